@@ -1,0 +1,1 @@
+"""The experiments with LeNet-5 on FashionMNIST."""

@@ -1,0 +1,147 @@
+"""Sample a sparse LeNet-5 on FashionMNIST, and write its scores, posterior and plots."""
+
+import argparse
+import dataclasses
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from recipe import Recipe, read_recipe
+from run_folder import RunFolder
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from sparse_sgld import CyclicalLR, Posterior, SparseSGLD
+from sparse_sgld.datasets import fashion_mnist
+from sparse_sgld.models import LeNet5
+
+DEFAULT_RECIPE = Path(__file__).resolve().parents[1] / "configs" / "default.toml"
+CURVE_POINTS, CURVE_IMAGES = 30, 2000
+
+
+def build(model: nn.Module, recipe: Recipe, num_data: int) -> tuple[SparseSGLD, Posterior]:
+    """Return the sampler and the posterior. As in the paper, the convolutions stay dense."""
+    groups = []
+    for name, parameter in model.named_parameters():
+        group = {"params": [(name, parameter)], "sparse": name.startswith("fc")}
+        groups.append(group | ({"screen": recipe.screen[name]} if name in recipe.screen else {}))
+    sampler = SparseSGLD(groups, num_data=num_data, seed=recipe.seed, **recipe.sampler)
+    cycle_steps = recipe.cycle_steps if recipe.cycles > 1 else None
+    return sampler, Posterior(model, sampler, cycle_steps=cycle_steps, **recipe.posterior)
+
+
+def batches(recipe: Recipe, num_data: int, first_step: int) -> Iterator[Tensor]:
+    """Yield the rows of each step. They depend on the step alone, so a run can resume anywhere."""
+    per_epoch = max(num_data // recipe.batch_size, 1)
+    for step in range(first_step, recipe.steps):
+        epoch, place = divmod(step, per_epoch)
+        if place == 0 or step == first_step:
+            order = np.random.default_rng([recipe.seed, epoch]).permutation(num_data)
+        yield torch.from_numpy(order[place * recipe.batch_size : (place + 1) * recipe.batch_size])
+
+
+def backward(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+    model.zero_grad()
+    loss = F.cross_entropy(model(images), labels)
+    loss.backward()
+    return loss.detach()
+
+
+@torch.no_grad()
+def accuracy(model: nn.Module, images: Tensor, labels: Tensor) -> float:
+    predicted = torch.cat([model(batch).argmax(1) for batch in images.split(250)])
+    return float((predicted == labels).float().mean())
+
+
+def run(options: argparse.Namespace, model_class: type[nn.Module]) -> None:
+    folder = RunFolder(options.out)
+    checkpoint = folder.load_checkpoint() if options.resume else None
+    recipe = choose_recipe(options, checkpoint and Recipe(**checkpoint["recipe"]))
+    train_set, test_set = fashion_mnist(options.data)
+    images, labels = (tensor.to(options.device) for tensor in train_set.tensors)
+    watched = [tensor[:CURVE_IMAGES].to(options.device) for tensor in test_set.tensors]
+
+    torch.manual_seed(recipe.seed)
+    model = model_class().to(options.device).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    try:
+        sampler, posterior = build(model, recipe, len(images))
+    except ValueError as error:
+        raise ValueError(f"{options.config or DEFAULT_RECIPE}: {error}") from error
+    parts = {"model": model, "sampler": sampler, "posterior": posterior}
+    curve = folder.start(parts, checkpoint)
+    cycle_steps = recipe.cycle_steps if recipe.schedule == "cosine" else 1
+    scheduler = CyclicalLR(sampler, cycle_steps, last_epoch=sampler.steps - 1)
+
+    steps = batches(recipe, len(images), sampler.steps)
+    with tqdm(steps, total=recipe.steps, initial=sampler.steps, unit="step") as progress:
+        for rows in progress:
+            # The closure is for holdout screening. Otherwise backward(), then step(), will do.
+            loss = sampler.step(partial(backward, model, images[rows], labels[rows]))
+            scheduler.step()
+            posterior.collect()
+
+            step, last = sampler.steps, sampler.steps == recipe.steps
+            if step % 20 == 1:
+                progress.set_postfix_str(f"loss {loss:.3f}, density {sampler.density():.2%}", False)
+            if step % max(recipe.steps // CURVE_POINTS, 1) == 0 or last:
+                curve.append((step, accuracy(model, *watched), sampler.density()))
+            if step % recipe.checkpoint_every == 0 or last:
+                folder.save_checkpoint(parts, recipe, curve)
+
+    print(sampler.summary())
+    if not len(posterior):  # the run ended within the burn-in, so its last state has to do
+        posterior = Posterior(model, sampler)
+        posterior.collect()
+    folder.report(posterior, recipe, curve, test_set)
+
+
+def choose_recipe(options: argparse.Namespace, resumed: Recipe | None) -> Recipe:
+    """Return the recipe that the flags ask for. A resumed run keeps its own, or runs longer."""
+    recipe = resumed if resumed and not options.config else read_recipe(options.config or DEFAULT_RECIPE)
+    if options.seed is not None:
+        recipe = dataclasses.replace(recipe, seed=options.seed)
+    if resumed is None:
+        return recipe if options.steps is None else recipe.lasting(options.steps)
+    if options.seed is None:
+        recipe = dataclasses.replace(recipe, seed=resumed.seed)
+    steps = resumed.steps if options.steps is None else options.steps
+    if resumed not in (dataclasses.replace(recipe, steps=resumed.steps), recipe.lasting(resumed.steps)) or steps < resumed.steps:
+        raise ValueError(
+            f"the run in {options.out} has another recipe or seed, or more steps. Give --resume "
+            "alone to go on with it, or choose another --out."
+        )
+    return dataclasses.replace(resumed, steps=steps)
+
+
+def usable_device(name: str) -> torch.device:
+    try:
+        return torch.zeros(1, device=name).add(1).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise argparse.ArgumentTypeError(f"{name!r} is not available here; try cpu") from error
+
+
+def main(arguments: list[str] | None = None, model_class: type[nn.Module] = LeNet5) -> None:
+    best = torch.accelerator.current_accelerator(check_available=True) or "cpu"
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--config", type=Path, metavar="FILE", help="default: configs/default.toml")
+    parser.add_argument("--data", type=Path, metavar="DIR", help="the folder of the IDX files")
+    parser.add_argument("--out", type=Path, metavar="DIR", default=Path("runs/lenet5"))
+    parser.add_argument("--steps", type=int, metavar="N", help="stretch the recipe to N steps")
+    parser.add_argument("--seed", type=int, metavar="S")
+    parser.add_argument("--device", type=usable_device, metavar="D", default=str(best))
+    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out")
+    try:
+        run(parser.parse_args(arguments), model_class)
+    except KeyboardInterrupt:
+        print("Stopped. Add --resume to go on from the last checkpoint.", file=sys.stderr)
+        sys.exit(130)
+    except (ValueError, OSError, FloatingPointError) as error:
+        sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,135 @@
+"""Reading the TOML recipes in `configs/`."""
+
+import codecs
+import dataclasses
+import difflib
+import tomllib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+FORMAT_VERSION = 1
+MAX_BYTES = 1_000_000
+
+NUMBER, INTEGER, FLAG, TEXT = (float, int), (int,), (bool,), (str,)
+KINDS = {NUMBER: "a number", INTEGER: "an integer", FLAG: "true or false", TEXT: "a string"}
+SPARSE_TENSORS = [f"fc{layer}.{part}" for layer in (1, 2, 3) for part in ("weight", "bias")]
+SCHEMA: dict[str, Any] = {
+    **dict.fromkeys(["version", "steps", "batch_size", "seed", "checkpoint_every"], INTEGER),
+    "schedule": TEXT,
+    "cycles": INTEGER,
+    "sampler": {
+        **dict.fromkeys(["lr", "momentum", "temperature", "u", "density", "screen"], NUMBER),
+        **dict.fromkeys(["slab_precision", "spike_precision"], NUMBER),
+        **dict.fromkeys(["precondition", "boost"], FLAG),
+        **dict.fromkeys(["screening", "init"], TEXT),
+        "density_steps": INTEGER,
+    },
+    "screen": dict.fromkeys(SPARSE_TENSORS, NUMBER),
+    "posterior": dict.fromkeys(["burn_in", "thin", "per_cycle", "max_samples"], INTEGER),
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that decides a run. `sampler` and `posterior` are arguments of those classes."""
+
+    steps: int = 6000
+    batch_size: int = 100
+    seed: int = 0
+    checkpoint_every: int = 500
+    schedule: str = "cosine"
+    cycles: int = 1
+    sampler: dict[str, Any] = field(default_factory=dict)
+    screen: dict[str, float] = field(default_factory=dict)
+    posterior: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("steps", "batch_size", "checkpoint_every", "cycles"):
+            if getattr(self, name) < 1:
+                raise ValueError(f"{name} must be at least 1, got {getattr(self, name)}")
+        if not 0 <= self.seed < 2**63:
+            raise ValueError(f"seed must be from 0 to 2**63 - 1, got {self.seed}")
+        if self.schedule not in ("cosine", "constant"):
+            raise ValueError(f'schedule must be "cosine" or "constant", got {self.schedule!r}')
+        if "lr" not in self.sampler:
+            raise ValueError("sampler.lr is missing: add it under [sampler]")
+
+    @property
+    def cycle_steps(self) -> int:
+        return max(self.steps // self.cycles, 1)
+
+    def lasting(self, steps: int) -> "Recipe":
+        """Return this recipe with another length, and its phases stretched to match."""
+        if steps == self.steps:
+            return self
+        sampler = {"density_steps": 1000, **self.sampler}
+        posterior = {"burn_in": 0, "thin": 1, **self.posterior}
+        sampler["density_steps"] = sampler["density_steps"] * steps // self.steps
+        posterior["burn_in"] = posterior["burn_in"] * steps // self.steps
+        posterior["thin"] = max(posterior["thin"] * steps // self.steps, 1)
+        return dataclasses.replace(self, steps=steps, sampler=sampler, posterior=posterior)
+
+
+def read_recipe(path: Path) -> Recipe:
+    """Read a recipe, or raise a `ValueError` that names the file and what to change."""
+    try:
+        table = tomllib.loads(_text(path))
+        version = table.get("version", FORMAT_VERSION)
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise ValueError(f"version {version} is newer than {FORMAT_VERSION}: upgrade sparse_sgld")
+        _check(table, SCHEMA, "")
+        table.pop("version", None)
+        return Recipe(**table)
+    except OSError as error:
+        raise ValueError(f"cannot read the recipe {path}: {error.strerror}") from error
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _text(path: Path) -> str:
+    with open(path, "rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"a recipe has at most {MAX_BYTES:,} bytes; is this the right file?")
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    # Every key and value is ASCII, so a legacy code page can garble only a comment.
+    return "\n".join(data.decode(encoding, errors="replace").splitlines())
+
+
+def _check(table: dict[str, Any], schema: dict[str, Any], prefix: str) -> None:
+    for key, value in table.items():
+        name, expected = prefix + key, schema.get(key)
+        if expected is None:
+            raise ValueError(f"unknown key {name!r}; the nearest valid one is {_nearest(name)!r}")
+        if isinstance(expected, dict):
+            if not isinstance(value, dict):
+                raise ValueError(f"{name} must be a table, written [{name}], got {value!r}")
+            _check(value, expected, f"{name}.")
+        elif type(value) not in expected:
+            raise ValueError(f"{name} must be {KINDS[expected]}, got {value!r}")
+
+
+def _names(schema: dict[str, Any], prefix: str = "") -> Iterable[str]:
+    for key, value in schema.items():
+        yield prefix + key
+        if isinstance(value, dict):
+            yield from _names(value, f"{prefix}{key}.")
+
+
+def _nearest(name: str) -> str:
+    """Judge by the last part first, which also finds a key that is in the wrong table."""
+
+    def likeness(valid: str) -> tuple[float, ...]:
+        pairs = (name.split(".", 1)[-1], valid.split(".", 1)[-1]), (name, valid)
+        return tuple(difflib.SequenceMatcher(None, a.lower(), b).ratio() for a, b in pairs)
+
+    return max(_names(SCHEMA), key=likeness)

@@ -1,0 +1,105 @@
+"""What the LeNet-5 example writes: its checkpoint, scores, posterior and plots."""
+
+import dataclasses
+import io
+import json
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+from recipe import Recipe
+from torch.utils.data import TensorDataset
+
+from sparse_sgld import Posterior, atomic_write, metrics, plots
+from sparse_sgld.datasets import FASHION_MNIST_CLASSES
+
+FORMAT_VERSION = 1
+Curve = list[tuple[int, float, float]]  # step, accuracy, density
+
+
+class RunFolder:
+    """Every file is replaced atomically, so a kill or a full disk leaves the last good one."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.checkpoint = path, path / "checkpoint.pt"
+
+    def load_checkpoint(self) -> dict[str, Any] | None:
+        if not self.checkpoint.exists():
+            print(f"There is no checkpoint in {self.path} yet: starting from step 0.")
+            return None
+        try:
+            checkpoint = torch.load(self.checkpoint, map_location="cpu", weights_only=True)
+            version = checkpoint["format_version"]
+        except (RuntimeError, OSError, EOFError, LookupError, TypeError, pickle.PickleError) as error:
+            raise ValueError(
+                f"{self.checkpoint} is damaged, or not this example's. Leave out --resume to start anew."
+            ) from error
+        if version > FORMAT_VERSION:
+            raise ValueError(f"{self.checkpoint} has the newer format {version}: upgrade sparse_sgld")
+        return checkpoint
+
+    def start(self, parts: dict[str, Any], checkpoint: dict[str, Any] | None) -> Curve:
+        """Prepare the folder, restore `parts` from a checkpoint, and return the curve so far."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        for leftover in self.path.glob(".*.partial"):  # of a run that was killed while writing
+            leftover.unlink()
+        if checkpoint is not None:
+            for name, part in parts.items():
+                part.load_state_dict(checkpoint[name])
+            return checkpoint["curve"]
+        if self.checkpoint.exists():
+            kept = self.checkpoint.replace(self.path / "checkpoint.previous.pt")
+            print(f"Starting anew without --resume; the earlier checkpoint is now {kept}.")
+        return []
+
+    def save_checkpoint(self, parts: dict[str, Any], recipe: Recipe, curve: Curve) -> None:
+        state = {name: part.state_dict() for name, part in parts.items()}
+        state |= {"format_version": FORMAT_VERSION, "recipe": dataclasses.asdict(recipe)}
+        buffer = io.BytesIO()  # torch.save would hide a full disk behind an obscure error
+        torch.save(state | {"curve": curve}, buffer)
+        with atomic_write(self.checkpoint) as file:
+            file.write(buffer.getbuffer())
+
+    def report(self, posterior: Posterior, recipe: Recipe, curve: Curve, test: TensorDataset) -> None:
+        images, labels = test.tensors
+        outputs = posterior.predict(images, batch_size=250)
+        each = outputs.softmax(-1)
+        mean = each.mean(0)
+        included = torch.cat([p.flatten() for p in posterior.inclusion_probability().values()])
+        scores = {
+            "accuracy": float((outputs.argmax(-1) == labels).double().mean()),
+            # The paper's definition: the chance that a label drawn from the sample is right.
+            "drawn_accuracy": float(mean[range(len(labels)), labels].double().mean()),
+            "ensemble_accuracy": metrics.accuracy(mean, labels),
+            "nll": metrics.nll(mean, labels),
+            "brier": metrics.brier(mean, labels),
+            "ece": metrics.calibration_error(mean, labels),
+            "density": float(included.double().mean()),
+            "samples": len(posterior),
+            "steps": recipe.steps,
+            "seed": recipe.seed,
+        }
+        posterior.save(self.path / "posterior.safetensors")
+        with atomic_write(self.path / "metrics.json") as file:
+            file.write(json.dumps(scores, indent=2).encode() + b"\n")
+
+        steps, accuracy, density = zip(*curve, strict=True)
+        names = FASHION_MNIST_CLASSES
+        # Pixels come less the mean training image; each one's darkest value puts that back.
+        pictures = images - images.amin(0)
+        figures = {
+            "run": plots.run(steps, accuracy, density, min(recipe.posterior.get("burn_in", 0), steps[-1])),
+            "accuracy_by_class": plots.accuracy_by_class(outputs, labels, names),
+            "reliability": plots.reliability(mean, labels),
+            "density_by_layer": plots.density_by_layer(posterior),
+            "least_certain": plots.least_certain(pictures, mean, labels, names),
+        }
+        for name, figure in figures.items():
+            with atomic_write(self.path / f"{name}.png") as file:
+                figure.savefig(file, format="png")
+        print(
+            f"Test accuracy {scores['accuracy']:.2%} per sample and "
+            f"{scores['ensemble_accuracy']:.2%} averaged, with {scores['density']:.2%} of the "
+            f"weights. Results are in {self.path}."
+        )

@@ -1,0 +1,52 @@
+"""The density budget: how many weights may be active at each step."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+# While the budget falls, screen this many active weights for each one that has to go. With less
+# choice than that, good weights are dropped only because they happened to be screened.
+CHOICE = 8
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A cubic fall from every weight to `density` of them, over `steps` steps."""
+
+    density: float
+    steps: int
+    total: int  # all of the optimizer's weights
+    dense: int  # those in tensors that are never screened
+
+    def at(self, step: int) -> int:
+        """Return the number of weights that may be active once `step` steps are done."""
+        left = (1 - step / self.steps) ** 3 if step < self.steps else 0.0
+        return math.floor(round((self.density + (1 - self.density) * left) * self.total, 6))
+
+    @property
+    def final(self) -> int:
+        return self.at(self.steps)
+
+    def share(self, size: int, step: int) -> int:
+        """Return what `size` sparse weights get when the budget is spread evenly."""
+        return (self.at(step) - self.dense) * size // (self.total - self.dense)
+
+    def room(self, step: int, resting: int | Tensor, moving: int) -> int | Tensor:
+        """Return how many of the `moving` sparse weights may be active after `step`.
+
+        `resting` sparse weights are active in tensors that have no gradient. They count, but if
+        they fill the budget by themselves the moving tensors keep their share: emptying those
+        would destroy the model and still miss the budget. There is no branch, so that `resting`
+        can stay on its device.
+        """
+        room = self.at(step) - self.dense - resting
+        shortfall = self.share(moving, self.steps) - room
+        return room + (self.dense + resting >= self.final) * (shortfall > 0) * shortfall
+
+    def least_screen(self, step: int) -> float:
+        """Return the fraction of each tensor that step number `step` must screen to keep up."""
+        before = self.at(step - 1)
+        fall = (before - self.at(step)) / (before - self.dense)
+        # A power of two changes seldom, so the strata are seldom rebuilt.
+        return min(1.0, 2.0 ** math.ceil(math.log2(CHOICE * fall))) if fall else 0.0

@@ -1,0 +1,220 @@
+"""`SparseSGLD`: the sampler as a `torch.optim.Optimizer`."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.optim.optimizer import ParamsT
+
+from ._checks import check_integer
+from ._engine import checkpoint, start
+from ._engine import closure as closures
+from ._engine.chain import Chain
+from ._engine.packs import mask_of
+from ._engine.settings import Settings, checked_group
+from ._engine.store import name_of, parameters_of
+from .sparse.training import SparseKernels
+
+
+class SparseSGLD(torch.optim.Optimizer):
+    """Samples a spike-and-slab posterior, in a training loop written for SGD.
+
+    This is Algorithm 3 of Atchadé and Wang (2021), arXiv:2108.06446. A step moves the active
+    weights by Langevin dynamics, then screens a few weights of each tensor and switches them on
+    or off. Between steps the parameters are the current sample: inactive weights are exact zeros.
+    The loss must be the **mean** negative log-likelihood of a batch.
+
+    Args:
+        params: Parameters, named parameters or groups. A group may set `lr`, `momentum`,
+            `precondition`, `temperature`, `screen` and the precisions, and `sparse` to say whether
+            its tensors are screened. Unset, tensors of two or more dimensions are.
+        lr: The step size, as for SGD (nγ in the paper), or as for Adam with `precondition`.
+        num_data: The size of the training set (n).
+        momentum: β. Above 0 the kernel is SGHMC.
+        precondition: Scale each weight's step by its gradient's root mean square.
+        temperature: Scales the variance of the Langevin noise. 1 is the posterior; 0 is SGD.
+        u: The prior on the switches is p^(−u·active). Unused when `density` is given.
+        slab_precision: The prior precision of an active weight (ρ₁).
+        spike_precision: The precision of an inactive weight's proposal (ρ₀); `num_data` if None.
+        density: A budget in place of `u`: the share of all of `params` that stays active.
+        density_steps: The steps over which the budget falls from 1 to `density`. With 0, each
+            sparse tensor is cut to its share at once, by magnitude.
+        screen: Weights screened per step in each tensor (J): a fraction, or as an int a count.
+        screening: "current" scores with the gradient at hand. "holdout" is the paper's rule: it
+            takes a second gradient with the screened weights at zero, and needs `step(closure)`.
+        boost: Include the paper's squared term in the score.
+        init: Start with all weights active ("full"), none ("empty") or the "nonzero" ones.
+        seed: Seeds the sampler's own random numbers. None takes a seed from torch's global
+            generator, and under `torch.distributed` makes all ranks follow rank 0.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        num_data: int,
+        *,
+        momentum: float = 0.0,
+        precondition: bool = False,
+        temperature: float = 1.0,
+        u: float = 1.5,
+        slab_precision: float = 1.0,
+        spike_precision: float | None = None,
+        density: float | None = None,
+        density_steps: int = 1000,
+        screen: float = 0.02,
+        screening: Literal["current", "holdout"] = "current",
+        boost: bool = True,
+        init: Literal["full", "empty", "nonzero"] = "full",
+        seed: int | None = None,
+    ) -> None:
+        settings = Settings(num_data, u, density, density_steps, screening, boost, init)
+        defaults = checked_group(
+            {
+                "lr": lr,
+                "momentum": momentum,
+                "precondition": precondition,
+                "temperature": temperature,
+                "slab_precision": slab_precision,
+                "spike_precision": spike_precision,
+                "screen": screen,
+                "sparse": None,
+            }
+        )
+        chosen = torch.randint(2**62, (), device="cpu").item() if seed is None else seed
+        self._chain = Chain(settings, check_integer("seed", chosen, 0), seed is None)
+        # The budget concerns all groups, so none is started until all are known.
+        self._started = False
+        super().__init__(params, defaults)
+        start.admit(self._chain, self.param_groups, self.param_groups)
+        self._started = True
+
+    @property  # type: ignore[override]
+    def state(self) -> defaultdict[Tensor, Any]:
+        """Each parameter's state. Steps keep it packed, so reading this costs O(parameters)."""
+        return self._chain.store.unpack()
+
+    @state.setter
+    def state(self, entries: dict[Tensor, Any]) -> None:
+        self._chain.store.unpack()
+        self._chain.store.entries = defaultdict(dict, entries)
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return self._chain.steps
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters. They start as `init` says, cut to their share of a fallen budget."""
+        options = checked_group({**self.defaults, **param_group})
+        params = param_group["params"]
+        if not isinstance(params, Tensor | set):
+            # Tied weights are one parameter, under whichever name comes first.
+            unique: dict[int, Any] = {}
+            for item in params:
+                unique.setdefault(id(item[1] if isinstance(item, tuple) else item), item)
+            params = list(unique.values())
+        param_group.update(options, params=params)
+        super().add_param_group(param_group)
+        if self._started:
+            try:
+                start.admit(self._chain, self.param_groups, self.param_groups[-1:])
+            except ValueError:
+                self.param_groups.pop()
+                raise
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step, and return the closure's loss if there is a closure.
+
+        A closure computes the loss of one batch and calls `backward()`. Holdout screening runs
+        it twice, and leaves no gradient behind.
+
+        Raises:
+            FloatingPointError: If a gradient that the step uses is not finite. Nothing has then
+                changed. Off the CPU the step is skipped, and the error comes within 100 steps.
+        """
+        chain, groups = self._chain, self.param_groups
+        if chain.steps == 0 and chain.seed_is_shared and start.world_size() > 1:
+            start.agree_across_ranks(chain, groups)
+        if closure is not None:
+            closures.refuse_grad_scaler()
+        if chain.settings.screening == "current":
+            with torch.enable_grad():
+                loss = None if closure is None else closure()
+            chain.step(groups, None)
+            return loss
+        if closure is None:
+            raise RuntimeError(
+                'screening="holdout" takes a second gradient, so it needs step(closure). Where the '
+                'loop cannot pass one (GradScaler, Hugging Face Trainer), use screening="current".'
+            )
+        params = list(parameters_of(groups))
+        try:
+            loss = closures.first_pass(closure, params)
+            chain.step(groups, partial(closures.second_pass, closure, params))
+        finally:
+            closures.clear_gradients(params)
+        return loss
+
+    def mask(self, parameter: Tensor) -> Tensor:
+        """Return a bool tensor shaped like `parameter`, true where a weight is active."""
+        return mask_of(parameter, {"active": self._chain.store.positions(parameter)})
+
+    def density(self) -> float:
+        """Return the share of all of the sampler's parameters that is active."""
+        return sum(self._chain.store.counts().values()) / max(self._chain.total, 1)
+
+    def summary(self, model: nn.Module | None = None) -> str:
+        """Return a table of each tensor's active weights, under the names that `model` gives."""
+        names = {} if model is None else {p: name for name, p in model.named_parameters()}
+        counts = self._chain.store.counts()
+        rows = [
+            (names.get(p) or name_of(self.param_groups, p), counts[p], p.numel())
+            for p in parameters_of(self.param_groups)
+        ]
+        rows.append(("total", sum(counts.values()), self._chain.total))
+        width = max(len(name) for name, _, _ in [*rows, ("tensor", 0, 0)])
+        lines = [f"{'tensor':<{width}} {'active':>11} {'size':>13} {'density':>8}"]
+        lines += [
+            f"{name:<{width}} {active:>11,} {size:>13,} {active / max(size, 1):>8.2%}"
+            for name, active, size in rows
+        ]
+        return "\n".join(lines)
+
+    def use_sparse_kernels(self, model: nn.Module) -> SparseKernels:
+        """Make the model's `nn.Linear` layers compute on active and screened weights only.
+
+        The chain stays the same, to rounding. A layer stays dense while that is faster. Call
+        `remove()` on the result to undo this, or use it in a `with` block.
+        """
+        return SparseKernels(model, lambda: (self._chain, self.param_groups))
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return all that the chain needs to go on bit for bit; it loads with `weights_only`."""
+        saved = super().state_dict()
+        saved["state"] = {key: dict(entry) for key, entry in saved["state"].items()}
+        return {**saved, "sampler": checkpoint.header(self._chain, self.param_groups)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from `state_dict`, settings included. An unfit one is refused, and changes nothing."""
+        chain = checkpoint.read(state_dict, self.param_groups)
+        # torch would cast the state to each parameter's dtype, so it gets only the groups.
+        super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
+        self._chain = chain
+
+    def __getstate__(self) -> dict[str, Any]:
+        header = checkpoint.header(self._chain, self.param_groups)
+        return {**super().__getstate__(), "sampler": header}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        entries, header = state.pop("state"), state.pop("sampler", None)
+        super().__setstate__(state)
+        if header is not None:
+            self._chain, self._started = checkpoint.chain_from(header), True
+            self.state = entries
+            self._chain.measure(self.param_groups)

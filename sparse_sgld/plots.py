@@ -1,0 +1,113 @@
+"""Figures of a run and its posterior. Each function returns a matplotlib `Figure`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from matplotlib.ticker import FuncFormatter, PercentFormatter
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from . import metrics
+from ._figures import BLUE, GREY, ORANGE, new_figure, plain
+from .posterior import Posterior
+
+__all__ = ["accuracy_by_class", "density_by_layer", "least_certain", "reliability", "run"]
+
+_PERCENT = FuncFormatter(lambda value, _: f"{100 * value:g}%")
+
+
+def run(
+    steps: Sequence[int], accuracy: Sequence[float], density: Sequence[float], burn_in: int = 0
+) -> Figure:
+    """Plot accuracy and density along a run, with the burn-in shaded."""
+    figure, (top, bottom) = new_figure(7, 4.8, rows=2, sharex=True)
+    top.plot(steps, accuracy, color=BLUE, marker=".")
+    top.set(ylabel="accuracy", title="Accuracy and density along the run")
+    top.yaxis.set_major_formatter(PercentFormatter(1))
+    bottom.semilogy(steps, density, color=ORANGE, marker=".")
+    bottom.set(xlabel="step", ylabel="density", xlim=(0, None), ylim=(None, 1.3))
+    bottom.yaxis.set_major_formatter(_PERCENT)
+    bottom.yaxis.set_minor_formatter("")
+    for axes, values, lift in ((top, accuracy, -15), (bottom, density, 7)):
+        last = steps[-1], values[-1]
+        axes.annotate(f"{last[1]:.2%}", last, (0, lift), textcoords="offset points", ha="right")
+        if burn_in:
+            axes.axvspan(0, burn_in, color=GREY, alpha=0.15, linewidth=0, label="burn-in")
+    if burn_in:
+        top.legend(loc="lower right")
+    return figure
+
+
+def accuracy_by_class(outputs: Tensor, labels: Tensor, names: Sequence[str] | None = None) -> Figure:
+    """Plot the spread over samples of each class's accuracy; `outputs` is from `predict`."""
+    labels = labels.cpu()
+    correct = (outputs.cpu().argmax(-1) == labels).float()
+    classes = labels.unique().tolist()
+    figure, (axes,) = new_figure(7, 4)
+    axes.boxplot([correct[:, labels == c].mean(1) for c in classes], medianprops={"color": BLUE})
+    axes.set_xticklabels([_name(names, c) for c in classes], rotation=35, ha="right")
+    axes.set(ylabel="accuracy", title=f"Accuracy by class, over {len(outputs)} samples")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def reliability(probabilities: Tensor, labels: Tensor, bins: int = 15) -> Figure:
+    """Plot accuracy against confidence, above the number of inputs at each confidence."""
+    count, confidence, correct = metrics._reliability(probabilities, labels, bins)
+    error = metrics.calibration_error(probabilities, labels, bins)
+    figure, (top, bottom) = new_figure(5, 5.6, rows=2, sharex=True, height_ratios=(3, 1))
+    top.plot([0, 1], [0, 1], color=GREY, linestyle="--", label="perfectly calibrated")
+    top.plot(confidence, correct, color=BLUE, marker="o", label="predictions")
+    top.set(ylabel="accuracy", title=f"Reliability (calibration error {error:.1%})")
+    top.legend()
+    centres = ((confidence * bins).floor().clamp(max=bins - 1) + 0.5) / bins
+    bottom.bar(centres, count, width=0.9 / bins, color=GREY, log=True)
+    bottom.set(xlabel="confidence", ylabel="inputs")
+    return figure
+
+
+def density_by_layer(posterior: Posterior) -> Figure:
+    """Plot each parameter's share of active weights, averaged over samples."""
+    included = {name: p for name, p in posterior.inclusion_probability().items() if p.numel()}
+    figure, (axes,) = new_figure(7, 1.2 + 0.3 * len(included))
+    shares = [float(p.mean()) for p in included.values()]
+    least = min([share for share in shares if share] + [0.1]) / 3
+    rows = range(len(shares))
+    axes.barh(rows, [max(share - least, 0) for share in shares], left=least, color=BLUE, log=True)
+    for row, share, p in zip(rows, shares, included.values(), strict=True):
+        label = f" {float(p.sum()):,.0f} of {p.numel():,}"
+        axes.text(max(share, least), row, label, va="center", fontsize="small")
+    axes.set_yticks(rows, [plain(name) for name in included])
+    axes.set(xlabel="active weights", title="Density by layer", xlim=(least, 5))
+    axes.set_xticks([tick for tick in axes.get_xticks() if least <= tick <= 1])
+    axes.xaxis.set_major_formatter(_PERCENT)
+    axes.grid(False, axis="y")
+    axes.invert_yaxis()
+    return figure
+
+
+def least_certain(
+    images: Tensor, probabilities: Tensor, labels: Tensor, names: Sequence[str] | None = None
+) -> Figure:
+    """Show the twelve images [n, channels, h, w] of highest entropy, with the two best guesses."""
+    probabilities = probabilities.cpu()
+    chosen = torch.special.entr(probabilities).sum(1).argsort(descending=True)[:12].tolist()
+    figure, panels = new_figure(9, 4.4, rows=2, columns=6)
+    figure.suptitle("The least certain images: true class above, best guesses below")
+    for axes in panels[len(chosen) :]:
+        axes.set_axis_off()
+    for axes, i in zip(panels, chosen, strict=False):
+        image = images[i].detach().cpu().float().movedim(0, -1)
+        axes.imshow((image - image.min()) / (image.max() - image.min() + 1e-12), cmap="gray_r")
+        best: Any = probabilities[i].topk(2)
+        guesses = zip(best.indices.tolist(), best.values.tolist(), strict=True)
+        axes.set_title(_name(names, int(labels[i])), fontsize="medium")
+        axes.set_xlabel("\n".join(f"{_name(names, c)} {p:.0%}" for c, p in guesses), size="small")
+        axes.set(xticks=[], yticks=[])
+        axes.spines[:].set_visible(False)
+    return figure
+
+
+def _name(names: Sequence[str] | None, label: int) -> str:
+    return str(label) if names is None else plain(names[label])

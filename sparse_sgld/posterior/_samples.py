@@ -1,0 +1,97 @@
+"""One sample of a model, held sparse on the CPU."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DataParallel, DistributedDataParallel
+
+from .._engine.store import parameters_of
+from ..optimizer import SparseSGLD
+
+Shapes = dict[str, tuple[int, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """A tensor's active values, and their row-major positions unless all are active."""
+
+    values: Tensor
+    index: Tensor | None
+
+    def dense(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        """Return a new tensor with the dtype and the device of `like`."""
+        if self.index is None:
+            return self.values.to(like, copy=True).view(shape)
+        flat = like.new_zeros(math.prod(shape))
+        flat[self.index.to(like.device)] = self.values.to(like)
+        return flat.view(shape)
+
+    def equals(self, other: "Stored") -> bool:
+        if self.index is None or other.index is None:
+            same_places = self.index is other.index
+        else:
+            same_places = torch.equal(self.index, other.index)
+        return same_places and torch.equal(self.values, other.values)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Every parameter and buffer. One that did not change is shared with the sample before."""
+
+    tensors: dict[str, Stored]
+    chain: int
+    step: int
+
+
+def unwrap(model: nn.Module) -> nn.Module:
+    """Return the model inside `torch.compile` and data-parallel wrappers, whose names are its own."""
+    while True:
+        if isinstance(model, DataParallel | DistributedDataParallel):
+            model = model.module
+        elif hasattr(model, "_orig_mod"):
+            model = model.get_submodule("_orig_mod")
+        else:
+            return model
+
+
+def tensors_of(model: nn.Module) -> dict[str, Tensor]:
+    """Return the parameters, and the buffers that a `state_dict` would hold; tied ones once."""
+    persistent = model.state_dict().keys()
+    buffers = {name: buffer for name, buffer in model.named_buffers() if name in persistent}
+    return {**dict(model.named_parameters()), **buffers}
+
+
+def shapes_of(model: nn.Module) -> Shapes:
+    return {name: tuple(tensor.shape) for name, tensor in tensors_of(model).items()}
+
+
+def check_architecture(stored: Shapes, actual: Shapes) -> None:
+    """Raise, naming the first difference, unless the samples fit the model."""
+    for name in {**stored, **actual}:
+        if stored.get(name) != actual.get(name):
+            theirs, ours = (
+                f"has shape {shapes[name]}" if name in shapes else "is missing"
+                for shapes in (stored, actual)
+            )
+            raise ValueError(
+                f"the samples are from another architecture: {name!r} {theirs} in them, and "
+                f"{ours} in the model. Use the model that they were drawn for."
+            )
+
+
+@torch.no_grad()
+def take(model: nn.Module, sampler: SparseSGLD, chain: int, previous: Sample | None) -> Sample:
+    """Copy the model as it is now."""
+    sampled = set(parameters_of(sampler.param_groups))
+    tensors = {}
+    for name, tensor in tensors_of(model).items():
+        index = sampler._chain.store.positions(tensor) if tensor in sampled else None
+        if index is None or len(index) == tensor.numel():
+            stored = Stored(tensor.detach().reshape(-1).to("cpu", copy=True), None)
+        else:
+            stored = Stored(tensor.take(index).cpu(), index.to("cpu", torch.int32))
+        unchanged = previous is not None and stored.equals(previous.tensors[name])
+        tensors[name] = previous.tensors[name] if previous and unchanged else stored
+    return Sample(tensors, chain, sampler.steps)

@@ -1,0 +1,1 @@
+"""`nn.Linear` layers that compute on their nonzero weights only, in training and for inference."""
