@@ -1,8 +1,9 @@
 """`SparseSGLD` and its rivals behind one interface, with the same schedule and weight decay."""
 
 import math
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,6 +11,8 @@ from torch import Tensor, nn
 from torch.nn.utils import prune
 
 from sparse_sgld import CyclicalLR, SparseSGLD
+
+TEMPERATURE = 0.001  # of both samplers
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class Sampler(Adam):
     def build(self) -> torch.optim.Optimizer:
         setup, sparse = self.setup, set(self.sparse)
         groups = [{"params": [p], "sparse": p in sparse} for p in self.model.parameters()]
-        options: dict[str, Any] = {"momentum": 0.9, "precondition": True, "temperature": 0.01}
+        options: dict[str, Any] = {"momentum": 0.9, "precondition": True, "temperature": TEMPERATURE}
         options |= {"density": setup.density, "density_steps": setup.ramp, **dict(setup.options)}
         return SparseSGLD(
             groups, setup.lr, self.num_data, slab_precision=setup.decay, seed=setup.seed, **options
@@ -157,7 +160,8 @@ class SGHMC(Adam):
     """Dense SGHMC from the `posteriors` package, with `lr` and momentum 0.9 as SGD means them."""
 
     def build(self) -> torch.optim.Optimizer:
-        from posteriors.sgmcmc import sghmc
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            from posteriors.sgmcmc import sghmc
 
         self.params = {name: p.detach() for name, p in self.model.named_parameters()}
         self.state = sghmc.init(self.params, momenta=0.0)
@@ -173,7 +177,7 @@ class SGHMC(Adam):
             return -sum((params[name] * slopes[name]).sum() for name in params), torch.zeros(())
 
         size = math.sqrt(self.setup.lr * (1 + math.cos(math.pi * (step - 1) / self.setup.steps)) / 2)
-        temperature = dict(self.setup.options).get("temperature", 0.01) / self.num_data
+        temperature = TEMPERATURE / self.num_data
         self.state, _ = self.update(
             self.state, None, log_posterior, size, alpha=0.1 / size, temperature=temperature, inplace=True
         )
@@ -187,3 +191,9 @@ METHODS: dict[str, type[Adam]] = {
     "MC dropout": Adam,
     "dense SGHMC": SGHMC,
 }
+
+
+def tuned(start: Setup, loss: Callable[[Setup], float]) -> Setup:
+    """Return the best of four settings by validation `loss`: two decays, then half and twice `lr`."""
+    best = min((start, replace(start, decay=3 * start.decay)), key=loss)
+    return min((best, replace(best, lr=best.lr / 2), replace(best, lr=best.lr * 2)), key=loss)

@@ -25,7 +25,7 @@ def _library() -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(__file__).with_suffix(".c"), Path(folder) / "fused.so"
         flags = ["-O3", "-march=native", "-shared", "-fPIC"]
-        subprocess.run(["cc", *flags, source, "-o", target], check=True)
+        subprocess.run(["gcc", *flags, source, "-o", target], check=True)
         return ctypes.CDLL(str(target))
 
 

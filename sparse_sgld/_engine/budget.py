@@ -7,7 +7,7 @@ from torch import Tensor
 
 # While the budget falls, screen this many active weights for each one that has to go. With less
 # choice than that, good weights are dropped only because they happened to be screened.
-CHOICE = 8
+CHOICE = 16
 
 
 @dataclass(frozen=True)

@@ -159,11 +159,12 @@ class Chain:
         """Drop the smallest weights if too few active ones were screened to meet the budget.
 
         A device cannot say cheaply whether that happened. There it is done once the budget has
-        stopped falling, and again whenever other tensors start or stop moving.
+        stopped falling, whenever other tensors start or stop moving, and with each check, in case
+        the step that was to do it got skipped.
         """
         assert self.budget is not None
         if sound is not None:
-            situation = [(id(move.pack), move.moving) for move in moves]
+            situation = self.steps // CHECK_EVERY, [(id(move.pack), move.moving) for move in moves]
             if self.steps < self.budget.steps or situation == self._trimmed:
                 return
             self._trimmed = situation

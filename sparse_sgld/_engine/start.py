@@ -1,6 +1,7 @@
 """Which weights are active when a parameter joins the sampler."""
 
 import sys
+import warnings
 
 import torch
 import torch.distributed as distributed
@@ -21,6 +22,10 @@ def admit(chain: Chain, groups: list[Group], new: list[Group]) -> None:
             _check_parameter(groups, parameter)
             sparse = parameter.dim() >= 2 if group["sparse"] is None else group["sparse"]
             entries[parameter] = _first_entry(parameter, sparse, chain.settings.init)
+    if chain.settings.init == "nonzero":
+        for group in new:
+            _refuse_hidden_zeros(group)
+        _warn_if_nothing_is_zero(entries)
     known = chain.store.unpack()
     known.update(entries)
     try:
@@ -57,6 +62,27 @@ def _check_parameter(groups: list[Group], parameter: Tensor) -> None:
     else:
         return
     raise ValueError(f"SparseSGLD cannot sample {name_of(groups, parameter)}, which {problem}")
+
+
+def _refuse_hidden_zeros(group: Group) -> None:
+    """`torch.nn.utils.prune` keeps its zeros in a buffer, where an optimizer cannot see them."""
+    for name in group.get("param_names", ()):
+        if name.endswith("_orig"):
+            raise ValueError(
+                f'init="nonzero" cannot see the zeros of {name}, which a hook applies: call '
+                "torch.nn.utils.prune.remove on its module first"
+            )
+
+
+def _warn_if_nothing_is_zero(entries: dict[Tensor, Entry]) -> None:
+    sparse = [(parameter, entry) for parameter, entry in entries.items() if entry["sparse"]]
+    if sparse and all(active_count(p, entry) == p.numel() for p, entry in sparse):
+        warnings.warn(
+            'init="nonzero" found no zero weight, so all start active. If the model was pruned '
+            "with torch.nn.utils.prune, call prune.remove on its modules first.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _first_entry(parameter: Tensor, sparse: bool, init: str) -> Entry:

@@ -1,0 +1,109 @@
+"""The LeNet-5 example on a few images in the real format, with real kills."""
+
+import json
+import multiprocessing
+import os
+import random
+import resource
+import signal
+import time
+
+import pytest
+import torch
+from lenet5_fashion_mnist import main
+
+from sparse_sgld import plots
+from tests.helpers import assert_same
+from tests.test_datasets import write_idx
+
+RECIPE = """
+steps = 40
+batch_size = 10
+checkpoint_every = 4
+sampler = {lr = 0.003, momentum = 0.9, precondition = true, temperature = 0, spike_precision = 1e6, density = 0.1, density_steps = 20}
+posterior = {burn_in = 22, thin = 6}
+"""
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
+
+
+@pytest.fixture(scope="module")
+def flags(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("inputs")
+    write_idx(folder)
+    (folder / "recipe.toml").write_text(RECIPE)
+    return ["--data", str(folder), "--config", str(folder / "recipe.toml"), "--device", "cpu"]
+
+
+@pytest.fixture(scope="module")
+def unbroken(flags, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    main([*flags, "--out", str(folder)])
+    return folder
+
+
+@pytest.fixture
+def no_drawing(monkeypatch):
+    monkeypatch.setattr(plots.Figure, "savefig", lambda *_, **__: None)
+
+
+def in_child(function):
+    child = multiprocessing.get_context("fork").Process(target=function)
+    child.start()
+    return child
+
+
+def checkpoint(folder):
+    return torch.load(folder / "checkpoint.pt", weights_only=True)
+
+
+def test_it_learns_and_writes_its_results(unbroken):
+    scores = json.loads((unbroken / "metrics.json").read_text())
+    assert min(scores["accuracy"], scores["ensemble_accuracy"]) > 0.9
+    assert (scores["density"], scores["samples"]) == (pytest.approx(0.1), 3)
+    assert {"nll", "ece"} <= scores.keys()
+    assert len(list(unbroken.glob("*.png"))) == 5
+
+
+def test_after_kills_at_any_moment_the_result_is_the_same(flags, unbroken, no_drawing, tmp_path):
+    arguments = [*flags, "--out", str(tmp_path), "--resume"]
+
+    def killed_while_writing():
+        os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL)
+        main(arguments)
+
+    moments = random.Random(0)
+    for how in (signal.SIGKILL, "writing", signal.SIGINT, signal.SIGKILL, "writing"):
+        child = in_child(killed_while_writing if how == "writing" else lambda: main(arguments))
+        if how != "writing":
+            time.sleep(moments.uniform(0.3, 0.8))
+            os.kill(child.pid, how)
+        child.join()
+    assert list(tmp_path.glob(".*.partial"))
+    main(arguments)
+    assert_same(checkpoint(tmp_path), checkpoint(unbroken))
+    assert (tmp_path / "metrics.json").read_text() == (unbroken / "metrics.json").read_text()
+    assert not list(tmp_path.glob(".*.partial"))
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_and_the_run_can_be_extended(flags, no_drawing, tmp_path):
+    arguments = [*flags, "--out", str(tmp_path)]
+    main([*arguments, "--steps", "4"])
+    good = (tmp_path / "checkpoint.pt").read_bytes()
+
+    def with_no_room():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+        main([*arguments, "--steps", "8", "--resume"])
+
+    child = in_child(with_no_room)
+    child.join()
+    assert child.exitcode == 1
+    assert (tmp_path / "checkpoint.pt").read_bytes() == good
+    main([*arguments, "--steps", "8", "--resume"])
+    assert checkpoint(tmp_path)["sampler"]["sampler"]["steps"] == 8
+
+    with pytest.raises(SystemExit, match="another recipe or seed"):
+        main([*arguments, "--seed", "3", "--resume"])
+    (tmp_path / "checkpoint.pt").write_bytes(good[:1000])
+    with pytest.raises(SystemExit, match="damaged"):
+        main([*arguments, "--resume"])

@@ -1,0 +1,143 @@
+"""Lightning, Hugging Face and accelerate each give the chain of a plain loop."""
+
+import lightning
+import pytest
+import torch
+import torch.nn.functional as F
+import transformers
+from accelerate import Accelerator
+from torch import nn
+from torch.utils.data import DataLoader
+
+from sparse_sgld import Posterior
+from sparse_sgld.integrations.lightning import PosteriorCallback as LightningCallback
+from sparse_sgld.integrations.transformers import PosteriorCallback as HuggingFaceCallback
+from tests.helpers import assert_same, batch, mlp, sampler_for
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+X, Y = batch()
+
+
+def plain_loop(steps, **options):
+    model = mlp()
+    sampler = sampler_for(model, **options)
+    for _ in range(steps):
+        sampler.step(lambda: (model.zero_grad(), F.cross_entropy(model(X), Y).backward()))
+    return model.state_dict()
+
+
+class Module(lightning.LightningModule):
+    def __init__(self, seed=0, **options):
+        super().__init__()
+        self.network, self.options = mlp(seed), options
+
+    def forward(self, x):
+        return self.network(x)
+
+    def training_step(self, batch):
+        return F.cross_entropy(self(batch[0]), batch[1])
+
+    def configure_optimizers(self):
+        return sampler_for(self, **self.options)
+
+
+def fit(module, epochs, accumulate=1, checkpoint=None, **options):
+    callback = LightningCallback(burn_in=2, thin=2)
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    trainer = lightning.Trainer(
+        accelerator="cpu", max_epochs=epochs, accumulate_grad_batches=accumulate,
+        callbacks=[callback], log_every_n_steps=1, **quiet, **options,
+    )  # fmt: skip
+    trainer.fit(module, DataLoader(list(zip(X, Y, strict=True)), 16 // accumulate), ckpt_path=checkpoint)
+    return trainer, callback.posterior
+
+
+@pytest.mark.parametrize(("screening", "accumulate"), [("current", 1), ("current", 4), ("holdout", 1)])
+def test_lightning(screening, accumulate, tmp_path):
+    trainer, _ = fit(Module(screening=screening), 6, accumulate)
+    trainer.save_checkpoint(tmp_path / "half.ckpt")
+    resumed = Module(seed=5)
+    trainer, posterior = fit(resumed, 12, accumulate, tmp_path / "half.ckpt")
+    torch.testing.assert_close(resumed.network.state_dict(), plain_loop(12, screening=screening))
+    assert posterior.steps == [4, 6, 8, 10, 12]
+    assert trainer.callback_metrics["density"].item() == pytest.approx(67 / 339)
+
+
+def test_lightning_accumulation_is_refused_with_holdout():
+    with pytest.raises(RuntimeError, match="gradient accumulation"):
+        fit(Module(screening="holdout"), 1, accumulate=2)
+
+
+@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true"])
+def test_lightning_in_16_bits(precision):
+    _, posterior = fit(Module(density=0.5), 30, precision=precision)
+    x = X.bfloat16() if precision == "bf16-true" else X
+    assert (posterior.predict(x)[-1].argmax(1) == Y).float().mean() > 0.9
+
+
+class Classifier(nn.Module):
+    def __init__(self, seed=0):
+        super().__init__()
+        self.network = mlp(seed)
+
+    def forward(self, x, labels=None):
+        logits = self.network(x)
+        return {"logits": logits} | ({} if labels is None else {"loss": F.cross_entropy(logits, labels)})
+
+
+def hugging_face(model, folder, max_grad_norm=0, **options):
+    arguments = transformers.TrainingArguments(
+        folder, max_steps=12, per_device_train_batch_size=8, gradient_accumulation_steps=2,
+        lr_scheduler_type="constant", max_grad_norm=max_grad_norm, save_steps=6, logging_steps=6,
+        use_cpu=True, report_to=[], disable_tqdm=True,
+    )  # fmt: skip
+    callback = HuggingFaceCallback(burn_in=2, thin=2)
+    rows = [{"x": x, "labels": y} for x, y in zip(X, Y, strict=True)]
+    optimizers = sampler_for(model, **options), None
+    trainer = transformers.Trainer(model, arguments, train_dataset=rows, optimizers=optimizers, callbacks=[callback])
+    return trainer, callback
+
+
+def test_hugging_face(tmp_path):
+    trainer, callback = hugging_face(Classifier(), tmp_path)
+    trainer.train()
+    torch.testing.assert_close(trainer.model.network.state_dict(), plain_loop(12))
+    assert trainer.state.log_history[-1]["density"] == 67 / 339
+    outputs = callback.posterior.predict([{"x": X, "labels": Y}])
+    torch.testing.assert_close(outputs[-1], trainer.model.network(X))
+
+    resumed, resumed_callback = hugging_face(Classifier(5), tmp_path)
+    resumed.train(str(tmp_path / "checkpoint-6"))
+    assert_same(resumed_callback.posterior.state_dict(), callback.posterior.state_dict())
+    with pytest.raises(FileNotFoundError, match="resume_from"):
+        hugging_face(Classifier(), tmp_path / "other")[0].train(str(tmp_path / "checkpoint-6"))
+
+
+def test_hugging_face_clipping_and_holdout_are_named(tmp_path):
+    trainer, _ = hugging_face(Classifier(), tmp_path, max_grad_norm=1, screening="holdout")
+    with pytest.warns(RuntimeWarning, match="max_grad_norm=0"), pytest.raises(RuntimeError, match="closure"):
+        trainer.train()
+
+
+def test_accelerate(tmp_path):
+    def prepared(seed):
+        accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), mlp(seed)
+        return accelerator, *accelerator.prepare(model, sampler_for(model))
+
+    def run(accelerator, model, sampler):
+        posterior = Posterior(model, sampler)
+        for x, y in list(zip(X.split(8), Y.split(8), strict=True)) * 6:
+            with accelerator.accumulate(model):
+                accelerator.backward(F.cross_entropy(model(x), y))
+                sampler.step()
+                sampler.zero_grad()
+                posterior.collect()
+        return posterior
+
+    first = prepared(0)
+    assert run(*first).steps == [1, 2, 3, 4, 5, 6]
+    first[0].save_state(tmp_path)
+    second = prepared(5)
+    second[0].load_state(tmp_path)
+    run(*second)
+    torch.testing.assert_close(second[1].state_dict(), plain_loop(12))

@@ -1,0 +1,98 @@
+import copy
+
+import pytest
+import torch
+
+from sparse_sgld import SparseSGLD
+from tests.helpers import FIXTURES, assert_same, mlp, sampler_for, through_file, train
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("screening", ["current", "holdout"])
+@pytest.mark.parametrize("pause", [0, 2, 12])
+def test_a_run_resumes_bit_for_bit(pause, screening, dtype, device):
+    if (device, dtype) == ("mps", torch.float64):
+        pytest.skip("MPS has no float64")
+    options = {"precondition": True, "lr": 0.005, "screening": screening}
+    unbroken, paused, resumed = (mlp(seed).to(device, dtype) for seed in (0, 0, 5))
+    train(unbroken, sampler_for(unbroken, **options), 16)
+    sampler = sampler_for(paused, **options)
+    train(paused, sampler, pause)
+    weights, state = through_file((paused.state_dict(), sampler.state_dict()))
+    copied = copy.deepcopy((paused, sampler))
+
+    fresh = SparseSGLD(resumed.parameters(), 1.0, 5, init="empty")
+    fresh.load_state_dict(state)
+    resumed.load_state_dict(weights)
+    for model, optimizer in ((paused, sampler), copied, (resumed, fresh)):
+        train(model, optimizer, 16 - pause)
+        assert_same(model, unbroken)
+
+
+def test_the_seed_decides_the_chain_and_the_global_stream_is_left_alone():
+    def run(global_seed, seed):
+        model = mlp()
+        torch.manual_seed(global_seed)
+        sampler = sampler_for(model, seed=seed)
+        stream = torch.get_rng_state()
+        train(model, sampler, 3)
+        assert torch.equal(torch.get_rng_state(), stream)
+        return model[0].weight.tolist()
+
+    assert run(1, None) == run(1, None) != run(2, None)
+    assert run(1, 7) == run(2, 7) != run(1, 8)
+
+
+def spoil_index(state):
+    state["state"][0]["active"][-1] = 240
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda state: state["sampler"].update(format_version=2), "version 2.*upgrade"),
+        (lambda state: state.pop("sampler"), "not the state_dict of a SparseSGLD"),
+        (lambda state: state.update(sampler_for(mlp(width=25)).state_dict()), r"another model.*0\.weight"),
+        (lambda state: state.update(sampler_for(mlp()[0]).state_dict()), "another model"),
+        (lambda state: state["state"][2].update(velocity=torch.zeros(500)), r"2\.weight is damaged"),
+        (lambda state: state["state"].pop(3), "damaged"),
+        (spoil_index, r"0\.weight is damaged"),
+    ],
+)
+def test_an_unfit_checkpoint_is_refused_before_anything_changes(spoil, message):
+    model = mlp()
+    sampler = sampler_for(model)
+    train(model, sampler, 10)
+    before, spoiled = through_file(sampler.state_dict()), through_file(sampler.state_dict())
+    spoiled["param_groups"][0]["lr"] = 9.0
+    spoil(spoiled)
+    with pytest.raises(ValueError, match=message):
+        sampler.load_state_dict(spoiled)
+    assert_same(sampler.state_dict(), before)
+
+
+def test_format_1_opens_whole():
+    saved = torch.load(FIXTURES / "sampler_v1.pt", weights_only=True)
+    model = mlp()
+    sampler = SparseSGLD(model.parameters(), 1.0, 5)
+    model.load_state_dict(saved["model"])
+    sampler.load_state_dict(saved["sampler"])
+    assert_same(sampler.state_dict(), saved["sampler"])
+    train(model, sampler, 3)
+    torch.testing.assert_close(model.state_dict(), saved["three_steps_on"], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("move_first", [True, False])
+def test_the_model_may_move_before_or_after_loading(move_first):
+    source = mlp()
+    saved = sampler_for(source)
+    train(source, saved, 10)
+    model = copy.deepcopy(source)
+    sampler = sampler_for(model)
+    steps = [model.double, lambda: sampler.load_state_dict(saved.state_dict())]
+    for step in steps if move_first else steps[::-1]:
+        step()
+    train(model, sampler, 3)
+    train(source, saved, 3)
+    assert sampler.state[model[0].weight]["velocity"].dtype == torch.float64
+    torch.testing.assert_close(model.float().state_dict(), source.state_dict())

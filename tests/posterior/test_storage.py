@@ -1,0 +1,96 @@
+import json
+import os
+
+import pytest
+import safetensors.torch
+import torch
+
+from sparse_sgld import Posterior, SparseSGLD
+from sparse_sgld.models import LeNet5
+from tests.helpers import FIXTURES, assert_same, mlp, sampler_for, through_file, train
+
+FIXTURE = FIXTURES / "posterior_v1.safetensors"
+
+
+def test_format_1_opens_whole():
+    posterior = Posterior.load(FIXTURE, mlp())
+    assert (posterior.steps, posterior.chains) == ([8, 10, 12], [0, 0, 0])
+    last = torch.load(FIXTURES / "sampler_v1.pt", weights_only=True)["model"]
+    assert_same(posterior.load_sample(-1, mlp()).state_dict(), last)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("pause", [2, 13])
+def test_a_resumed_run_keeps_its_samples(pause, dtype, tmp_path):
+    def run(resume):
+        model = mlp().to(dtype)
+        sampler = sampler_for(model)
+        posterior = Posterior(model, sampler, burn_in=3, thin=2, max_samples=4)
+        train(model, sampler, pause, posterior)
+        if resume:
+            posterior.save(tmp_path / "posterior")
+            posterior = Posterior.load(tmp_path / "posterior", model, sampler)
+            posterior.load_state_dict(through_file(posterior.state_dict()))
+        train(model, sampler, 25 - pause, posterior)
+        return posterior.state_dict()
+
+    assert_same(run(True), run(False))
+
+
+def test_a_hundred_sparse_lenets_take_under_4_mb(tmp_path):
+    model = LeNet5()
+    sampler = SparseSGLD(model.parameters(), 0.01, 100, density=0.01, density_steps=0, screen=1)
+    posterior = Posterior(model, sampler)
+    for parameter in model.parameters():
+        parameter.grad = torch.zeros_like(parameter)
+    for _ in range(100):
+        sampler.step()
+        posterior.collect()
+    posterior.save(tmp_path / "posterior")
+    assert 1e6 < (tmp_path / "posterior").stat().st_size < 4e6
+
+
+def newer(header, _):
+    header["format_version"] = 2
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (newer, "version 2.*upgrade"),
+        (lambda _, tensors: tensors["index/0.weight"][-1:].fill_(240), "out of range"),
+        (lambda _, tensors: tensors["index/0.weight"][:1].fill_(-1), "out of range"),
+        (lambda _, tensors: tensors["index/0.weight"][:2].fill_(3), "repeated"),
+        (lambda _, tensors: tensors["counts/0.weight"].add_(1), "do not fit"),
+        (lambda _, tensors: tensors["which/0.bias"].add_(1), "do not fit"),
+        (lambda _, tensors: tensors.pop("values/2.bias"), "damaged"),
+        (lambda header, _: header["shapes"].update({"0.bias": [5]}), "another architecture: '0.bias'"),
+        (lambda header, _: header["collection"].pop("thin"), "damaged"),
+    ],
+)
+def test_an_unfit_file_is_refused_with_the_cause(spoil, message, tmp_path):
+    saved = Posterior.load(FIXTURE, mlp()).state_dict()
+    header = json.loads(saved["header"])
+    spoil(header, saved["tensors"])
+    metadata = {"sparse_sgld.posterior": json.dumps(header)}
+    safetensors.torch.save_file(saved["tensors"], tmp_path / "bad", metadata)
+    with pytest.raises(ValueError, match=message):
+        Posterior.load(tmp_path / "bad", mlp())
+
+
+@pytest.mark.parametrize("length", [0, 5, 500, -1])
+def test_a_truncated_file_is_refused(length, tmp_path):
+    (tmp_path / "cut").write_bytes(FIXTURE.read_bytes()[:length])
+    with pytest.raises(ValueError, match="truncated"):
+        Posterior.load(tmp_path / "cut", mlp())
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    (tmp_path / "posterior").write_bytes(b"old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        Posterior.load(FIXTURE, mlp()).save(tmp_path / "posterior")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]

@@ -1,0 +1,122 @@
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+from sparse_sgld import Posterior
+from sparse_sgld.sparse import pattern
+from sparse_sgld.sparse.gradient import PartialGradient
+from tests.helpers import assert_same, backward, batch, mlp, sampler_for, train
+
+
+@pytest.fixture(autouse=True)
+def _small_layers_count(monkeypatch):
+    monkeypatch.setattr(pattern, "CALL_COST", 0)
+    monkeypatch.setattr(pattern, "WEIGHT_COST", 2)
+
+
+def pair(model=None, **options):
+    """The same chain twice, the second with sparse kernels."""
+    model = (model or mlp(width=100)).double()
+    dense = model, sampler_for(model, **{"density": 0.15, "lr": 0.01, **options})
+    sparse = copy.deepcopy(dense)
+    return dense, sparse, sparse[1].use_sparse_kernels(sparse[0])
+
+
+def assert_same_chain(dense, sparse):
+    torch.testing.assert_close(dense[0].state_dict(), sparse[0].state_dict(), atol=1e-9, rtol=0)
+    assert dense[1].density() == sparse[1].density()
+
+
+@pytest.mark.parametrize("options", [{}, {"screening": "holdout"}, {"density": None, "init": "empty", "u": 0.4}])
+def test_the_chain_is_the_same(options):
+    dense, sparse, _ = pair(**options)
+    for model, sampler in (dense, sparse):
+        train(model, sampler, 12)
+        sampler.load_state_dict(sampler.state_dict())
+        train(model, sampler, 8)
+    assert_same_chain(dense, sparse)
+    backward(sparse[0])
+    assert isinstance(sparse[0][0].weight.grad, PartialGradient)
+
+
+class Tied(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.embedding, self.inner, self.head = nn.Embedding(50, 30), nn.Linear(30, 30), nn.Linear(30, 50)
+        self.head.weight = self.embedding.weight
+
+    def forward(self, tokens):
+        return self.head(self.inner(self.inner(self.embedding(tokens)).relu_()).tanh())
+
+
+@pytest.mark.parametrize("set_to_none", [True, False])
+def test_ties_any_rank_accumulation_evaluation_and_clipping_by_value(set_to_none):
+    dense, sparse, _ = pair(Tied())
+    for model, sampler in (dense, sparse):
+        torch.manual_seed(0)
+        for _ in range(14):
+            sampler.zero_grad(set_to_none)
+            for shape in ((), (4,), (2, 3, 2)):
+                model(torch.randint(50, shape)).view(-1).square().mean().backward()
+                with torch.inference_mode():
+                    model(torch.arange(3))
+            nn.utils.clip_grad_value_(model.parameters(), 0.05)
+            sampler.state_dict()
+            sampler.step()
+    assert_same_chain(dense, sparse)
+    assert isinstance(sparse[0].head.weight.grad, PartialGradient)
+
+
+def test_what_needs_the_whole_gradient_is_refused_by_name():
+    _, (model, sampler), _ = pair(density_steps=0)
+    backward(model)
+    with pytest.raises(RuntimeError, match="clipping by norm"):
+        nn.utils.clip_grad_norm_(model.parameters(), 1)
+    scaler = torch.amp.GradScaler("cpu")
+    scaler.scale(torch.ones(()))
+    with pytest.raises(RuntimeError, match="GradScaler"):
+        scaler.step(sampler)
+    sampler.step()
+    with pytest.raises(RuntimeError, match="zero_grad"):
+        sampler.step()
+
+
+def test_it_stays_dense_where_it_must_and_can_be_undone(monkeypatch):
+    def is_dense(model):
+        backward(model)
+        return type(model[0].weight.grad) is torch.Tensor
+
+    model = mlp(width=100)
+    sampler = sampler_for(model, density=0.15)
+    with sampler.use_sparse_kernels(model):
+        assert is_dense(model)
+        train(model, sampler, 10)
+        assert not is_dense(model)
+        assert is_dense(copy.deepcopy(model))
+        with torch.autocast("cpu"):
+            assert is_dense(model)
+        with monkeypatch.context() as patch:
+            patch.setattr(pattern, "CALL_COST", 10_000)
+            assert is_dense(model)
+    assert is_dense(model)
+
+
+def test_input_gradients_and_posterior_predictions_are_right():
+    dense, sparse, _ = pair(density_steps=0)
+    x, results = batch()[0].double().requires_grad_(), []
+    for model, sampler in (dense, sparse):
+        posterior = Posterior(model, sampler)
+        train(model, sampler, 3, posterior)
+        model.zero_grad()
+        results.append((torch.autograd.grad(model(x).sum(), x), posterior.predict(x)))
+        assert_same(model[0].weight.grad, None)
+    torch.testing.assert_close(*results)
+
+
+def test_a_compiled_model_works():
+    dense, sparse, _ = pair(density_steps=0)
+    for model, sampler in (dense, sparse):
+        train(torch.compile(model, backend="aot_eager"), sampler, 3)
+    assert_same_chain(dense, sparse)
