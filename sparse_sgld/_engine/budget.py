@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 # While the budget falls, screen this many active weights for each one that has to go. With less
-# choice than that, good weights are dropped only because they happened to be screened.
-CHOICE = 16
+# choice, good weights are dropped only because they happened to be screened. Little is needed
+# while the model is dense and full of useless weights, which is also when screening costs most.
+CHOICE_WHEN_DENSE, CHOICE_WHEN_SPARSE = 6, 24
 
 
 @dataclass(frozen=True)
@@ -48,5 +49,7 @@ class Budget:
         """Return the fraction of each tensor that step number `step` must screen to keep up."""
         before = self.at(step - 1)
         fall = (before - self.at(step)) / (before - self.dense)
+        thinned = (1 - before / self.total) ** 2
+        choice = CHOICE_WHEN_DENSE + (CHOICE_WHEN_SPARSE - CHOICE_WHEN_DENSE) * thinned
         # A power of two changes seldom, so the strata are seldom rebuilt.
-        return min(1.0, 2.0 ** math.ceil(math.log2(CHOICE * fall))) if fall else 0.0
+        return min(1.0, 2.0 ** round(math.log2(choice * fall))) if fall else 0.0

@@ -4,6 +4,7 @@ They are a function of the seed and the step's number alone. So a checkpoint nee
 state, a failed step consumes nothing, and the screened weights are known before the forward pass.
 """
 
+import functools
 import hashlib
 import math
 from typing import Any
@@ -25,27 +26,27 @@ class Strata:
     """
 
     def __init__(self, sizes: list[int], counts: list[int], device: torch.device) -> None:
-        self.counts = counts
+        self.counts, self.host_sizes = counts, np.array(sizes)
+        self.sizes = torch.from_numpy(self.host_sizes).to(device, non_blocking=True)
         size, count = np.repeat(sizes, counts), np.repeat(counts, counts)
         rank = np.arange(len(size)) - np.repeat(np.cumsum(counts) - counts, counts)
-        start = rank * size // count
-        columns = (
-            np.repeat(np.arange(len(sizes)), counts),
-            np.repeat(np.cumsum(sizes) - sizes, counts),
-            size,
-            start,
-            (rank + 1) * size // count - start,
-        )
-        self.host = np.stack(columns).astype(np.int64)
+        start, end = rank * size // count, np.repeat(np.cumsum(sizes), counts)
+        owner = np.repeat(np.arange(len(sizes)), counts)
+        width = (rank + 1) * size // count - start
+        self.host = np.stack([owner, end - size + start, width, end, size]).astype(np.int64)
         self.table = torch.from_numpy(self.host).to(device, non_blocking=True)
         self.owner = self.table[0]  # the tensor that each stretch belongs to
 
 
 def _positions(table: Any, jitter: Any, rotation: Any) -> Any:
-    """Turn 31-bit draws into one position for each stretch, in NumPy or in torch."""
-    owner, offset, size, start, width = table
-    position = start + (jitter * width >> 31) + (rotation[owner] * size >> 31)
-    return position - size * (position >= size) + offset
+    """Turn 31-bit draws into one position for each stretch, in place, in NumPy or in torch."""
+    owner, start, width, end, size = table
+    jitter *= width
+    jitter >>= 31
+    jitter += start
+    jitter += rotation[owner]
+    jitter -= size * (jitter >= end)
+    return jitter
 
 
 class _Key(ISeedSequence):
@@ -58,8 +59,15 @@ class _Key(ISeedSequence):
         return np.frombuffer(self._digest, dtype, n_words).copy()
 
 
+@functools.cache
+def _quantiles() -> np.ndarray:
+    levels = (torch.arange(2**16, dtype=torch.float64, device="cpu") + 0.5) / 2**16
+    values = torch.special.ndtri(levels)
+    return (values / values.std(correction=0)).float().numpy()
+
+
 class HostDraws:
-    """Draws for the CPU, from NumPy's raw bits: twice as fast as `torch.randn`."""
+    """Draws for the CPU, from NumPy's raw bits: several times as fast as `torch.randn`."""
 
     def __init__(self, key: list[int]) -> None:
         self._source = np.random.SFC64(_Key(key))  # type: ignore[arg-type]
@@ -73,10 +81,15 @@ class HostDraws:
     def positions(self, strata: Strata) -> Tensor:
         """Return the positions to screen, in increasing order."""
         tensors = len(strata.counts)
-        bits = (self._int32(tensors + strata.host.shape[1]) & 0x7FFFFFFF).astype(np.int64)
-        positions = _positions(strata.host, bits[tensors:], bits[:tensors])
+        bits = np.bitwise_and(self._int32(tensors + strata.host.shape[1]), 2**31 - 1, dtype=np.int64)
+        positions = _positions(strata.host, bits[tensors:], bits[:tensors] * strata.host_sizes >> 31)
         positions.sort(kind="stable")  # a few sorted runs, which this merges in linear time
         return torch.from_numpy(positions)
+
+    def langevin(self, count: int) -> Tensor:
+        """Draw from 65,536 normal quantiles. A diffusion needs only the noise's first moments."""
+        bits = self._source.random_raw((count + 3) // 4).view(np.uint16)[:count]
+        return torch.from_numpy(_quantiles().take(bits, mode="clip"))
 
     def normal(self, count: int) -> Tensor:
         return torch.from_numpy(self._uniform(count)).erfinv_().mul_(math.sqrt(2))
@@ -98,10 +111,12 @@ class DeviceDraws:
         """Return the positions to screen, tensor by tensor."""
         tensors = len(strata.counts)
         bits = torch.randint(2**31, (tensors + len(strata.owner),), **self._where)
-        return _positions(strata.table, bits[tensors:], bits[:tensors])
+        return _positions(strata.table, bits[tensors:], bits[:tensors] * strata.sizes >> 31)
 
     def normal(self, count: int) -> Tensor:
         return torch.randn(count, dtype=torch.float32, **self._where)
+
+    langevin = normal
 
     def logistic(self, count: int) -> Tensor:
         return torch.rand(count, dtype=torch.float32, **self._where).logit_(1e-7)

@@ -1,15 +1,14 @@
 """One step of one pack, worked out in full before anything is changed."""
 
 import math
+from collections import defaultdict
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from . import langevin, screening
 from .draws import Draws
-from .packs import Fields, Pack, Screened
-from .selection import cast
+from .packs import Fields, Pack, Screened, block_size
 from .settings import Settings
 
 
@@ -24,17 +23,17 @@ class Move:
         self.moving = [gradient is not None for gradient in gradients]
         self.before = pack.weights()
         gradient = pack.read(gradients)
-        self.theta, self.fields = self._langevin(gradient, draws)
+        self.theta, self.fields = self._langevin_in_blocks(gradient, draws)
         if not all(self.moving):
             self._only_where(pack.active_slots(self.moving))
         if screened is None:
             return
         count = len(screened.positions)
-        self.values = cast(draws.normal(count), pack.dtype).div_(math.sqrt(self._spike_precision))
+        self.values = _cast(draws.normal(count), pack.dtype).div_(math.sqrt(self._spike_precision))
         if len(self.theta):
             current = self.theta.index_select(0, screened.slot)
             self.values = current.where(screened.was_active, self.values)
-        self._logistic = cast(draws.logistic(count), pack.dtype)
+        self._logistic = _cast(draws.logistic(count), pack.dtype)
         if settings.screening == "current":
             self.gradient = pack.screened_gradient(screened, gradient)
 
@@ -43,9 +42,23 @@ class Move:
         precision = self.pack.group["spike_precision"]
         return self._settings.num_data if precision is None else precision
 
-    def _langevin(self, gradient: Tensor, draws: Draws) -> tuple[Tensor, Fields]:
-        group, theta, num_data = self.pack.group, self.before, self._settings.num_data
-        fields = dict(self.pack.fields)
+    def _langevin_in_blocks(self, gradient: Tensor, draws: Draws) -> tuple[Tensor, Fields]:
+        old, size, length = self.pack.fields, len(gradient), block_size()
+        if size <= length or not self.pack.host:
+            return self._langevin(self.before, gradient, dict(old), draws)
+        new: Fields = defaultdict(lambda: torch.empty_like(gradient))
+        theta = torch.empty_like(gradient)
+        for block in (slice(first, first + length) for first in range(0, size, length)):
+            fields = {name: field[block] for name, field in old.items()}
+            theta[block], fields = self._langevin(self.before[block], gradient[block], fields, draws)
+            for name, field in fields.items():
+                new[name][block] = field
+        return theta, dict(new)
+
+    def _langevin(
+        self, theta: Tensor, gradient: Tensor, fields: Fields, draws: Draws
+    ) -> tuple[Tensor, Fields]:
+        group, num_data = self.pack.group, self._settings.num_data
         gradient = langevin.posterior_gradient(theta, gradient, group["slab_precision"], num_data)
         h = None
         if group["precondition"]:
@@ -57,7 +70,7 @@ class Move:
         velocity = langevin.next_velocity(
             fields.get("velocity"),
             gradient,
-            draws.normal(len(theta)) if group["temperature"] else None,
+            draws.langevin(len(theta)) if group["temperature"] else None,
             h,
             lr=float(group["lr"]),
             momentum=group["momentum"],
@@ -96,7 +109,8 @@ class Move:
         parts = [self.theta]
         if self.screened is not None and hasattr(self, "gradient"):
             parts.append(self.gradient)
-        return all(np.isfinite(part.numpy()).all() for part in parts)
+        # A sum is the quick test, but finite values can overflow it.
+        return all(math.isfinite(part.sum()) or bool(part.isfinite().all()) for part in parts)
 
     def scores(self) -> Tensor:
         return screening.score(
@@ -131,3 +145,8 @@ class Move:
         elif sound is not None:
             keep = keep & sound
         self.pack.switch(self.theta, self.screened, keep, values)
+
+
+def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`tensor.to(dtype)`, without the call's cost when there is nothing to do."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)

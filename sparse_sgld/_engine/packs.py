@@ -31,6 +31,11 @@ Fields = dict[str, Tensor]
 FIELDS = ("velocity", "moment", "moment_mass", "residual")
 
 
+def block_size() -> int:
+    """Return how many slots to work on at once, so that intermediate results stay in the cache."""
+    return 2**15 * torch.get_num_threads()  # torch gives a thread no less than 2¹⁵
+
+
 def active_count(parameter: Tensor, entry: Entry) -> int:
     return len(entry["active"]) if "active" in entry else parameter.numel()
 
@@ -135,7 +140,7 @@ class Pack(ABC):
 
     @abstractmethod
     def write(self, theta: Tensor) -> None:
-        """Put values at the slots into the parameters."""
+        """Put values at the slots into the parameters. Those at inactive slots become 0."""
 
     @abstractmethod
     def locate(self, positions: Tensor, owner: Tensor) -> Screened:
@@ -195,10 +200,14 @@ class IndexedPack(Pack):
 
     def locate(self, positions: Tensor, owner: Tensor) -> Screened:
         active, wanted = self.active.positions, positions.numpy()
-        slot = active.searchsorted(wanted)
-        was_active = np.zeros(len(wanted), dtype=bool)
-        if len(active):
-            was_active = active[np.minimum(slot, len(active) - 1, out=slot)] == wanted
+        slot, was_active = np.zeros(len(wanted), np.int64), np.zeros(len(wanted), bool)
+        if len(active) > len(wanted):  # the shorter list is looked up in the longer
+            slot = active[:-1].searchsorted(wanted)
+            was_active = active[slot] == wanted
+        else:
+            at = wanted[:-1].searchsorted(active)
+            hits = (wanted[at] == active).nonzero()[0]
+            slot[at[hits]], was_active[at[hits]] = hits, True
         return Screened(
             positions,
             owner,
@@ -237,19 +246,19 @@ class IndexedPack(Pack):
         Selection(positions[dead], self.offsets).write(self.params, theta.new_zeros(len(dead)))
         if clean:
             self._versions = [parameter._version for parameter in self.params]
-        merged = np.concatenate([positions, born])
-        survives = np.ones(len(merged), dtype=bool)
-        survives[dead] = False
-        order = merged.argsort(kind="stable")  # two sorted runs: linear time
-        order = order[survives[order]]
+        places = positions.searchsorted(born)
+        places -= dead.searchsorted(places)
 
-        def rearranged(old: Tensor, new: np.ndarray) -> Tensor:
-            return torch.from_numpy(np.concatenate([old.numpy(), new])[order])
+        def rearranged(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            return np.insert(np.delete(old, dead), places, new)
 
-        self._select(merged[order])
+        self._select(rearranged(positions, born))
         fresh = np.zeros_like(values)
-        self.fields = {name: rearranged(field, fresh) for name, field in self.fields.items()}
-        return rearranged(theta, values)
+        self.fields = {
+            name: torch.from_numpy(rearranged(field.numpy(), fresh))
+            for name, field in self.fields.items()
+        }
+        return torch.from_numpy(rearranged(theta.numpy(), values))
 
 
 class MaskedPack(Pack):
@@ -287,7 +296,9 @@ class MaskedPack(Pack):
     def write(self, theta: Tensor) -> None:
         if any(self.sparse):
             # Multiplying by bytes is several times faster on the CPU than `where` on bools.
-            theta = theta * self.mask.view(torch.uint8)
+            masks = self.mask.view(torch.uint8).split(block_size() if self.host else len(theta))
+            for piece, mask in zip(theta.split(len(masks[0])), masks, strict=True):
+                piece.mul_(mask)
         pieces = zip(theta.split_with_sizes(self.sizes), self.params, strict=True)
         torch._foreach_copy_(self.params, [piece.view(like.shape) for piece, like in pieces])
 
@@ -300,10 +311,15 @@ class MaskedPack(Pack):
         return at_slots.index_select(0, screened.positions)
 
     def switch(self, theta: Tensor, screened: Screened, keep: Tensor, values: Tensor) -> None:
-        positions, was_active = screened.positions, screened.was_active
+        positions, was_active, owner = screened.positions, screened.was_active, screened.owner
+        if self.host:  # where a shape may depend on data, only the few that change are visited
+            changed = torch.from_numpy((keep.numpy() != was_active.numpy()).nonzero()[0])
+            positions, was_active, owner, keep, values = (
+                part.index_select(0, changed) for part in (positions, was_active, owner, keep, values)
+            )
         self.mask.index_copy_(0, positions, keep)
         counts = torch.as_tensor(self.counts)
-        self._count(counts.index_add(0, screened.owner, keep.long() - was_active.long()))
+        self._count(counts.index_add(0, owner, keep.long() - was_active.long()))
         for field in self.fields.values():
             field.index_copy_(0, positions, field.index_select(0, positions).where(was_active, 0))
         self.store(theta.index_copy_(0, positions, values))

@@ -1,16 +1,12 @@
 """Reading and writing chosen positions of several tensors as one vector."""
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
-
-
-def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """`tensor.to(dtype)`, without the call's cost when there is nothing to do."""
-    return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
 def scatter(tensor: Tensor, index: Tensor, values: Tensor) -> None:
@@ -46,25 +42,48 @@ class Selection:
         self._offsets = offsets
         bounds = positions.searchsorted(offsets)
         self.counts = bounds[1:] - bounds[:-1]
+        self._pieces = [slice(*ends) for ends in itertools.pairwise(bounds.tolist())]
 
     @cached_property
-    def parts(self) -> Sequence[Tensor]:
-        """The positions within each tensor."""
+    def _local(self) -> list[np.ndarray]:
         local = self.positions - self._offsets[:-1].repeat(self.counts)
-        return torch.from_numpy(local).split_with_sizes(self.counts.tolist())
+        return [local[piece] for piece in self._pieces]
+
+    @cached_property
+    def parts(self) -> list[Tensor]:
+        """The positions within each tensor."""
+        return [torch.from_numpy(local) for local in self._local]
 
     def read(self, tensors: Sequence[Tensor | None], dtype: torch.dtype) -> Tensor:
         """Return the selected values. A missing tensor reads as zeros."""
-        pieces = [
-            torch.zeros(count, dtype=dtype) if tensor is None else gather(tensor, part)
-            for tensor, part, count in zip(tensors, self.parts, self.counts.tolist(), strict=True)
-            if count
-        ]
-        return cast(torch.cat(pieces), dtype) if pieces else torch.zeros(0, dtype=dtype, device="cpu")
+        result = np.zeros(len(self.positions), np.float64 if dtype == torch.float64 else np.float32)
+        for number, (tensor, local) in enumerate(zip(tensors, self._local, strict=True)):
+            if tensor is None or not len(local):
+                continue
+            if _suits_numpy(tensor):
+                tensor.detach().numpy().take(local, out=result[self._pieces[number]], mode="clip")
+            else:
+                result[self._pieces[number]] = gather(tensor, self.parts[number]).to(dtype).numpy()
+        return torch.from_numpy(result)
 
     def write(self, tensors: Sequence[Tensor], values: Tensor) -> None:
-        counts = self.counts.tolist()
-        pieces = cast(values, tensors[0].dtype).split_with_sizes(counts)
-        for tensor, part, piece, count in zip(tensors, self.parts, pieces, counts, strict=True):
-            if count:
-                scatter(tensor, part, piece)
+        array = values.numpy()
+        for number, (tensor, local) in enumerate(zip(tensors, self._local, strict=True)):
+            if not len(local):
+                continue
+            if _suits_numpy(tensor):
+                tensor.detach().numpy().ravel()[local] = array[self._pieces[number]]
+            else:
+                scatter(tensor, self.parts[number], values[self._pieces[number]].to(tensor.dtype))
+        # NumPy's writes are hidden from autograd, which must know that the tensors changed.
+        torch.autograd.graph.increment_version(tensors)
+
+
+def _suits_numpy(tensor: Tensor) -> bool:
+    """Say whether NumPy can index a tensor's memory, which costs half of what torch's call does."""
+    return (
+        type(tensor) in (Tensor, torch.nn.Parameter)
+        and tensor.dtype in (torch.float32, torch.float64)
+        and tensor.layout == torch.strided
+        and tensor.is_contiguous()
+    )

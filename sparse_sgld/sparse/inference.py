@@ -1,17 +1,15 @@
 """A copy of a model for inference, stored and run sparse."""
 
 import copy
-import itertools
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .pattern import pays, product
+from .pattern import feeding_linear, pays, product
 
 FORMAT_VERSION = 1
-_ELEMENTWISE = (nn.ReLU, nn.LeakyReLU, nn.GELU, nn.SiLU, nn.Tanh, nn.Sigmoid, nn.Dropout, nn.Identity)
 
 
 class SparseLinear(nn.Module):
@@ -23,10 +21,10 @@ class SparseLinear(nn.Module):
     bias: Tensor | None
     dense: Tensor | None
 
-    def __init__(self, layer: nn.Linear) -> None:
+    def __init__(self, layer: nn.Linear, feeds_linear: bool) -> None:
         super().__init__()
         self.in_features, self.out_features = layer.in_features, layer.out_features
-        self.feeds_sparse_layer = False
+        self.feeds_linear = feeds_linear
         weight = layer.weight.detach()
         rows, columns = weight.nonzero(as_tuple=True)
         starts = F.pad(rows.bincount(minlength=self.out_features).cumsum(0), (1, 0))
@@ -61,8 +59,7 @@ class SparseLinear(nn.Module):
         output = product(self.starts, self.columns, self.values, x)
         if self.bias is not None:
             output += self.bias[:, None]
-        # Between two sparse layers, copying to torch's usual layout and back would double the time.
-        output = output.t() if self.feeds_sparse_layer else output.t().contiguous()
+        output = output.t() if self.feeds_linear else output.t().contiguous()
         return output.view(*input.shape[:-1], self.out_features)
 
     def extra_repr(self) -> str:
@@ -106,18 +103,13 @@ def to_sparse(model: nn.Module) -> nn.Module:
     """
     # The memo hands deepcopy the new layers, so that their dense weights are never copied.
     memo: dict[int, Any] = {}
+    feeding = feeding_linear(model)
     for layer in model.modules():
         for value in vars(layer).values():
             if isinstance(value, Tensor) and not value.is_leaf:  # as torch.nn.utils.prune leaves
                 memo[id(value)] = value.detach().clone()
         if type(layer) is nn.Linear and not (layer._forward_hooks or layer._forward_pre_hooks):
-            memo[id(layer)] = SparseLinear(layer)
+            memo[id(layer)] = SparseLinear(layer, layer in feeding)
     result = copy.deepcopy(model, memo).eval().requires_grad_(False)
     result.zero_grad()
-    for container in result.modules():
-        if type(container) is nn.Sequential:
-            layers = [layer for layer in container if type(layer) not in _ELEMENTWISE]
-            for layer, following in itertools.pairwise(layers):
-                if isinstance(layer, SparseLinear) and isinstance(following, SparseLinear):
-                    layer.feeds_sparse_layer = True
     return result

@@ -1,11 +1,11 @@
-"""Products with a matrix of which only some positions matter, through torch's CSR kernels."""
+"""Products with a matrix of which only some positions matter, through torch's sparse kernels."""
 
+import itertools
 import warnings
-from functools import cached_property
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 
 # Measured on a CPU: a weight costs the sparse kernels about 14 times what it costs the dense
@@ -26,10 +26,24 @@ def product(starts: Tensor, indices: Tensor, values: Tensor, columns: Tensor) ->
     )
 
 
-def csr(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
-        return torch.sparse_csr_tensor(starts, columns, values, shape, check_invariants=False)
+_ELEMENTWISE = (nn.ReLU, nn.LeakyReLU, nn.GELU, nn.SiLU, nn.Tanh, nn.Sigmoid, nn.Identity)
+
+
+def feeding_linear(model: nn.Module) -> set[nn.Module]:
+    """Return the layers whose output surely goes, entry by entry, into an `nn.Linear`.
+
+    The kernels want the batch innermost. Such a layer can leave its output that way, where any
+    other must copy it to torch's usual layout, on which a `view` may rely.
+    """
+    safe, unsafe = set(), set()
+    for parent in model.modules():
+        if type(parent) is not nn.Sequential:
+            unsafe.update(parent.children())
+            continue
+        layers = [layer for layer in parent if type(layer) not in _ELEMENTWISE]
+        for layer, following in itertools.zip_longest(layers, layers[1:]):
+            (safe if type(following) is nn.Linear else unsafe).add(layer)
+    return safe - unsafe
 
 
 class Pattern:
@@ -39,8 +53,7 @@ class Pattern:
         self.index, self.shape = index, shape
         firsts = np.arange(shape[0] + 1) * shape[1]
         starts = index.numpy().searchsorted(firsts)
-        self._lengths = np.diff(starts)
-        columns = index.numpy() - firsts[:-1].repeat(self._lengths)
+        columns = index.numpy() - firsts[:-1].repeat(np.diff(starts))
         self._starts, self._columns = _int32(starts), _int32(columns)
 
     def times(self, values: Tensor, columns: Tensor) -> Tensor:
@@ -48,23 +61,22 @@ class Pattern:
         return product(self._starts, self._columns, values, columns)
 
     def transposed_times(self, values: Tensor, columns: Tensor) -> Tensor:
-        starts, rows, order = self._by_column
-        return product(starts, rows, values.index_select(0, order), columns)
+        from scipy.sparse import csr_array  # its counting sort is ten times as fast as torch's
 
-    @cached_property
-    def _by_column(self) -> tuple[Tensor, Tensor, Tensor]:
-        height, width = self.shape
-        columns = self._columns.numpy()
-        # For 16-bit keys NumPy's stable sort is a radix sort, in linear time.
-        order = columns.astype(np.min_scalar_type(width)).argsort(kind="stable")
-        starts = np.concatenate([[0], np.bincount(columns, minlength=width).cumsum()])
-        rows = np.arange(height, dtype=np.int32).repeat(self._lengths).take(order)
-        return _int32(starts), _int32(rows), torch.from_numpy(order)
+        parts = values.numpy(), self._columns.numpy(), self._starts.numpy()
+        by_column = csr_array(parts, shape=self.shape).tocsc()
+        starts, rows = _int32(by_column.indptr), _int32(by_column.indices)
+        return product(starts, rows, torch.from_numpy(by_column.data), columns)
 
     def sample(self, left: Tensor, right: Tensor) -> Tensor:
-        """Return the entries of `left @ right.T` at these positions."""
-        zeros = csr(self._starts, self._columns, left.new_zeros(len(self.index)), self.shape)
-        return torch.sparse.sampled_addmm(zeros, left, right.t(), beta=0).values()
+        """Return the entries of `left @ right.T` at these positions; both are contiguous."""
+        values = torch.from_numpy(np.zeros(len(self.index), left.detach().numpy().dtype))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+            result = torch.sparse_csr_tensor(
+                self._starts, self._columns, values, self.shape, check_invariants=False
+            )
+        return torch.sparse.sampled_addmm(result, left, right.t(), out=result).values()
 
 
 def _int32(array: np.ndarray) -> Tensor:

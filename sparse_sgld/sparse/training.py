@@ -15,7 +15,7 @@ from .._engine.selection import gather
 from .._engine.start import world_size
 from .._engine.store import parameters_of
 from .gradient import PartialGradient
-from .pattern import Pattern, pays
+from .pattern import Pattern, feeding_linear, pays
 
 Sampler = Callable[[], tuple[Chain, list[Group]]]
 
@@ -44,8 +44,9 @@ class SparseKernels:
                 RuntimeWarning,
                 stacklevel=3,
             )
+        feeding = feeding_linear(model)
         for layer in self._layers:
-            layer.forward = _Forward(layer, sampler)  # type: ignore[method-assign,assignment]
+            layer.forward = _Forward(layer, sampler, layer in feeding)  # type: ignore[method-assign,assignment]
 
     def remove(self) -> None:
         """Give the layers their dense computation back."""
@@ -69,7 +70,8 @@ class _DenseForward(partial[Tensor]):
 class _Forward:
     """Stands in for one layer's `forward`, and decides on each call whether to be sparse."""
 
-    def __init__(self, layer: nn.Linear, sampler: Sampler) -> None:
+    def __init__(self, layer: nn.Linear, sampler: Sampler, feeds_linear: bool) -> None:
+        self._feeds_linear = feeds_linear
         self._layer, self._weight, self._sampler = layer, layer.weight, sampler
         self._active: Pattern | None = None
 
@@ -84,9 +86,9 @@ class _Forward:
             _convert_gradient(weight, patterns)
         if patterns is None:
             return nn.Linear.forward(layer, input)
-        output = _SparseLinear.apply(input.reshape(-1, layer.in_features), weight, *patterns)
-        if layer.bias is not None:
-            output = output.add_(layer.bias)
+        columns = input.reshape(-1, layer.in_features).t().contiguous()
+        output = _SparseLinear.apply(columns, weight, layer.bias, *patterns).t()
+        output = output if self._feeds_linear else output.contiguous()
         return output if input.dim() == 2 else output.view(*input.shape[:-1], layer.out_features)
 
     def _patterns(self, input: Tensor) -> tuple[Pattern, Pattern] | None:
@@ -131,21 +133,28 @@ def _convert_gradient(weight: Tensor, patterns: tuple[Pattern, Pattern] | None) 
 
 
 class _SparseLinear(torch.autograd.Function):
-    """x·Wᵀ. Only active weights are nonzero, so screened ones enter the weight's gradient alone."""
+    """W·x + b for inputs in columns. Screened weights are zero, and enter W's gradient alone."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, active: Pattern, screened: Pattern) -> Tensor:
-        values, columns = weight.view(-1).index_select(0, active.index), x.t().contiguous()
+    def forward(
+        ctx: Any, columns: Tensor, weight: Tensor, bias: Tensor | None, active: Pattern, screened: Pattern
+    ) -> Tensor:
+        values = weight.view(-1).index_select(0, active.index)
         ctx.save_for_backward(columns, values)
         ctx.patterns = active, screened
-        return active.times(values, columns).t().clone(memory_format=torch.contiguous_format)
+        output = active.times(values, columns)
+        return output if bias is None else output.add_(bias[:, None])
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        columns, values = ctx.saved_tensors
-        active, gradient = ctx.patterns[0], gradient.t().contiguous()
-        of_input = active.transposed_times(values, gradient).t() if ctx.needs_input_grad[0] else None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (columns, values), gradient = ctx.saved_tensors, gradient.contiguous()
+        active, (wants_input, _, wants_bias, *_) = ctx.patterns[0], ctx.needs_input_grad
         pieces = [pattern.sample(gradient, columns) for pattern in ctx.patterns]
-        indices = [pattern.index for pattern in ctx.patterns]
-        return of_input, PartialGradient(torch.Size(active.shape), indices, pieces), None, None
+        return (
+            active.transposed_times(values, gradient) if wants_input else None,
+            PartialGradient(torch.Size(active.shape), [p.index for p in ctx.patterns], pieces),
+            gradient.sum(1) if wants_bias else None,
+            None,
+            None,
+        )

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from sparse_sgld import SparseSGLD
-from tests.helpers import backward, mlp
+from sparse_sgld._engine import move, packs
+from tests.helpers import backward, mlp, sampler_for, train
 
 
 def follows(reference_class, reference_options, options, device):
@@ -72,6 +73,18 @@ def test_it_samples_a_gaussian_posterior(kernel, lr, batch_size, device):
     assert float(draws.mean()) == pytest.approx(mean, abs=0.06 * variance**0.5)
     # Monte Carlo error is 2%, and the finite step and the minibatch add up to 5%.
     assert float(draws.var()) == pytest.approx(variance, rel=0.1)
+
+
+def test_working_in_blocks_changes_nothing(monkeypatch):
+    def run():
+        model = mlp()
+        train(model, sampler_for(model, precondition=True, lr=0.005), 12)
+        return model.state_dict()
+
+    whole = run()
+    monkeypatch.setattr(move, "block_size", lambda: 16)
+    monkeypatch.setattr(packs, "block_size", lambda: 16)
+    torch.testing.assert_close(run(), whole)
 
 
 def test_a_weight_that_is_switched_on_starts_afresh(device):

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from sparse_sgld import SparseSGLD
 from sparse_sgld._engine import chain, draws, store
@@ -47,14 +48,16 @@ def test_a_step_is_algorithm_3(layout, screening, boost, monkeypatch):
 
     class GivenDraws:
         def __init__(self, *_):
-            slots = np.flatnonzero(delta) if layout == "indexed" else slice(None)
-            self.normals = [given["z"][slots], given["spike"][given["screened"]]]
+            pass
 
         def positions(self, strata):
             return torch.tensor(given["screened"])
 
+        def langevin(self, count):
+            return torch.tensor(given["z"][delta] if layout == "indexed" else given["z"])
+
         def normal(self, count):
-            return torch.tensor(self.normals.pop(0))
+            return torch.tensor(given["spike"][given["screened"]])
 
         def logistic(self, count):
             return -torch.tensor(given["uniform"][given["screened"]]).logit()
@@ -109,6 +112,12 @@ def test_each_tensor_screens_its_count_of_distinct_weights(tensors, host):
     positions = source.positions(strata).numpy()
     assert len(set(positions)) == sum(counts)
     np.testing.assert_array_equal(np.cumsum(sizes).searchsorted(positions, "right"), strata.owner)
+
+
+@pytest.mark.parametrize(("kind", "law"), [("langevin", "norm"), ("normal", "norm"), ("logistic", "logistic")])
+def test_the_draws_have_their_laws(kind, law):
+    for source in (draws.HostDraws([0]), draws.DeviceDraws([0], torch.device("cpu"))):
+        assert stats.kstest(getattr(source, kind)(50_001), law).pvalue > 0.01
 
 
 def test_every_weight_is_screened_equally_often():
