@@ -21,7 +21,9 @@ def training(model: nn.Module, density: float | None, x: Tensor) -> dict[str, An
     """Return the phases of an iteration with sparse kernels, or with no density of plain SGD."""
     if density is None:
         return phases(model, torch.optim.SGD(model.parameters(), 1e-3), x)
-    sampler = SparseSGLD(model.parameters(), 1e-3, 60_000, density=density, density_steps=0, screen=0.002)
+    sampler = SparseSGLD(
+        model.parameters(), 1e-3, 60_000, density=density, density_steps=0, screen=0.002
+    )
     sampler.use_sparse_kernels(model)
     return phases(model, sampler, x)
 
@@ -75,7 +77,9 @@ def main() -> None:
     axes.loglog(DENSITIES, [row[4] for row in rows], color=ORANGE, marker="o", label="inference")
     axes.loglog(DENSITIES, [row[2] for row in rows], color=BLUE, marker="o", label="training")
     axes.axhline(1, color=GREY, linestyle="--", label="dense")
-    axes.set(xlabel="density", ylabel="times faster than dense", title="MLP 784-4096-4096-10, batch 128")
+    axes.set(
+        xlabel="density", ylabel="times faster than dense", title="MLP 784-4096-4096-10, batch 128"
+    )
     axes.set_xticks(DENSITIES, [row[0] for row in rows])
     axes.set_yticks([1, 2, 5, 10, 20], ["1×", "2×", "5×", "10×", "20×"])
     axes.minorticks_off()

@@ -36,7 +36,7 @@ class Setup:
 class Adam:
     """Dense Adam under a cosine schedule. `sparse` lists the tensors that rivals may thin out."""
 
-    def __init__(self, model: nn.Module, sparse: list[Tensor], setup: Setup, num_data: int):
+    def __init__(self, model: nn.Module, sparse: list[Tensor], setup: Setup, num_data: int) -> None:
         self.model, self.sparse, self.setup, self.num_data = model, sparse, setup, num_data
         self.total = sum(parameter.numel() for parameter in model.parameters())
         self.dense = self.total - sum(parameter.numel() for parameter in sparse)
@@ -45,7 +45,9 @@ class Adam:
 
     def build(self) -> torch.optim.Optimizer:
         decay = self.setup.decay / self.num_data
-        return torch.optim.Adam(self.model.parameters(), self.setup.lr, weight_decay=decay, fused=True)
+        return torch.optim.Adam(
+            self.model.parameters(), self.setup.lr, weight_decay=decay, fused=True
+        )
 
     def step(self, step: int) -> None:
         """Take step number `step`, counted from 1, with the gradient at hand."""
@@ -66,7 +68,11 @@ class Sampler(Adam):
     def build(self) -> torch.optim.Optimizer:
         setup, sparse = self.setup, set(self.sparse)
         groups = [{"params": [p], "sparse": p in sparse} for p in self.model.parameters()]
-        options: dict[str, Any] = {"momentum": 0.9, "precondition": True, "temperature": TEMPERATURE}
+        options: dict[str, Any] = {
+            "momentum": 0.9,
+            "precondition": True,
+            "temperature": TEMPERATURE,
+        }
         options |= {"density": setup.density, "density_steps": setup.ramp, **dict(setup.options)}
         return SparseSGLD(
             groups, setup.lr, self.num_data, slab_precision=setup.decay, seed=setup.seed, **options
@@ -74,7 +80,7 @@ class Sampler(Adam):
 
 
 class MagnitudePruning(Adam):
-    """Zhu and Gupta's (2017) cubic schedule, with a global threshold from `torch.nn.utils.prune`."""
+    """Zhu and Gupta's (2017) cubic schedule, with a global threshold by `torch.nn.utils.prune`."""
 
     def build(self) -> torch.optim.Optimizer:
         sparse = set(self.sparse)
@@ -84,6 +90,9 @@ class MagnitudePruning(Adam):
             for name, parameter in module.named_parameters(recurse=False)
             if parameter in sparse
         ]
+        # Masks are applied when a module is called, and these have only their weights read.
+        kinds = nn.Embedding, nn.modules.linear.NonDynamicallyQuantizableLinear
+        self.uncalled = [module for module, _ in self.targets if isinstance(module, kinds)]
         self.pruned = False
         return super().build()
 
@@ -97,6 +106,9 @@ class MagnitudePruning(Adam):
             self.pruned = True
         if step == self.setup.steps:
             self._fold_masks()
+        for module in self.uncalled:
+            for hook in module._forward_pre_hooks.values():
+                hook(module, ())
 
     def _fold_masks(self) -> None:
         for module, name in self.targets if self.pruned else ():
@@ -176,10 +188,18 @@ class SGHMC(Adam):
             # Linear, with the gradient at hand: torch.func cannot look inside the fused layers.
             return -sum((params[name] * slopes[name]).sum() for name in params), torch.zeros(())
 
-        size = math.sqrt(self.setup.lr * (1 + math.cos(math.pi * (step - 1) / self.setup.steps)) / 2)
+        size = math.sqrt(
+            self.setup.lr * (1 + math.cos(math.pi * (step - 1) / self.setup.steps)) / 2
+        )
         temperature = TEMPERATURE / self.num_data
         self.state, _ = self.update(
-            self.state, None, log_posterior, size, alpha=0.1 / size, temperature=temperature, inplace=True
+            self.state,
+            None,
+            log_posterior,
+            size,
+            alpha=0.1 / size,
+            temperature=temperature,
+            inplace=True,
         )
 
 
@@ -194,6 +214,6 @@ METHODS: dict[str, type[Adam]] = {
 
 
 def tuned(start: Setup, loss: Callable[[Setup], float]) -> Setup:
-    """Return the best of four settings by validation `loss`: two decays, then half and twice `lr`."""
+    """Return the best of four by validation `loss`: two decays, then half and twice `lr`."""
     best = min((start, replace(start, decay=3 * start.decay)), key=loss)
     return min((best, replace(best, lr=best.lr / 2), replace(best, lr=best.lr * 2)), key=loss)

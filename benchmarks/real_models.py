@@ -7,11 +7,11 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor, nn
+
 from lenet5_fashion_mnist import backward, batches
 from recipe import Recipe
 from resnet18_fashion_mnist import pretrained_resnet18
-from torch import Tensor, nn
-
 from sparse_sgld import metrics
 from sparse_sgld.datasets import fashion_mnist
 
@@ -24,10 +24,16 @@ class Transformer(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.patches, self.head = nn.Conv2d(1, 64, 7, 7), nn.Sequential(nn.LayerNorm(64), nn.Linear(64, 10))
+        self.patches, self.head = (
+            nn.Conv2d(1, 64, 7, 7),
+            nn.Sequential(nn.LayerNorm(64), nn.Linear(64, 10)),
+        )
         self.positions = nn.Embedding(16, 64)
         nn.init.normal_(self.positions.weight, std=0.2)
-        layers = (nn.TransformerEncoderLayer(64, 4, 128, 0, batch_first=True, norm_first=True) for _ in range(2))
+        layers = (
+            nn.TransformerEncoderLayer(64, 4, 128, 0, batch_first=True, norm_first=True)
+            for _ in range(2)
+        )
         self.layers = nn.Sequential(*layers)
 
     def forward(self, images: Tensor) -> Tensor:
@@ -43,41 +49,47 @@ def mlp() -> nn.Module:
 class Case(NamedTuple):
     build: Callable[[], nn.Module]
     steps: int
+    batch_size: int
     rates: tuple[float, ...]  # from which every method takes its best
     seeds: int
 
 
 CASES = {
-    "MLP": Case(mlp, 1500, (0.002, 0.006), 3),
-    "transformer": Case(Transformer, 800, (0.003, 0.009), 3),
-    "ResNet-18": Case(pretrained_resnet18, 160, (0.001, 0.003), 2),
+    "MLP": Case(mlp, 1000, 64, (0.002, 0.006), 3),
+    "transformer": Case(Transformer, 600, 32, (0.002, 0.006), 3),
+    "ResNet-18": Case(pretrained_resnet18, 150, 32, (0.001, 0.003), 2),
 }
 data = cache(fashion_mnist)
 
 
 @resumable
-def run(name: str, setup: Setup, split: str) -> dict[str, Any]:
-    """Train on the first 50,000 images; score on 5,000 others or on the test set."""
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
-    train, test = data()
-    images, labels = train[:50_000]
-    held_images, held_labels = train[55_000:] if split == "validation" else test.tensors
+def trained(name: str, setup: Setup) -> dict[str, Any]:
+    """Train on the first 50,000 images."""
+    case, (images, labels) = CASES[name], data()[0][:50_000]
     torch.manual_seed(setup.seed)
-    model = CASES[name].build()
+    model = case.build()
     sparse = [parameter for parameter in model.parameters() if parameter.dim() > 1]
     method = METHODS[setup.method](model, sparse, setup, len(images))
-    order = batches(Recipe(setup.steps, 64, setup.seed, sampler={"lr": setup.lr}), len(images), 0)
-    for step, rows in enumerate(order, 1):
+    recipe = Recipe(setup.steps, case.batch_size, setup.seed, sampler={"lr": setup.lr})
+    for step, rows in enumerate(batches(recipe, len(images), 0), 1):
         backward(model, images[rows], labels[rows])
         method.step(step)
+    thinnest = min(kept / p.numel() for kept, p in zip(method.kept(), sparse, strict=True))
+    return {"model": model.state_dict(), "thinnest": thinnest}
+
+
+@resumable
+def scored(name: str, setup: Setup, split: str) -> dict[str, float]:
+    """Score on the test set, or for "validation" on the last 2,500 training images."""
+    result, model = trained(name, setup), CASES[name].build().eval()
+    model.load_state_dict(result["model"])
+    images, labels = data()[0][-2500:] if split == "validation" else data()[1].tensors
     with torch.no_grad():
-        probabilities = torch.cat([model.eval()(x) for x in held_images.split(250)]).softmax(1)
+        probabilities = torch.cat([model(x) for x in images.split(250)]).softmax(1)
     return {
-        "accuracy": metrics.accuracy(probabilities, held_labels),
-        "nll": metrics.nll(probabilities, held_labels),
-        "density": method.density(),
-        "thinnest": min(kept / p.numel() for kept, p in zip(method.kept(), sparse, strict=True)),
+        "accuracy": metrics.accuracy(probabilities, labels),
+        "nll": metrics.nll(probabilities, labels),
+        "thinnest": result["thinnest"],
     }
 
 
@@ -85,8 +97,8 @@ def rows(name: str) -> Iterator[list[Any]]:
     case = CASES[name]
     for method, density in (("SparseSGLD", 0.1), ("magnitude pruning", 0.1), ("dense Adam", 1.0)):
         setups = [Setup(method, case.steps, lr, 1.0, density) for lr in case.rates]
-        best = min(setups, key=lambda setup: run(name, setup, "validation")["nll"])
-        runs = [run(name, replace(best, seed=seed), "test") for seed in range(1, case.seeds + 1)]
+        best = min(setups, key=lambda setup: scored(name, setup, "validation")["nll"])
+        runs = [scored(name, replace(best, seed=seed), "test") for seed in range(case.seeds)]
         scores = spread((r["accuracy"] for r in runs), 2, 100), spread((r["nll"] for r in runs), 3)
         yield [name, method, best.lr, *scores, f"{min(r['thinnest'] for r in runs):.1%}"]
 
@@ -94,6 +106,8 @@ def rows(name: str) -> Iterator[list[Any]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=CASES, default=list(CASES))
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
     header = ["model", "method", "lr", "accuracy (%)", "NLL", "thinnest layer"]
     print_table(header, (row for name in parser.parse_args().models for row in rows(name)))
 

@@ -27,7 +27,9 @@ OPTIMIZERS: dict[str, Callable[[Any], torch.optim.Optimizer]] = {
     "SGD with momentum": lambda p: torch.optim.SGD(p, 1e-3, momentum=0.9),
     "Adam": lambda p: torch.optim.Adam(p),
     "SparseSGLD at 1%": lambda p: SparseSGLD(p, 1e-3, N, **ONE_PERCENT),
-    "SparseSGLD at 1%, preconditioned": lambda p: SparseSGLD(p, 1e-4, N, precondition=True, **ONE_PERCENT),
+    "SparseSGLD at 1%, preconditioned": lambda p: SparseSGLD(
+        p, 1e-4, N, precondition=True, **ONE_PERCENT
+    ),
     # The budget falls at its default pace, so it is still above 50% when the timing ends.
     "SparseSGLD while dense": lambda p: SparseSGLD(p, 1e-3, N, momentum=0.9, density=0.01),
     "SparseSGLD while dense, preconditioned": lambda p: SparseSGLD(
@@ -56,7 +58,9 @@ def posteriors_phases(model: nn.Module, x: Tensor) -> dict[str, Any]:
     labels = torch.randint(10, (len(x),), device=x.device)
 
     def log_posterior(params: dict[str, Tensor], _: None) -> tuple[Tensor, Tensor]:
-        return -F.cross_entropy(torch.func.functional_call(model, params, x), labels), torch.zeros(())
+        return -F.cross_entropy(torch.func.functional_call(model, params, x), labels), torch.zeros(
+            ()
+        )
 
     transform = sghmc.build(log_posterior, 0.01, alpha=10, temperature=1 / N)
     state = transform.init({name: p.detach() for name, p in model.named_parameters()}, momenta=0.0)
@@ -89,7 +93,9 @@ def race(model: nn.Module, x: Tensor, names: list[str], rounds: int) -> Iterator
         own = copy.deepcopy(model).to(x.device)
         if name in OPTIMIZERS:
             optimizers[name] = OPTIMIZERS[name](own.parameters())
-        rivals[name] = phases(own, optimizers[name], x) if name in OPTIMIZERS else posteriors_phases(own, x)
+        rivals[name] = (
+            phases(own, optimizers[name], x) if name in OPTIMIZERS else posteriors_phases(own, x)
+        )
     times = interleaved(rivals, rounds, x.device)
     for name, own_times in times.items():
         row = [name, milliseconds(own_times["all"])]
@@ -108,16 +114,25 @@ def main() -> None:
     warnings.filterwarnings("ignore", ".*lost its last")  # on noise, some small layers do
     images = torch.randn(100, 1, 28, 28, device=device)
     header = ["iteration (ms)", "× SGD", "step() (ms)", "× Adam", "state (bytes per parameter)"]
-    print_table(["LeNet-5", *header], race(LeNet5(), images, [*OPTIMIZERS, "posteriors SGHMC"], 150))
+    print_table(
+        ["LeNet-5", *header], race(LeNet5(), images, [*OPTIMIZERS, "posteriors SGHMC"], 150)
+    )
     cases = {
         "LeNet-5, channels_last": (LeNet5().to(memory_format=torch.channels_last), images, 100),  # type: ignore[call-overload]
         "MLP, 0.3 million": (mlp(784, 280, 280, 10), images, 100),
         "MLP, 3 million": (mlp(784, 1380, 1380, 10), images, 30),
         "MLP, 30 million": (mlp(784, 5090, 5090, 10), images, 7),
-        "200 tensors of 32 × 32": (mlp(*[32] * 201, bias=False), torch.randn(100, 32, device=device), 40),
+        "200 tensors of 32 × 32": (
+            mlp(*[32] * 201, bias=False),
+            torch.randn(100, 32, device=device),
+            40,
+        ),
     }
     names = list(OPTIMIZERS)[:3]
-    rows = ([case, *[*race(model, x, names, rounds)][-1][1:]] for case, (model, x, rounds) in cases.items())
+    rows = (
+        [case, *[*race(model, x, names, rounds)][-1][1:]]
+        for case, (model, x, rounds) in cases.items()
+    )
     print_table(["SparseSGLD at 1% on", *header], rows)
 
 

@@ -43,7 +43,9 @@ def interleaved(
         # In a new order each time: what ran just before leaves its mark on caches and the heap.
         for name in random.Random(number).sample(list(rivals), len(rivals)):
             spent = {phase: seconds(work, device) for phase, work in rivals[name].items()}
-            for phase, value in {**spent, "all": sum(spent.values())}.items() if number >= 0 else ():
+            for phase, value in (
+                {**spent, "all": sum(spent.values())}.items() if number >= 0 else ()
+            ):
                 times[name][phase].append(value)
     return times
 

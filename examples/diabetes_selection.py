@@ -14,7 +14,9 @@ print(model.summary().round(2))
 
 lower, upper = model.predict_interval(X_test).T
 covered = ((lower <= y_test) & (y_test <= upper)).mean()
-print(f"test R² {model.score(X_test, y_test):.2f}; 95% intervals cover {covered:.0%} of the test set")
+print(
+    f"test R² {model.score(X_test, y_test):.2f}; 95% intervals cover {covered:.0%} of the test set"
+)
 
 Path("runs").mkdir(exist_ok=True)
 model.plot_inclusion().savefig("runs/diabetes_inclusion.png")

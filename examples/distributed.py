@@ -53,5 +53,7 @@ if independent:
     posterior = Posterior.merge(chains)
 if rank == 0:
     accuracy = metrics.accuracy(posterior.predict_proba(X_test), y_test)
-    print(f"{len(set(posterior.chains))} chain(s), {len(posterior)} samples, accuracy {accuracy:.1%}")
+    print(
+        f"{len(set(posterior.chains))} chain(s), {len(posterior)} samples, accuracy {accuracy:.1%}"
+    )
 distributed.destroy_process_group()

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.nn.functional as F
-from recipe import Recipe, read_recipe
-from run_folder import RunFolder
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from recipe import Recipe, read_recipe
+from run_folder import RunFolder
 from sparse_sgld import CyclicalLR, Posterior, SparseSGLD
 from sparse_sgld.datasets import fashion_mnist
 from sparse_sgld.models import LeNet5
@@ -101,7 +101,9 @@ def run(options: argparse.Namespace, model_class: type[nn.Module]) -> None:
 
 def choose_recipe(options: argparse.Namespace, resumed: Recipe | None) -> Recipe:
     """Return the recipe that the flags ask for. A resumed run keeps its own, or runs longer."""
-    recipe = resumed if resumed and not options.config else read_recipe(options.config or DEFAULT_RECIPE)
+    recipe = (
+        resumed if resumed and not options.config else read_recipe(options.config or DEFAULT_RECIPE)
+    )
     if options.seed is not None:
         recipe = dataclasses.replace(recipe, seed=options.seed)
     if resumed is None:
@@ -109,7 +111,11 @@ def choose_recipe(options: argparse.Namespace, resumed: Recipe | None) -> Recipe
     if options.seed is None:
         recipe = dataclasses.replace(recipe, seed=resumed.seed)
     steps = resumed.steps if options.steps is None else options.steps
-    if resumed not in (dataclasses.replace(recipe, steps=resumed.steps), recipe.lasting(resumed.steps)) or steps < resumed.steps:
+    if (
+        resumed
+        not in (dataclasses.replace(recipe, steps=resumed.steps), recipe.lasting(resumed.steps))
+        or steps < resumed.steps
+    ):
         raise ValueError(
             f"the run in {options.out} has another recipe or seed, or more steps. Give --resume "
             "alone to go on with it, or choose another --out."

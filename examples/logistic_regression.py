@@ -1,4 +1,4 @@
-"""Find the ten true coefficients among 1,000 in the paper's logistic simulation, with SparseSGLD."""
+"""Find the ten true coefficients among 1,000 in the paper's logistic simulation."""
 
 import torch
 import torch.nn.functional as F

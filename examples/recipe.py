@@ -78,7 +78,9 @@ def read_recipe(path: Path) -> Recipe:
         table = tomllib.loads(_text(path))
         version = table.get("version", FORMAT_VERSION)
         if isinstance(version, int) and version > FORMAT_VERSION:
-            raise ValueError(f"version {version} is newer than {FORMAT_VERSION}: upgrade sparse_sgld")
+            raise ValueError(
+                f"version {version} is newer than {FORMAT_VERSION}: upgrade sparse_sgld"
+            )
         _check(table, SCHEMA, "")
         table.pop("version", None)
         return Recipe(**table)

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from recipe import Recipe
 from torch.utils.data import TensorDataset
 
+from recipe import Recipe
 from sparse_sgld import Posterior, atomic_write, metrics, plots
 from sparse_sgld.datasets import FASHION_MNIST_CLASSES
 
@@ -31,12 +31,22 @@ class RunFolder:
         try:
             checkpoint = torch.load(self.checkpoint, map_location="cpu", weights_only=True)
             version = checkpoint["format_version"]
-        except (RuntimeError, OSError, EOFError, LookupError, TypeError, pickle.PickleError) as error:
+        except (
+            RuntimeError,
+            OSError,
+            EOFError,
+            LookupError,
+            TypeError,
+            pickle.PickleError,
+        ) as error:
             raise ValueError(
-                f"{self.checkpoint} is damaged, or not this example's. Leave out --resume to start anew."
+                f"{self.checkpoint} is damaged, or not this example's. "
+                "Leave out --resume to start anew."
             ) from error
         if version > FORMAT_VERSION:
-            raise ValueError(f"{self.checkpoint} has the newer format {version}: upgrade sparse_sgld")
+            raise ValueError(
+                f"{self.checkpoint} has the newer format {version}: upgrade sparse_sgld"
+            )
         return checkpoint
 
     def start(self, parts: dict[str, Any], checkpoint: dict[str, Any] | None) -> Curve:
@@ -61,7 +71,9 @@ class RunFolder:
         with atomic_write(self.checkpoint) as file:
             file.write(buffer.getbuffer())
 
-    def report(self, posterior: Posterior, recipe: Recipe, curve: Curve, test: TensorDataset) -> None:
+    def report(
+        self, posterior: Posterior, recipe: Recipe, curve: Curve, test: TensorDataset
+    ) -> None:
         images, labels = test.tensors
         outputs = posterior.predict(images, batch_size=250)
         each = outputs.softmax(-1)
@@ -89,7 +101,9 @@ class RunFolder:
         # Pixels come less the mean training image; each one's darkest value puts that back.
         pictures = images - images.amin(0)
         figures = {
-            "run": plots.run(steps, accuracy, density, min(recipe.posterior.get("burn_in", 0), steps[-1])),
+            "run": plots.run(
+                steps, accuracy, density, min(recipe.posterior.get("burn_in", 0), steps[-1])
+            ),
             "accuracy_by_class": plots.accuracy_by_class(outputs, labels, names),
             "reliability": plots.reliability(mean, labels),
             "density_by_layer": plots.density_by_layer(posterior),

@@ -54,6 +54,10 @@ def _checked(probabilities: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         )
     if not ((probabilities >= 0).all() and ((probabilities.sum(1) - 1).abs() < 0.01).all()):
         raise ValueError("each row of probabilities must sum to 1: apply softmax to logits")
-    if (labels != labels.long()).any() or labels.min() < 0 or labels.max() >= probabilities.shape[1]:
+    if (
+        (labels != labels.long()).any()
+        or labels.min() < 0
+        or labels.max() >= probabilities.shape[1]
+    ):
         raise ValueError(f"labels must be whole numbers from 0 to {probabilities.shape[1] - 1}")
     return probabilities, labels.long()

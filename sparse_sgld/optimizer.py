@@ -92,7 +92,7 @@ class SparseSGLD(torch.optim.Optimizer):
         start.admit(self._chain, self.param_groups, self.param_groups)
         self._started = True
 
-    @property  # type: ignore[override]
+    @property
     def state(self) -> defaultdict[Tensor, Any]:
         """Each parameter's state. Steps keep it packed, so reading this costs O(parameters)."""
         return self._chain.store.unpack()
@@ -170,7 +170,8 @@ class SparseSGLD(torch.optim.Optimizer):
 
     def summary(self, model: nn.Module | None = None) -> str:
         """Return a table of each tensor's active weights, under the names that `model` gives."""
-        names = {} if model is None else {p: name for name, p in model.named_parameters()}
+        named = () if model is None else model.named_parameters()
+        names: dict[Tensor, str] = {parameter: name for name, parameter in named}
         counts = self._chain.store.counts()
         rows = [
             (names.get(p) or name_of(self.param_groups, p), counts[p], p.numel())
@@ -200,7 +201,7 @@ class SparseSGLD(torch.optim.Optimizer):
         return {**saved, "sampler": checkpoint.header(self._chain, self.param_groups)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from `state_dict`, settings included. An unfit one is refused, and changes nothing."""
+        """Go on from `state_dict`, settings included. An unfit one is refused, with no change."""
         chain = checkpoint.read(state_dict, self.param_groups)
         # torch would cast the state to each parameter's dtype, so it gets only the groups.
         super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})

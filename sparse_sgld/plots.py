@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from matplotlib.ticker import FuncFormatter, PercentFormatter
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, PercentFormatter
 from torch import Tensor
 
 from . import metrics
@@ -39,7 +39,9 @@ def run(
     return figure
 
 
-def accuracy_by_class(outputs: Tensor, labels: Tensor, names: Sequence[str] | None = None) -> Figure:
+def accuracy_by_class(
+    outputs: Tensor, labels: Tensor, names: Sequence[str] | None = None
+) -> Figure:
     """Plot the spread over samples of each class's accuracy; `outputs` is from `predict`."""
     labels = labels.cpu()
     correct = (outputs.cpu().argmax(-1) == labels).float()

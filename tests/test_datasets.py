@@ -19,7 +19,10 @@ def write_idx(folder, zipped=False, train=60, test=20):
         images = rng.integers(50, size=(count, 28, 28), dtype=np.uint8)
         images[np.arange(28) // 2 == labels[:, None] + 2] = 255
         for name, array in (("images-idx3", images), ("labels-idx1", labels)):
-            data = struct.pack(f">{array.ndim + 1}I", 0x800 + array.ndim, *array.shape) + array.tobytes()
+            data = (
+                struct.pack(f">{array.ndim + 1}I", 0x800 + array.ndim, *array.shape)
+                + array.tobytes()
+            )
             path = folder / f"{prefix}-{name}-ubyte{'.gz' * zipped}"
             path.write_bytes(gzip.compress(data) if zipped else data)
     return images
@@ -38,7 +41,12 @@ def _nothing_installed(tmp_path, monkeypatch):
 @pytest.mark.parametrize("zipped", [False, True])
 @pytest.mark.parametrize(
     ("place", "given"),
-    [("a", "a"), ("a/FashionMNIST/raw", "a"), ("cache/sparse_sgld/fashion-mnist", None), ("debian", None)],
+    [
+        ("a", "a"),
+        ("a/FashionMNIST/raw", "a"),
+        ("cache/sparse_sgld/fashion-mnist", None),
+        ("debian", None),
+    ],
 )
 def test_the_files_are_found_and_scaled(place, given, zipped, tmp_path):
     raw = write_idx(tmp_path / place, zipped)
@@ -46,7 +54,9 @@ def test_the_files_are_found_and_scaled(place, given, zipped, tmp_path):
     assert train.tensors[0].shape == (60, 1, 28, 28)
     assert train.tensors[0].mean(0).abs().max() < 1e-6
     assert test.tensors[1].tolist() == [*range(10)] * 2
-    torch.testing.assert_close(test[1][0][0] - test[0][0][0], torch.tensor(raw[1] / 255 - raw[0] / 255).float())
+    torch.testing.assert_close(
+        test[1][0][0] - test[0][0][0], torch.tensor(raw[1] / 255 - raw[0] / 255).float()
+    )
 
 
 @pytest.mark.parametrize("zipped", [False, True])
@@ -72,7 +82,9 @@ def test_a_download_lands_in_the_cache(monkeypatch):
 
     monkeypatch.setattr(torchvision.datasets.mnist, "download_and_extract_archive", download)
     assert len(fashion_mnist()[0]) == 60
-    assert sorted(path.name for path in _fashion_mnist.cache_folder().iterdir()) == sorted(_fashion_mnist.FILES)
+    assert sorted(path.name for path in _fashion_mnist.cache_folder().iterdir()) == sorted(
+        _fashion_mnist.FILES
+    )
 
 
 def test_the_simulations_are_the_papers():

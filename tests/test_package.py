@@ -11,7 +11,15 @@ from sparse_sgld.models import LeNet5
 
 
 def test_importing_the_package_loads_no_heavy_library():
-    heavy = {"numba", "sklearn", "matplotlib", "lightning", "transformers", "accelerate", "torchvision"}
+    heavy = {
+        "numba",
+        "sklearn",
+        "matplotlib",
+        "lightning",
+        "transformers",
+        "accelerate",
+        "torchvision",
+    }
     code = f"import sys, sparse_sgld, sparse_sgld.datasets; print({heavy} & sys.modules.keys())"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
@@ -36,5 +44,7 @@ def test_the_benchmarks_fused_network_is_lenet(batch, density):
     results = []
     for model in (plain, fused):
         output = model(x)
-        results.append((output, torch.autograd.grad(output.square().mean(), list(model.parameters()))))
+        results.append(
+            (output, torch.autograd.grad(output.square().mean(), list(model.parameters())))
+        )
     torch.testing.assert_close(*results, atol=1e-4, rtol=1e-3)

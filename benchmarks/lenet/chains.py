@@ -1,12 +1,12 @@
-"""Run the example on the fused network with several seeds, and score the chains apart and merged."""
+"""Run the example on the fused network with several seeds; score the chains apart and merged."""
 
 import argparse
 import json
 from pathlib import Path
 
 import torch
-from lenet5_fashion_mnist import main as example
 
+from lenet5_fashion_mnist import main as example
 from sparse_sgld import Posterior, metrics
 from sparse_sgld.datasets import fashion_mnist
 
@@ -37,17 +37,27 @@ def main() -> None:
             example([*map(str, flags), "--device", "cpu"], _SecondPassLeNet5)
 
     runs = [json.loads((folder / "metrics.json").read_text()) for folder in folders]
-    scales = {"density": 100, "accuracy": 100, "drawn_accuracy": 100, "ensemble_accuracy": 100, "nll": 1, "ece": 100}
+    scales = {
+        "density": 100,
+        "accuracy": 100,
+        "drawn_accuracy": 100,
+        "ensemble_accuracy": 100,
+        "nll": 1,
+        "ece": 100,
+    }
     row = [spread((run[name] for run in runs), 2 if s > 1 else 3, s) for name, s in scales.items()]
     print_table(list(scales), [row])
     print("\naccuracy by seed:", ", ".join(f"{run['accuracy']:.2%}" for run in runs))
 
     images, labels = fashion_mnist()[1].tensors
-    merged = Posterior.merge(Posterior.load(f / "posterior.safetensors", FusedLeNet5()) for f in folders)
+    merged = Posterior.merge(
+        Posterior.load(f / "posterior.safetensors", FusedLeNet5()) for f in folders
+    )
     mean = merged.predict_proba(images)
     r_hat = merged.diagnostics(images[:100], classes=True)["r_hat"].nanmedian()
     print(
-        f"merged: accuracy {metrics.accuracy(mean, labels):.2%}, NLL {metrics.nll(mean, labels):.3f}, "
+        f"merged: accuracy {metrics.accuracy(mean, labels):.2%}, "
+        f"NLL {metrics.nll(mean, labels):.3f}, "
         f"ECE {metrics.calibration_error(mean, labels):.2%}, median R-hat {r_hat:.2f}"
     )
 

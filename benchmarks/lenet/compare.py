@@ -65,7 +65,9 @@ def density_sweep(setups: dict[str, Setup], seeds: int) -> None:
         rows.append([method, *(column(some, "accuracy") for some in runs)])
         accuracy = 100 * torch.tensor([[run["accuracy"] for run in some] for some in runs])
         axes.plot(DENSITIES, accuracy.mean(1), color=colour, marker="o", label=method)
-        axes.fill_between(DENSITIES, accuracy.amin(1), accuracy.amax(1), color=colour, alpha=0.15, lw=0)
+        axes.fill_between(
+            DENSITIES, accuracy.amin(1), accuracy.amax(1), color=colour, alpha=0.15, lw=0
+        )
     dense = statistics.mean(r["accuracy"] for r in over_seeds(setups["dense Adam"], "test", seeds))
     axes.axhline(100 * dense, color=GREY, linestyle="--", label="dense Adam")
     axes.set(xscale="log", xlabel="weights kept", ylabel="test accuracy of one network (%)")
@@ -92,7 +94,9 @@ def main() -> None:
     }
     header = ["method", "lr", "prior precision", "weights", "accuracy (%)", "averaged (%)", "NLL"]
     print_table([*header, "ECE (%)", "CPU seconds"], score_rows(setups, options.seeds))
-    print_table(["method", "AUROC, one run", "all runs averaged"], unseen_rows(setups, options.seeds))
+    print_table(
+        ["method", "AUROC, one run", "all runs averaged"], unseen_rows(setups, options.seeds)
+    )
     density_sweep(setups, options.seeds)
 
 

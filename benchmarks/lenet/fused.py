@@ -2,7 +2,8 @@
 
 torch's convolutions are built for many channels, and take most of an iteration on LeNet-5's six
 and sixteen. This computes the same function and gradients to rounding (a test holds it to that).
-It also skips zero weights. Accuracy experiments give it to every method alike; the speed benchmarks never use it.
+It also skips zero weights. Accuracy experiments give it to every method alike; the speed
+benchmarks never use it.
 """
 
 import ctypes
@@ -91,7 +92,9 @@ class _Network(torch.autograd.Function):
         for layer in (2, 1, 0):
             weight, (x, y) = ctx.params[4 + 2 * layer], ctx.activations[layer : layer + 2]
             db, dx = torch.empty(len(y)), torch.empty_like(x)
-            _call("linear_backward", x.shape[1] // 16, *weight.shape, layer < 2, weight, y, dy, db, dx)
+            _call(
+                "linear_backward", x.shape[1] // 16, *weight.shape, layer < 2, weight, y, dy, db, dx
+            )
             gradients[:0], dy = (dy @ x.t(), db), dx
         if not ctx.needs_input_grad[1]:
             return None, None, None, None, None, *gradients

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from lenet5_fashion_mnist import backward, batches
-from recipe import Recipe
 from torch import Tensor
 
+from lenet5_fashion_mnist import backward, batches
+from recipe import Recipe
 from sparse_sgld import metrics
 from sparse_sgld.datasets import fashion_mnist
 
@@ -52,7 +52,10 @@ def trial(setup: Setup, split: str) -> dict[str, Any]:
     method = METHODS[setup.method](model, sparse, setup, len(images))
     gap = {"SparseSGLD": setup.steps // 5 // SAMPLES, "MC dropout": 0}
     gap["dense SGHMC"] = gap["SparseSGLD"]
-    due = [setup.steps - i * gap.get(setup.method, 0) for i in range(SAMPLES if setup.method in gap else 1)]
+    due = [
+        setup.steps - i * gap.get(setup.method, 0)
+        for i in range(SAMPLES if setup.method in gap else 1)
+    ]
 
     each, seconds = [], 0.0
     order = batches(Recipe(setup.steps, seed=setup.seed, sampler={"lr": setup.lr}), len(images), 0)

@@ -12,7 +12,11 @@ import torch
 from sparse_sgld._figures import BLUE, GREEN, GREY, ORANGE, new_figure
 from sparse_sgld.datasets import simulate_linear, simulate_logistic
 from sparse_sgld.regression import (
-    SpikeSlabClassifier, SpikeSlabRegressor, mean_field, meeting_times, mixing_time,
+    SpikeSlabClassifier,
+    SpikeSlabRegressor,
+    mean_field,
+    meeting_times,
+    mixing_time,
 )  # fmt: skip
 
 from ..results import FIGURES, print_table, resumable, spread
@@ -41,13 +45,22 @@ def fit(kind: str, method: str, p: int, correlation: float, seed: int) -> dict[s
     simulate = simulate_linear if kind == "linear" else simulate_logistic
     X, y, truth = simulate(p, p, correlation=correlation, seed=seed)
     (X, X_test), (y, y_test) = np.split(X, 2), np.split(y, 2)
-    options = {**MODEL, **METHODS[kind][method], "n_iter": max(2000, p - 2000), "random_state": seed}
+    options = {
+        **MODEL,
+        **METHODS[kind][method],
+        "n_iter": max(2000, p - 2000),
+        "random_state": seed,
+    }
     began = time.process_time()
     if method == "variational":
         draws, used = mean_field(X, y, likelihood=kind, seed=seed).coef[None], np.arange(p)
         seconds = time.process_time() - began
     else:
-        model = SpikeSlabRegressor(noise_variance=1.0, **options) if kind == "linear" else SpikeSlabClassifier(**options)
+        model = (
+            SpikeSlabRegressor(noise_variance=1.0, **options)
+            if kind == "linear"
+            else SpikeSlabClassifier(**options)
+        )
         sparse = model.fit(X, y).coef_draws_
         seconds = time.process_time() - began
         used = np.union1d(sparse.indices, np.flatnonzero(truth))
@@ -55,7 +68,9 @@ def fit(kind: str, method: str, p: int, correlation: float, seed: int) -> dict[s
 
     def penalised(theta: np.ndarray) -> np.ndarray:
         eta = theta @ X_test[:, used].T
-        terms = -((y_test - eta) ** 2) / 2 if kind == "linear" else y_test * eta - np.logaddexp(0, eta)
+        terms = (
+            -((y_test - eta) ** 2) / 2 if kind == "linear" else y_test * eta - np.logaddexp(0, eta)
+        )
         return terms.sum(-1) - (theta**2).sum(-1) / 2
 
     errors = np.linalg.norm(draws[-1000:] - truth[used], axis=1) / np.linalg.norm(truth)
@@ -97,7 +112,10 @@ def times(replications: int) -> None:
     def rows() -> Iterator[list[str]]:
         for method in METHODS["logistic"]:
             fit.__wrapped__("logistic", method, 40, 0.0, 0)  # type: ignore[attr-defined]  # compiles
-            runs = [[fit("logistic", method, p, 0.0, seed) for seed in range(replications)] for p in sizes]
+            runs = [
+                [fit("logistic", method, p, 0.0, seed) for seed in range(replications)]
+                for p in sizes
+            ]
             yield [method, *(spread(run["seconds"] for run in some) for some in runs)]
 
     print_table(["CPU seconds", *(f"p = {p:,}" for p in sizes)], rows())
@@ -115,14 +133,18 @@ def mixing(replications: int) -> None:
     sizes, rows = (500, 1000, 2000, 3000, 4000), []
     figure, panels = new_figure(9, 3.6, columns=2)
     for correlation, axes in zip(CORRELATIONS, panels, strict=True):
-        for method, name, colour in zip(("exact", "async"), METHODS["linear"], COLOURS, strict=False):
+        for method, name, colour in zip(
+            ("exact", "async"), METHODS["linear"], COLOURS, strict=False
+        ):
             met = [coupled(method, p, correlation, replications) for p in sizes]
             bounds = [mixing_time(some, p // 2) for some, p in zip(met, sizes, strict=True)]
             axes.plot(sizes, bounds, color=colour, marker="o", label=name)
             apart = [np.isinf(some).sum() for some in met]
             cells = [f"{n} unmet" if n else f"{b:.0f}" for n, b in zip(apart, bounds, strict=True)]
             rows.append([correlation, name, *cells])
-        axes.set(title=f"correlation {correlation:g}", xlabel="p", ylabel="mixing time (iterations)")
+        axes.set(
+            title=f"correlation {correlation:g}", xlabel="p", ylabel="mixing time (iterations)"
+        )
         axes.set(ylim=(0, None), xlim=(0, 4200))
         axes.legend(fontsize="small")
     figure.savefig(FIGURES / "regression_mixing.png")

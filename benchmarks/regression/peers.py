@@ -31,7 +31,7 @@ def with_abess(X: ndarray, y: ndarray, estimator: Any = abess.LinearRegression) 
 
 
 def with_susie(X: ndarray, y: ndarray) -> ndarray:
-    return pysusie.SuSiE(n_effects=15).fit(X, y).result_.pip > 0.5
+    return pysusie.susie(X, y, L=15).pip > 0.5
 
 
 def with_millipede(X: ndarray, y: ndarray) -> ndarray:
@@ -41,14 +41,21 @@ def with_millipede(X: ndarray, y: ndarray) -> ndarray:
     return selector.pip.to_numpy() > 0.5
 
 
-LINEAR: dict[str, Selector] = {"ours": ours, "abess": with_abess, "pysusie": with_susie, "millipede": with_millipede}
+LINEAR: dict[str, Selector] = {
+    "ours": ours,
+    "abess": with_abess,
+    "pysusie": with_susie,
+    "millipede": with_millipede,
+}
 LOGISTIC: dict[str, Selector] = {
     "ours": partial(ours, estimator=SpikeSlabClassifier),
     "abess": partial(with_abess, estimator=abess.LogisticRegression),
 }
 
 
-def race(selectors: dict[str, Selector], problems: list[Simulation], *, memory: bool = False) -> Iterator[list[Any]]:
+def race(
+    selectors: dict[str, Selector], problems: list[Simulation], *, memory: bool = False
+) -> Iterator[list[Any]]:
     """Run the selectors in turn on each problem, and yield a row for each."""
     times: dict[str, list[float]] = {name: [] for name in selectors}
     chosen: dict[str, list[ndarray]] = {name: [] for name in selectors}
@@ -74,15 +81,25 @@ def main() -> None:
     parser.add_argument("--replications", type=int, default=3)
     options = parser.parse_args()
     seeds, header = range(options.replications), ["seconds", "× abess", "true of 10", "false"]
-    for name, simulate, selectors in (("linear", simulate_linear, LINEAR), ("logistic", simulate_logistic, LOGISTIC)):
+    for name, simulate, selectors in (
+        ("linear", simulate_linear, LINEAR),
+        ("logistic", simulate_logistic, LOGISTIC),
+    ):
         X, y, _ = simulate(100, 20, seed=0)
         first = {method: seconds(partial(select, X, y)) for method, select in selectors.items()}
-        print(f"our first {name} fit, which compiles unless numba's cache is warm: {first['ours']:.1f} s")
+        print(f"our first {name} fit, which compiles unless cached: {first['ours']:.1f} s")
     if "speed" in options.experiments:
-        print_table(["linear", *header], race(LINEAR, [simulate_linear(2500, 5000, seed=s) for s in seeds]))
-        print_table(["logistic", *header], race(LOGISTIC, [simulate_logistic(2500, 5000, seed=s) for s in seeds]))
+        print_table(
+            ["linear", *header], race(LINEAR, [simulate_linear(2500, 5000, seed=s) for s in seeds])
+        )
+        print_table(
+            ["logistic", *header],
+            race(LOGISTIC, [simulate_logistic(2500, 5000, seed=s) for s in seeds]),
+        )
     if "weak" in options.experiments:
-        weak = [simulate_linear(500, 1000, correlation=0.9, magnitude=(0.2, 0.4), seed=s) for s in seeds]
+        weak = [
+            simulate_linear(500, 1000, correlation=0.9, magnitude=(0.2, 0.4), seed=s) for s in seeds
+        ]
         told = {"ours, expected_size=10": partial(ours, expected_size=10)}
         print_table(["weak signals", *header], race({"ours": ours, **told, **LINEAR}, weak))
     if "wide" in options.experiments:

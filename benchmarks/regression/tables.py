@@ -27,7 +27,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
-    crime, diabetes, colon = (np.load(folder / f"{name}.npz") for name in ("uscrime", "diabetes64", "colon"))
+    crime, diabetes, colon = (
+        np.load(folder / f"{name}.npz") for name in ("uscrime", "diabetes64", "colon")
+    )
     X, y = crime["X"].copy(), np.log(crime["y"])
     logged = crime["names"] != "So"
     X[:, logged] = np.log(X[:, logged])
@@ -40,7 +42,10 @@ def main() -> None:
     print_table(["US crime", "worst error in 5 seeds", "seconds"], rows)
 
     rows = []
-    for name, table, estimator in (("diabetes", diabetes, SpikeSlabRegressor), ("colon", colon, SpikeSlabClassifier)):
+    for name, table, estimator in (
+        ("diabetes", diabetes, SpikeSlabRegressor),
+        ("colon", colon, SpikeSlabClassifier),
+    ):
         fit = estimator(random_state=0)
         time = [seconds(partial(fit.fit, table["X"], table["y"])) for _ in range(2)][1]
         included = fit.inclusion_probability_

@@ -110,7 +110,11 @@ class Chain:
             self.monitor.check(groups, self.store, self.budget, self.steps)
 
     def _hold_out(
-        self, groups: list[Group], moves: list[Move], second_pass: Callable[[], None], sound: Tensor | None
+        self,
+        groups: list[Group],
+        moves: list[Move],
+        second_pass: Callable[[], None],
+        sound: Tensor | None,
     ) -> Tensor | None:
         """Give each move its gradient with the screened weights at zero, as Algorithm 3 asks."""
         try:
@@ -127,7 +131,7 @@ class Chain:
         return None if sound is None or again is None else sound & again
 
     def _decide(self, moves: list[Move]) -> tuple[dict[Move, Tensor], bool]:
-        """Return which screened weights are to be active, and whether that surely meets the budget."""
+        """Return which screened weights to keep, and whether that surely meets the budget."""
         if self.budget is None or not moves:
             return {move: move.scores() > move.threshold(self.total) for move in moves}, True
         count = self._spare(moves, self.steps + 1)
@@ -174,7 +178,10 @@ class Chain:
         elif excess <= 0:
             return
         smallness = [
-            move.pack.weights().abs().neg().where(move.pack.active_slots(_screenable(move)), -np.inf)
+            move.pack.weights()
+            .abs()
+            .neg()
+            .where(move.pack.active_slots(_screenable(move)), -np.inf)
             for move in moves
         ]
         for move, slots in _best_of(moves, smallness, excess).items():

@@ -101,7 +101,9 @@ def _is_sound(parameter: Tensor, entry: Entry) -> bool:
         active = entry["active"]
         if active.dtype != torch.int64 or active.dim() != 1:
             return False
-        fenced = torch.cat([active.new_tensor([-1]), active, active.new_tensor([parameter.numel()])])
+        fenced = torch.cat(
+            [active.new_tensor([-1]), active, active.new_tensor([parameter.numel()])]
+        )
         if (fenced.diff() <= 0).any():
             return False
     count = active_count(parameter, entry)

@@ -81,8 +81,12 @@ class HostDraws:
     def positions(self, strata: Strata) -> Tensor:
         """Return the positions to screen, in increasing order."""
         tensors = len(strata.counts)
-        bits = np.bitwise_and(self._int32(tensors + strata.host.shape[1]), 2**31 - 1, dtype=np.int64)
-        positions = _positions(strata.host, bits[tensors:], bits[:tensors] * strata.host_sizes >> 31)
+        bits = np.bitwise_and(
+            self._int32(tensors + strata.host.shape[1]), 2**31 - 1, dtype=np.int64
+        )
+        positions = _positions(
+            strata.host, bits[tensors:], bits[:tensors] * strata.host_sizes >> 31
+        )
         positions.sort(kind="stable")  # a few sorted runs, which this merges in linear time
         return torch.from_numpy(positions)
 

@@ -95,5 +95,5 @@ def _gradient_size(parameter: Tensor) -> float:
 def _not_finite(groups: list[Group], parameter: Tensor) -> str:
     return (
         f"The gradient or the update of {name_of(groups, parameter)} is not finite. "
-        "Try a smaller lr, and check that the loss is a mean over the batch and the data has no NaN."
+        "Try a smaller lr, and check that the loss is a batch's mean and the data has no NaN."
     )

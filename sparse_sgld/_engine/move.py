@@ -50,7 +50,9 @@ class Move:
         theta = torch.empty_like(gradient)
         for block in (slice(first, first + length) for first in range(0, size, length)):
             fields = {name: field[block] for name, field in old.items()}
-            theta[block], fields = self._langevin(self.before[block], gradient[block], fields, draws)
+            theta[block], fields = self._langevin(
+                self.before[block], gradient[block], fields, draws
+            )
             for name, field in fields.items():
                 new[name][block] = field
         return theta, dict(new)

@@ -1,7 +1,7 @@
 """The sampler's state for many tensors at once, in the two layouts that a step can work on.
 
-A pack lays tensors with the same options, device and dtype end to end, so that a rule runs once for all
-of them. Its *slots* are the positions that have Langevin state: the active weights in an
+A pack lays tensors with the same options, device and dtype end to end, so that a rule runs once
+for all of them. Its *slots* are the positions that have Langevin state: the active weights in an
 `IndexedPack`, every weight in a `MaskedPack`.
 
 Outside a pack a parameter's state is an `Entry`, the form that checkpoints hold:
@@ -69,7 +69,9 @@ class Pack(ABC):
 
     counts: Any  # active weights in each tensor: an array on the host, else a tensor
 
-    def __init__(self, groups: list[Group], params: list[Tensor], entries: list[Entry], host: bool):
+    def __init__(
+        self, groups: list[Group], params: list[Tensor], entries: list[Entry], host: bool
+    ) -> None:
         self.params, self.host = params, host
         self.groups = groups  # of each tensor; they differ in nothing that a rule reads
         self.group = groups[0]
@@ -268,7 +270,9 @@ class MaskedPack(Pack):
     inactive weights hold leftovers, which are cleared when a weight is switched on.
     """
 
-    def __init__(self, groups: list[Group], params: list[Tensor], entries: list[Entry], host: bool):
+    def __init__(
+        self, groups: list[Group], params: list[Tensor], entries: list[Entry], host: bool
+    ) -> None:
         super().__init__(groups, params, entries, host)
         masks = [mask_of(*pair).view(-1) for pair in zip(params, entries, strict=True)]
         self.mask = torch.cat(masks)
@@ -315,7 +319,8 @@ class MaskedPack(Pack):
         if self.host:  # where a shape may depend on data, only the few that change are visited
             changed = torch.from_numpy((keep.numpy() != was_active.numpy()).nonzero()[0])
             positions, was_active, owner, keep, values = (
-                part.index_select(0, changed) for part in (positions, was_active, owner, keep, values)
+                part.index_select(0, changed)
+                for part in (positions, was_active, owner, keep, values)
             )
         self.mask.index_copy_(0, positions, keep)
         counts = torch.as_tensor(self.counts)

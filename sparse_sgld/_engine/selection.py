@@ -28,7 +28,9 @@ def gather(tensor: Tensor, index: Tensor) -> Tensor:
     if not values.numel():
         return values.new_zeros(len(index))
     width = values[0].numel()
-    stored = np.ravel_multi_index(tuple(tensor.indices().numpy()), tensor.shape[: tensor.sparse_dim()])
+    stored = np.ravel_multi_index(
+        tuple(tensor.indices().numpy()), tensor.shape[: tensor.sparse_dim()]
+    )
     rows, wanted = torch.from_numpy(stored), index // width
     at = torch.searchsorted(rows, wanted).clamp_(max=len(rows) - 1)
     return values.take(at * width + index % width).masked_fill_(rows[at] != wanted, 0)

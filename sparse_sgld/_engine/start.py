@@ -49,7 +49,11 @@ def admit(chain: Chain, groups: list[Group], new: list[Group]) -> None:
 
 def _check_parameter(groups: list[Group], parameter: Tensor) -> None:
     sharding = sys.modules.get("torch.distributed.tensor")
-    if (sharding and isinstance(parameter, sharding.DTensor)) or hasattr(parameter, "_fsdp_flattened") or hasattr(parameter, "_is_flat_param"):
+    if (
+        (sharding and isinstance(parameter, sharding.DTensor))
+        or hasattr(parameter, "_fsdp_flattened")
+        or hasattr(parameter, "_is_flat_param")
+    ):
         problem = "is sharded (FSDP, FSDP2 or another DTensor): use DistributedDataParallel instead"
     elif torch.nn.parameter.is_lazy(parameter):
         raise ValueError("a lazy parameter has no shape yet: run one forward pass first")
@@ -95,7 +99,9 @@ def _first_entry(parameter: Tensor, sparse: bool, init: str) -> Entry:
 
 
 def _frozen(entries: dict[Tensor, Entry]) -> int:
-    return sum(active_count(p, e) for p, e in entries.items() if e["sparse"] and not p.requires_grad)
+    return sum(
+        active_count(p, e) for p, e in entries.items() if e["sparse"] and not p.requires_grad
+    )
 
 
 def _check_budget(budget: Budget, entries: dict[Tensor, Entry], first: bool) -> None:

@@ -108,7 +108,9 @@ def _read(path: Path, item_shape: tuple[int, ...]) -> np.ndarray:
     dimensions = 1 + len(item_shape)
     try:
         with gzip.open(path) if zipped else open(path, "rb") as file:
-            magic, count, *shape = struct.unpack(f">{dimensions + 1}I", file.read(4 * dimensions + 4))
+            magic, count, *shape = struct.unpack(
+                f">{dimensions + 1}I", file.read(4 * dimensions + 4)
+            )
             if magic != 0x800 + dimensions or tuple(shape) != item_shape:
                 raise _damaged(path, "it does not begin like this IDX file")
             if not 0 < count <= MAX_ITEMS:

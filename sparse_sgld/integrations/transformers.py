@@ -25,12 +25,19 @@ class PosteriorCallback(TrainerCallback):
     posterior: Posterior
 
     def __init__(
-        self, burn_in: int = 0, thin: int = 1, *, resume_from: PathLike | None = None, **options: Any
+        self,
+        burn_in: int = 0,
+        thin: int = 1,
+        *,
+        resume_from: PathLike | None = None,
+        **options: Any,
     ) -> None:
         self._options = {"burn_in": burn_in, "thin": thin, **options}
         self._resume_from = resume_from
 
-    def on_train_begin(self, args: TrainingArguments, state: TrainerState, _: Any, **parts: Any) -> None:
+    def on_train_begin(
+        self, args: TrainingArguments, state: TrainerState, _: Any, **parts: Any
+    ) -> None:
         self._sampler = sampler_inside(parts["optimizer"])
         self.posterior = Posterior(parts["model"], self._sampler, **self._options)
         if args.max_grad_norm:
@@ -45,7 +52,7 @@ class PosteriorCallback(TrainerCallback):
             if not path.is_file():
                 raise FileNotFoundError(
                     f"the samples of the resumed run are not at {path}. Give the checkpoint's "
-                    f"folder as resume_from, or go on without them with burn_in={state.global_step}."
+                    f"folder as resume_from, or do without them with burn_in={state.global_step}."
                 )
             self.posterior = Posterior.load(path, parts["model"], self._sampler)
 

@@ -41,7 +41,9 @@ def batches(x: Inputs, batch_size: int, device: torch.device) -> Iterator[Tensor
     """Yield the model's inputs, without their labels: tensors, or keyword arguments."""
     check_integer("batch_size", batch_size, 1)
     if isinstance(x, np.ndarray | torch.utils.data.Dataset):
-        raise TypeError(f"x must be a tensor or a DataLoader, got {type(x).__name__}: wrap it in one")
+        raise TypeError(
+            f"x must be a tensor or a DataLoader, got {type(x).__name__}: wrap it in one"
+        )
     if isinstance(x, Tensor):
         x = x.split(batch_size)
     for batch in [x] if isinstance(x, Mapping) else x:
@@ -55,7 +57,9 @@ def batches(x: Inputs, batch_size: int, device: torch.device) -> Iterator[Tensor
             yield (batch[0] if isinstance(batch, tuple | list) else batch).to(device)
 
 
-def output_of(model: nn.Module, tensors: dict[str, Tensor], batch: Tensor | dict[str, Any]) -> Tensor:
+def output_of(
+    model: nn.Module, tensors: dict[str, Tensor], batch: Tensor | dict[str, Any]
+) -> Tensor:
     arguments, keywords = ((), batch) if isinstance(batch, dict) else ((batch,), {})
     output = torch.func.functional_call(model, tensors, arguments, keywords)
     if isinstance(output, Mapping):

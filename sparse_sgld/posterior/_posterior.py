@@ -56,7 +56,9 @@ class Posterior:
         if self._sampler and set(parameters_of(self._sampler.param_groups)).isdisjoint(
             self._model.parameters()
         ):
-            raise ValueError("the sampler holds none of this model's parameters: pass its own model")
+            raise ValueError(
+                "the sampler holds none of this model's parameters: pass its own model"
+            )
 
     def __len__(self) -> int:
         return len(self._samples)
@@ -74,7 +76,9 @@ class Posterior:
     def collect(self) -> bool:
         """Keep the model as a sample if one is due, and say whether one was."""
         if self._sampler is None:
-            raise RuntimeError("this posterior has no sampler: use Posterior.load(path, model, sampler)")
+            raise RuntimeError(
+                "this posterior has no sampler: use Posterior.load(path, model, sampler)"
+            )
         if self._sampler.steps < self._collection.last_step:
             raise RuntimeError(
                 f"the sampler is at step {self._sampler.steps}, but this posterior has a sample of "
@@ -101,7 +105,9 @@ class Posterior:
         for part in parts:
             check_architecture(part._shapes, merged._shapes)
             first = max(merged.chains, default=-1) + 1
-            merged._samples += [dataclasses.replace(s, chain=first + s.chain) for s in part._samples]
+            merged._samples += [
+                dataclasses.replace(s, chain=first + s.chain) for s in part._samples
+            ]
         return merged
 
     def predict(self, x: Inputs, batch_size: int = 512) -> Tensor:
@@ -140,10 +146,14 @@ class Posterior:
         mean, lower, upper = map(torch.cat, zip(*self._map(summarise, x, batch_size), strict=True))
         return Interval(mean, lower, upper, includes_noise=noise_std is not None)
 
-    def diagnostics(self, x: Inputs, batch_size: int = 512, *, classes: bool = False) -> dict[str, Tensor]:
-        """Return ArviZ's "r_hat" and bulk "ess" of each output, or with `classes` each probability."""
+    def diagnostics(
+        self, x: Inputs, batch_size: int = 512, *, classes: bool = False
+    ) -> dict[str, Tensor]:
+        """Return ArviZ's "r_hat" and "ess" of each output, or with `classes` each probability."""
         outputs = self.predict(x, batch_size)
-        return diagnose(_predictive.class_probabilities(outputs) if classes else outputs, self.chains)
+        return diagnose(
+            _predictive.class_probabilities(outputs) if classes else outputs, self.chains
+        )
 
     def _map(self, summarise: Callable[[Tensor], Any], x: Inputs, batch_size: int) -> list[Any]:
         """Summarise all samples' outputs one batch at a time, so that a loader is read once."""
@@ -159,7 +169,9 @@ class Posterior:
                     for name, stored in sample.tensors.items():
                         if held.get(name) is not stored:
                             held[name] = stored
-                            tensors[name] = _laid_out(stored.dense(self._shapes[name], live[name]), live[name])
+                            tensors[name] = _laid_out(
+                                stored.dense(self._shapes[name], live[name]), live[name]
+                            )
                     outputs.append(_evaluation.output_of(self._model, tensors, batch).cpu())
                 results.append(summarise(torch.stack(outputs)))
         if not results:
@@ -178,7 +190,9 @@ class Posterior:
         """Return each weight's standard deviation over samples; where inactive, it counts as 0."""
         mean, included = self.mean(), self.inclusion_probability()
         spread = self._average(lambda name, values, at: (values - mean[name].view(-1)[at]) ** 2)
-        return {name: (spread[name] + (1 - included[name]) * mean[name] ** 2).sqrt() for name in mean}
+        return {
+            name: (spread[name] + (1 - included[name]) * mean[name] ** 2).sqrt() for name in mean
+        }
 
     def _average(self, term: Callable[[str, Tensor, Any], Tensor]) -> dict[str, Tensor]:
         """Average a function of the active weights over samples, parameter by parameter."""
@@ -229,7 +243,7 @@ class Posterior:
 
     @classmethod
     def load(cls, path: PathLike, model: nn.Module, sampler: SparseSGLD | None = None) -> Self:
-        """Read a file that `save` wrote for this architecture. With `sampler`, collecting goes on."""
+        """Read what `save` wrote for this architecture. With `sampler`, collecting goes on."""
         posterior = cls(model, sampler)
         try:
             posterior.load_state_dict(_storage.read(path))
@@ -239,7 +253,7 @@ class Posterior:
 
 
 def _laid_out(tensor: Tensor, like: Tensor) -> Tensor:
-    """Give a tensor the memory format of the live one: `channels_last` decides the kernels' speed."""
+    """Give a tensor the live one's memory format: `channels_last` decides the kernels' speed."""
     return tensor if tensor.stride() == like.stride() else torch.empty_like(like).copy_(tensor)
 
 

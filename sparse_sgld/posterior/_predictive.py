@@ -19,7 +19,7 @@ class Uncertainty(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """A mean and its central interval: of a new observation if `includes_noise`, else of the mean."""
+    """A mean and a central interval: a new observation's if `includes_noise`, else the mean's."""
 
     mean: Tensor
     lower: Tensor

@@ -46,7 +46,7 @@ class Sample:
 
 
 def unwrap(model: nn.Module) -> nn.Module:
-    """Return the model inside `torch.compile` and data-parallel wrappers, whose names are its own."""
+    """Return the model inside `torch.compile` and data-parallel wrappers, which rename it all."""
     while True:
         if isinstance(model, DataParallel | DistributedDataParallel):
             model = model.module

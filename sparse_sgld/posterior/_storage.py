@@ -78,7 +78,9 @@ def _column(name: str, tensors: dict[str, Tensor], size: int, samples: int) -> l
     if len(index) and not 0 <= int(index.min()) <= int(index.max()) < size:
         raise damaged(f"an index of {name!r} is out of range (it has {size:,} weights)")
     distinct = []
-    for piece, places in zip(values.split(counts.tolist()), index.split(listed.tolist()), strict=True):
+    for piece, places in zip(
+        values.split(counts.tolist()), index.split(listed.tolist()), strict=True
+    ):
         if (places.diff() <= 0).any():
             raise damaged(f"an index of {name!r} is repeated or out of order")
         distinct.append(Stored(piece.clone(), places.clone() if len(piece) < size else None))
@@ -86,7 +88,9 @@ def _column(name: str, tensors: dict[str, Tensor], size: int, samples: int) -> l
 
 
 def damaged(cause: str) -> ValueError:
-    return ValueError(f"the posterior is damaged: {cause}. Restore it from a copy, or save it again.")
+    return ValueError(
+        f"the posterior is damaged: {cause}. Restore it from a copy, or save it again."
+    )
 
 
 def write(path: PathLike, saved: dict[str, Any]) -> None:

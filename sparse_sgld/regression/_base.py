@@ -26,7 +26,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DISAGREEMENT = 0.3  # between two chains' inclusion probabilities, above which there is a warning
-_FORMS = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32), "ensure_all_finite": False}
+_FORMS = {
+    "accept_sparse": ("csc", "csr"),
+    "dtype": (np.float64, np.float32),
+    "ensure_all_finite": False,
+}
 
 
 class SpikeSlab(SelectorMixin, BaseEstimator):
@@ -47,7 +51,7 @@ class SpikeSlab(SelectorMixin, BaseEstimator):
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store a constructor's arguments untouched, as scikit-learn asks."""
-        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -67,7 +71,7 @@ class SpikeSlab(SelectorMixin, BaseEstimator):
     def _sample(
         self, X: Any, y: ndarray, y_scale: float = 1.0, noise_variance: float | None = None
     ) -> tuple[ndarray, np.random.RandomState]:
-        """Run the chains on y, given in units of `y_scale`. Return the draws of σ² in those units."""
+        """Run the chains on y, which is in units of `y_scale`; return the draws of σ² in those."""
         p, intercept = X.shape[1], bool(self.fit_intercept)
         forced = _inputs.forced_columns(self.force_in, p, getattr(self, "feature_names_in_", None))
         ones = self._logistic and intercept
@@ -90,7 +94,9 @@ class SpikeSlab(SelectorMixin, BaseEstimator):
         start = np.concatenate([np.arange(p, p + ones), forced, np.flatnonzero(theta)])
         random = check_random_state(self.random_state)
         chains = run_chains(
-            partial(Chain, plan.kernel, table.design, problem, plan.options, start, theta, plan.rungs),
+            partial(
+                Chain, plan.kernel, table.design, problem, plan.options, start, theta, plan.rungs
+            ),
             random.randint(2**31, size=int(self.n_chains)),
             plan.iterations,
             self.n_jobs,
@@ -180,7 +186,9 @@ class SpikeSlab(SelectorMixin, BaseEstimator):
         from .._figures import BLUE, GREY, new_figure, plain  # matplotlib is slow to import
 
         check_is_fitted(self)
-        shown = np.argsort(-self.inclusion_probability_, kind="stable")[: check_integer("top", top, 1)]
+        shown = np.argsort(-self.inclusion_probability_, kind="stable")[
+            : check_integer("top", top, 1)
+        ]
         rows, names = np.arange(len(shown)), self._names()
         figure, (axes,) = new_figure(6.5, 1.4 + 0.25 * len(shown))
         colours = [BLUE if selected else GREY for selected in self.support_[shown]]

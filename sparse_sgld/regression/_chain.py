@@ -63,7 +63,7 @@ class Chain:
             rows=np.arange(X.n),
         )
         self._record = Record(
-            count=np.zeros(2, np.int64),
+            filled=np.zeros(2, np.int64),
             sizes=np.zeros(STRETCH, np.int64),
             noise=np.zeros(STRETCH),
             columns=np.zeros(STRETCH * room, np.int64),
@@ -80,7 +80,7 @@ class Chain:
     def advance(self, iterations: int, seed: int) -> None:
         """Run at most `STRETCH` iterations."""
         record, first = self._record, self.iteration
-        record.count[:] = 0
+        record.filled[:] = 0
         self.iteration += iterations
         state = self._gram, self._ladder, self._work, record
         try:
@@ -89,7 +89,7 @@ class Chain:
             raise _too_large() from None
         except FloatingPointError:
             raise FloatingPointError("the SGLD steps diverged: give a smaller step_size") from None
-        draws, entries = record.count
+        draws, entries = record.filled
         if draws:
             parts = record.sizes[:draws], record.noise[:draws]
             parts += record.columns[:entries], record.theta[:entries]  # type: ignore[assignment]
@@ -100,7 +100,8 @@ class Chain:
         record, starts = self._record, np.append(0, sizes.cumsum())
         inclusion = record.included / (self.iteration - self._fixed[2].burn_in)
         # Where the kernel knows conditional probabilities, their mean is the better estimate.
-        np.divide(*record.chance, out=inclusion, where=record.chance[1] > 0)
+        chances, visits = record.chance
+        np.divide(chances, visits, out=inclusion, where=visits > 0)
         coef = scipy.sparse.csr_array((theta, columns, starts), shape=(len(sizes), len(inclusion)))
         return Draws(coef, noise, inclusion)
 
@@ -122,7 +123,11 @@ def _too_large() -> ValueError:
 
 
 def run_chains(
-    new_chain: Callable[[], Chain], seeds: ndarray, iterations: int, n_jobs: int | None, progress: bool
+    new_chain: Callable[[], Chain],
+    seeds: ndarray,
+    iterations: int,
+    n_jobs: int | None,
+    progress: bool,
 ) -> list[Draws]:
     """Run one chain for each seed, on threads that share the design."""
     stop = threading.Event()

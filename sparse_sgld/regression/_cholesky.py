@@ -52,7 +52,9 @@ def extend(
 
 
 @compiled
-def factorise(X: Design, problem: Problem, gram: Gram, model: Model, work: Work, tau: float) -> None:
+def factorise(
+    X: Design, problem: Problem, gram: Gram, model: Model, work: Work, tau: float
+) -> None:
     for a in range(model.size[0]):
         extend(X, problem, gram, model, work, a, model.columns[a], tau)
 

@@ -19,7 +19,9 @@ def _take_out(model: Model, work: Work, j: int) -> None:
 
 
 @compiled
-def _flip(X: Design, problem: Problem, gram: Gram, model: Model, work: Work, j: int, tau: float) -> float:
+def _flip(
+    X: Design, problem: Problem, gram: Gram, model: Model, work: Work, j: int, tau: float
+) -> float:
     """Draw δⱼ given the other switches, and return its probability."""
     if model.place[j] >= 0:
         _take_out(model, work, j)

@@ -75,7 +75,9 @@ def _inner(X: Design, j: int, k: int) -> float:
 
 
 @compiled
-def inner_products(X: Design, gram: Gram, active: ndarray, count: int, k: int, out: ndarray) -> None:
+def inner_products(
+    X: Design, gram: Gram, active: ndarray, count: int, k: int, out: ndarray
+) -> None:
     """Write xⱼ·xₖ for the first `count` columns j in `active`: O(1) each, once it is cached."""
     for a in range(count):
         j = active[a]

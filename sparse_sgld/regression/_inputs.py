@@ -20,7 +20,9 @@ def from_torch(data: Any) -> Any:
     if data.layout == torch.strided:
         return data.numpy()
     data = data.to_sparse_coo().coalesce()
-    return scipy.sparse.coo_array((data.values().numpy(), tuple(data.indices().numpy())), data.shape)
+    return scipy.sparse.coo_array(
+        (data.values().numpy(), tuple(data.indices().numpy())), data.shape
+    )
 
 
 def refuse_text(X: Any) -> None:
@@ -64,7 +66,7 @@ def forced_columns(force_in: Any, p: int, names: Sequence[str] | None) -> ndarra
         return np.empty(0, np.int64)
     wanted = [force_in] if np.isscalar(force_in) else list(force_in)
     if len(wanted) == p and all(isinstance(item, bool | np.bool_) for item in wanted):
-        return np.flatnonzero(wanted)
+        return np.flatnonzero(np.array(wanted))
     known = {} if names is None else {name: place for place, name in enumerate(names)}
     places = []
     for item in wanted:

@@ -16,7 +16,7 @@ from ._types import Design, Fit, Gram, Ladder, Model, Options, Problem, Record, 
 def _newton(
     X: Design, problem: Problem, fit: Fit, j: int, theta: float, power: float
 ) -> tuple[float, float, float]:
-    """Return the mean and precision of a proposal for θⱼ, now `theta` in `fit`, and the gradient."""
+    """Return the mean and precision of a proposal for θⱼ, now `theta`, and the gradient."""
     gradient = power * dot(X, j, fit.residual, fit.totals[1])
     precision = power * weighted_square(X, j, fit.weight, fit.totals[2]) + problem.precision[j]
     return theta + (gradient - problem.precision[j] * theta) / precision, precision, gradient
@@ -28,7 +28,9 @@ def _prior_over_proposal(slab: float, theta: float, mean: float, precision: floa
 
 
 @compiled
-def _flip(X: Design, problem: Problem, model: Model, fit: Fit, trial: Fit, j: int, power: float) -> None:
+def _flip(
+    X: Design, problem: Problem, model: Model, fit: Fit, trial: Fit, j: int, power: float
+) -> None:
     """Propose to switch column j on if it is off, and off if it is on."""
     slab, bar = problem.precision[j], math.log(np.random.random())
     if model.place[j] >= 0:
@@ -61,8 +63,8 @@ def _swap(
     if old < 0:
         return
     place = model.place[old]
-    inner_products(X, gram, model.columns[place:], np.int64(1), new, work.vectors[3])
-    product, theta_old = work.vectors[3, 0], model.theta[place]
+    inner_products(X, gram, model.columns, model.size[0], new, work.vectors[3])
+    product, theta_old = work.vectors[3, place], model.theta[place]
 
     guess = theta_old * product / problem.squares[new]
     _exchange(X, problem, fit, old, theta_old, new, guess, trial)
@@ -84,7 +86,14 @@ def _swap(
 
 @compiled
 def _exchange(
-    X: Design, problem: Problem, fit: Fit, old: int, theta_old: float, new: int, theta: float, out: Fit
+    X: Design,
+    problem: Problem,
+    fit: Fit,
+    old: int,
+    theta_old: float,
+    new: int,
+    theta: float,
+    out: Fit,
 ) -> None:
     copy_fit(fit, out)
     add_column(X, old, -theta_old, out.eta)

@@ -102,7 +102,9 @@ def _closest(
 
 
 @compiled
-def propose_swap(X: Design, problem: Problem, gram: Gram, model: Model, work: Work) -> tuple[int, int]:
+def propose_swap(
+    X: Design, problem: Problem, gram: Gram, model: Model, work: Work
+) -> tuple[int, int]:
     """Return an active column and an inactive one to take its place, or (−1, −1).
 
     A random inactive column is paired with the active one that is most like it, and offered as
@@ -111,7 +113,7 @@ def propose_swap(X: Design, problem: Problem, gram: Gram, model: Model, work: Wo
     """
     k = problem.candidates[below(len(problem.candidates))]
     if model.place[k] < 0:
-        j, likeness = _closest(X, problem, gram, model, work, k, np.int64(-1))
+        j, likeness = _closest(X, problem, gram, model, work, k, k)
         if j >= 0 and np.random.random() < max(likeness, LEAST_SWAP_RATE):
             clear = likeness * (1 - 1e-9)
             rival = _closest(X, problem, gram, model, work, k, j)[1]

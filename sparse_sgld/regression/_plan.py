@@ -41,7 +41,9 @@ def check_arguments(given: Any, logistic: bool) -> None:
     if logistic and given.refit == "gaussian":
         raise ValueError('refit="gaussian" is for linear regression: use "mala" or "sgld"')
     if given.method == "sgld" and given.refit not in ("auto", "sgld"):
-        raise ValueError(f'method="sgld" refits by SGLD: use method="async" for refit={given.refit!r}')
+        raise ValueError(
+            f'method="sgld" refits by SGLD: use method="async" for refit={given.refit!r}'
+        )
     if given.method == "exact" and not given.plain:
         if given.refit != "auto" or given.step_size or given.spike_precision:
             raise ValueError(
@@ -80,4 +82,6 @@ def make_plan(given: Any, problem: Problem) -> Plan:
         return Plan(_printed.advance, options, iterations, 1)
     # With few rows and many columns, unrelated models explain the data equally well.
     rungs = int(given.n_temperatures or (4 if n <= 200 and p > 30 else 1))
-    return Plan(_jumps.advance if problem.logistic else _collapsed.advance, options, iterations, rungs)
+    return Plan(
+        _jumps.advance if problem.logistic else _collapsed.advance, options, iterations, rungs
+    )

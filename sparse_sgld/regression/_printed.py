@@ -10,7 +10,18 @@ from ._columns import below, dot
 from ._ladder import finish, fit_of, model_of
 from ._model import copy_fit, refresh, shifted, switch_off, switch_on
 from ._types import (
-    GAUSSIAN, MALA, Design, Fit, Gram, Ladder, Model, Options, Problem, Record, Work, compiled,
+    GAUSSIAN,
+    MALA,
+    Design,
+    Fit,
+    Gram,
+    Ladder,
+    Model,
+    Options,
+    Problem,
+    Record,
+    Work,
+    compiled,
 )  # fmt: skip
 
 
@@ -25,14 +36,19 @@ def _draw_screen(options: Options, work: Work) -> None:
         other = s + below(len(order) - s)
         order[s], order[other], swaps[s] = order[other], order[s], other
         work.picks[s] = order[s]
-        work.draws[0, s], work.draws[1, s] = np.random.standard_normal(), np.random.logistic(0.0, 1.0)
+        work.draws[0, s], work.draws[1, s] = (
+            np.random.standard_normal(),
+            np.random.logistic(0.0, 1.0),
+        )
     for s in range(options.screen - 1, -1, -1):
         other = int(swaps[s])
         order[s], order[other] = order[other], order[s]
 
 
 @compiled
-def _candidate(problem: Problem, options: Options, model: Model, work: Work, s: int) -> tuple[float, float]:
+def _candidate(
+    problem: Problem, options: Options, model: Model, work: Work, s: int
+) -> tuple[float, float]:
     """Return θⱼ of a screened column, and the gain in log-likelihood that it needs to be active."""
     j = work.picks[s]
     slab, spike = problem.precision[j], options.spike_precision

@@ -32,9 +32,15 @@ class Table:
 
 @compiled
 def _prepare(
-    values: ndarray, starts: ndarray, n: int, centred: bool, scaled: bool, rounding: float, out: ndarray
+    values: ndarray,
+    starts: ndarray,
+    n: int,
+    centred: bool,
+    scaled: bool,
+    rounding: float,
+    out: ndarray,
 ) -> None:
-    """Standardise the columns in place, and write their centre, scale, ‖x‖², shift, sum and constancy.
+    """Standardise the columns in place; write their centre, scale, ‖x‖², shift, sum and constancy.
 
     A column with fewer than n entries is zero elsewhere, so its centring is left to its shift.
     """
@@ -56,7 +62,11 @@ def _prepare(
             column[i] = (column[i] - moved) * inverse
             total += column[i]
         out[0, j], out[1, j], out[2, j] = centre, scale, square * (unit / scale) ** 2
-        out[3, j], out[4, j], out[5, j] = (centre - moved) / scale, total, high - low <= rounding * unit
+        out[3, j], out[4, j], out[5, j] = (
+            (centre - moved) / scale,
+            total,
+            high - low <= rounding * unit,
+        )
 
 
 def make_table(X: Any, *, standardize: bool, centre: bool, ones: bool) -> Table:

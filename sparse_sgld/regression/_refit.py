@@ -91,7 +91,9 @@ def draw_batch(work: Work, batch: int) -> None:
 
 
 @compiled
-def batch_residuals(X: Design, problem: Problem, model: Model, work: Work, batch: int, out: ndarray) -> None:
+def batch_residuals(
+    X: Design, problem: Problem, model: Model, work: Work, batch: int, out: ndarray
+) -> None:
     """Write the residuals of the minibatch, in O(B·active)."""
     for b in range(batch):
         out[b] = 0.0
@@ -114,7 +116,13 @@ def batch_gradient(X: Design, work: Work, batch: int, j: int, residuals: ndarray
 
 @compiled
 def sgld(
-    X: Design, problem: Problem, model: Model, work: Work, batch: int, residuals: ndarray, step: float
+    X: Design,
+    problem: Problem,
+    model: Model,
+    work: Work,
+    batch: int,
+    residuals: ndarray,
+    step: float,
 ) -> None:
     """Take the paper's unadjusted step on the minibatch whose `residuals` are given."""
     tau = 1 / model.noise[0]

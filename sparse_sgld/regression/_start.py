@@ -12,7 +12,7 @@ from ._types import Design, Problem
 
 
 def lasso(X: Design, problem: Problem) -> ndarray:
-    """Return lasso coefficients for every column, at a tenth of the penalty that zeroes them all."""
+    """Return lasso coefficients for every column, at a tenth of the penalty that zeroes all."""
     theta, columns, y = np.zeros(len(problem.squares)), problem.candidates, problem.y
     pull = problem.response - problem.logistic * 0.5 * _sums(X)
     penalty = np.abs(pull[columns]).max(initial=0) / 10

@@ -128,7 +128,7 @@ class Ladder(NamedTuple):
 class Record(NamedTuple):
     """What a stretch of iterations yields: its draws end to end, and running inclusion sums."""
 
-    count: ndarray  # draws, and their entries
+    filled: ndarray  # draws, and their entries
     sizes: ndarray
     noise: ndarray
     columns: ndarray

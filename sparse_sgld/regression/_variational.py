@@ -86,7 +86,9 @@ def mean_field(
 
         after = expit(log_odds), mean, precision**-0.5
         changes = zip(after, before, strict=True)
-        if all(np.linalg.norm(new - old) <= tolerance * np.linalg.norm(new) for new, old in changes):
+        if all(
+            np.linalg.norm(new - old) <= tolerance * np.linalg.norm(new) for new, old in changes
+        ):
             break
     else:
         message = f"the approximation was still moving after max_iter={max_iter} iterations"

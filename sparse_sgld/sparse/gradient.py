@@ -28,7 +28,9 @@ class PartialGradient(Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     def __new__(cls, shape: torch.Size, indices: list[Tensor], pieces: list[Tensor]) -> Self:
-        gradient = Tensor._make_wrapper_subclass(cls, shape, dtype=pieces[0].dtype, device="cpu")
+        gradient = Tensor._make_wrapper_subclass(
+            cls, shape, dtype=pieces[0].dtype, device=pieces[0].device
+        )
         gradient.indices, gradient.pieces = indices, pieces
         return gradient
 

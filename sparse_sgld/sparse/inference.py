@@ -77,10 +77,18 @@ class SparseLinear(nn.Module):
         self._choose_kernel()
 
     def _check(
-        self, name: str, format_version: Tensor, shape: Tensor, starts: Tensor, columns: Tensor, values: Tensor
+        self,
+        name: str,
+        format_version: Tensor,
+        shape: Tensor,
+        starts: Tensor,
+        columns: Tensor,
+        values: Tensor,
     ) -> None:
         if format_version > FORMAT_VERSION:
-            raise ValueError(f"{name} has the newer format {int(format_version)}: upgrade sparse_sgld")
+            raise ValueError(
+                f"{name} has the newer format {int(format_version)}: upgrade sparse_sgld"
+            )
         if shape.tolist() != [self.out_features, self.in_features]:
             raise ValueError(
                 f"{name} was saved with shape {shape.tolist()}: load it into to_sparse() of the "

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-
 # Measured on a CPU: a weight costs the sparse kernels about 14 times what it costs the dense
 # ones, and a call costs as much as 150,000 dense weights.
 WEIGHT_COST, CALL_COST = 14, 150_000
@@ -35,7 +34,7 @@ def feeding_linear(model: nn.Module) -> set[nn.Module]:
     The kernels want the batch innermost. Such a layer can leave its output that way, where any
     other must copy it to torch's usual layout, on which a `view` may rely.
     """
-    safe, unsafe = set(), set()
+    safe, unsafe = set[nn.Module](), set[nn.Module]()
     for parent in model.modules():
         if type(parent) is not nn.Sequential:
             unsafe.update(parent.children())

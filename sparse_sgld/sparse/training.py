@@ -21,7 +21,7 @@ Sampler = Callable[[], tuple[Chain, list[Group]]]
 
 
 class SparseKernels:
-    """What `SparseSGLD.use_sparse_kernels` returns. `remove()` undoes it, as does leaving `with`."""
+    """What `use_sparse_kernels` returns. `remove()` undoes it, as does leaving a `with` block."""
 
     def __init__(self, model: nn.Module, sampler: Sampler) -> None:
         chain, groups = sampler()
@@ -36,7 +36,9 @@ class SparseKernels:
             and layer._parameters.get("weight") in sampled
         ]
         if not self._layers:
-            raise ValueError("the model has no plain nn.Linear layer whose weight this sampler screens")
+            raise ValueError(
+                "the model has no plain nn.Linear layer whose weight this sampler screens"
+            )
         if world_size() > 1 or not all(layer.weight.is_cpu for layer in self._layers):
             warnings.warn(
                 "sparse kernels run on the CPU in a single process: on other devices and under "
@@ -46,7 +48,7 @@ class SparseKernels:
             )
         feeding = feeding_linear(model)
         for layer in self._layers:
-            layer.forward = _Forward(layer, sampler, layer in feeding)  # type: ignore[method-assign,assignment]
+            layer.forward = _Forward(layer, sampler, layer in feeding)  # type: ignore[method-assign]
 
     def remove(self) -> None:
         """Give the layers their dense computation back."""
@@ -137,7 +139,12 @@ class _SparseLinear(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, columns: Tensor, weight: Tensor, bias: Tensor | None, active: Pattern, screened: Pattern
+        ctx: Any,
+        columns: Tensor,
+        weight: Tensor,
+        bias: Tensor | None,
+        active: Pattern,
+        screened: Pattern,
     ) -> Tensor:
         values = weight.view(-1).index_select(0, active.index)
         ctx.save_for_backward(columns, values)

@@ -10,8 +10,8 @@ import time
 
 import pytest
 import torch
-from lenet5_fashion_mnist import main
 
+from lenet5_fashion_mnist import main
 from sparse_sgld import plots
 from tests.helpers import assert_same
 from tests.test_datasets import write_idx
@@ -20,7 +20,13 @@ RECIPE = """
 steps = 40
 batch_size = 10
 checkpoint_every = 4
-sampler = {lr = 0.003, momentum = 0.9, precondition = true, temperature = 0, spike_precision = 1e6, density = 0.1, density_steps = 20}
+sampler.lr = 0.003
+sampler.momentum = 0.9
+sampler.precondition = true
+sampler.temperature = 0
+sampler.spike_precision = 1e6
+sampler.density = 0.1
+sampler.density_steps = 20
 posterior = {burn_in = 22, thin = 6}
 """
 
@@ -86,7 +92,9 @@ def test_after_kills_at_any_moment_the_result_is_the_same(flags, unbroken, no_dr
     assert not list(tmp_path.glob(".*.partial"))
 
 
-def test_a_full_disk_leaves_the_last_checkpoint_and_the_run_can_be_extended(flags, no_drawing, tmp_path):
+def test_a_full_disk_leaves_the_last_checkpoint_and_the_run_can_be_extended(
+    flags, no_drawing, tmp_path
+):
     arguments = [*flags, "--out", str(tmp_path)]
     main([*arguments, "--steps", "4"])
     good = (tmp_path / "checkpoint.pt").read_bytes()

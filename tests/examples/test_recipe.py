@@ -1,14 +1,16 @@
 import pytest
+
 from lenet5_fashion_mnist import build
 from recipe import read_recipe
-
 from sparse_sgld.models import LeNet5
 from tests.helpers import FIXTURES, ROOT
 
 FIXTURE = FIXTURES / "recipe_v1.toml"
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.stem
+)
 def test_every_recipe_builds_and_collects_samples(path):
     recipe = read_recipe(path)
     sampler, _ = build(LeNet5(), recipe, 60_000)
@@ -22,7 +24,9 @@ def test_format_1_opens_and_stretches():
     assert recipe.posterior == {"burn_in": 340, "thin": 10}
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"]
+)
 @pytest.mark.parametrize("newline", ["\r\n", "\r"])
 def test_a_recipe_reads_the_same_however_it_was_saved(newline, encoding, tmp_path):
     text = "# Atchadé\n" + FIXTURE.read_text()

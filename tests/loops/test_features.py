@@ -10,7 +10,15 @@ from torch import nn
 from torch.optim import lr_scheduler
 
 from sparse_sgld import Posterior
-from tests.helpers import assert_inactive_are_zero, assert_same, backward, batch, mlp, sampler_for, train
+from tests.helpers import (
+    assert_inactive_are_zero,
+    assert_same,
+    backward,
+    batch,
+    mlp,
+    sampler_for,
+    train,
+)
 
 
 def reference(steps=12, **options):
@@ -26,7 +34,9 @@ def test_a_step_that_grad_scaler_skips_is_no_step():
     for attempt in range(14):
         x, y = batch(sampler.steps)
         sampler.zero_grad()
-        scaler.scale(F.cross_entropy(model(x), y) * (math.inf if attempt in (0, 5) else 1)).backward()
+        scaler.scale(
+            F.cross_entropy(model(x), y) * (math.inf if attempt in (0, 5) else 1)
+        ).backward()
         scaler.step(sampler)
         scaler.update()
         posterior.collect()
@@ -51,7 +61,9 @@ def test_accumulated_gradients_are_the_whole_batch(set_to_none):
 
 def test_clipping_limits_the_drift():
     model = mlp()
-    sampler = sampler_for(model, density=None, u=0, temperature=0, slab_precision=1e-9, screen=1, lr=1.0)
+    sampler = sampler_for(
+        model, density=None, u=0, temperature=0, slab_precision=1e-9, screen=1, lr=1.0
+    )
     backward(model)
     nn.utils.clip_grad_norm_(model[2].bias, 0.01)
     sampler.step()
@@ -158,4 +170,6 @@ def test_a_compiled_model_gives_the_same_chain_and_posterior():
     sampler = sampler_for(compiled)
     posterior = Posterior(compiled, sampler)
     train(compiled, sampler, 12, posterior)
-    torch.testing.assert_close(posterior.load_sample(-1, mlp(3)).state_dict(), reference().state_dict())
+    torch.testing.assert_close(
+        posterior.load_sample(-1, mlp(3)).state_dict(), reference().state_dict()
+    )

@@ -43,16 +43,22 @@ class Module(lightning.LightningModule):
 
 def fit(module, epochs, accumulate=1, checkpoint=None, **options):
     callback = LightningCallback(burn_in=2, thin=2)
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    quiet = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
     trainer = lightning.Trainer(
         accelerator="cpu", max_epochs=epochs, accumulate_grad_batches=accumulate,
         callbacks=[callback], log_every_n_steps=1, **quiet, **options,
     )  # fmt: skip
-    trainer.fit(module, DataLoader(list(zip(X, Y, strict=True)), 16 // accumulate), ckpt_path=checkpoint)
+    trainer.fit(
+        module, DataLoader(list(zip(X, Y, strict=True)), 16 // accumulate), ckpt_path=checkpoint
+    )
     return trainer, callback.posterior
 
 
-@pytest.mark.parametrize(("screening", "accumulate"), [("current", 1), ("current", 4), ("holdout", 1)])
+@pytest.mark.parametrize(
+    ("screening", "accumulate"), [("current", 1), ("current", 4), ("holdout", 1)]
+)
 def test_lightning(screening, accumulate, tmp_path):
     trainer, _ = fit(Module(screening=screening), 6, accumulate)
     trainer.save_checkpoint(tmp_path / "half.ckpt")
@@ -82,7 +88,9 @@ class Classifier(nn.Module):
 
     def forward(self, x, labels=None):
         logits = self.network(x)
-        return {"logits": logits} | ({} if labels is None else {"loss": F.cross_entropy(logits, labels)})
+        return {"logits": logits} | (
+            {} if labels is None else {"loss": F.cross_entropy(logits, labels)}
+        )
 
 
 def hugging_face(model, folder, max_grad_norm=0, **options):
@@ -94,7 +102,9 @@ def hugging_face(model, folder, max_grad_norm=0, **options):
     callback = HuggingFaceCallback(burn_in=2, thin=2)
     rows = [{"x": x, "labels": y} for x, y in zip(X, Y, strict=True)]
     optimizers = sampler_for(model, **options), None
-    trainer = transformers.Trainer(model, arguments, train_dataset=rows, optimizers=optimizers, callbacks=[callback])
+    trainer = transformers.Trainer(
+        model, arguments, train_dataset=rows, optimizers=optimizers, callbacks=[callback]
+    )
     return trainer, callback
 
 
@@ -115,7 +125,10 @@ def test_hugging_face(tmp_path):
 
 def test_hugging_face_clipping_and_holdout_are_named(tmp_path):
     trainer, _ = hugging_face(Classifier(), tmp_path, max_grad_norm=1, screening="holdout")
-    with pytest.warns(RuntimeWarning, match="max_grad_norm=0"), pytest.raises(RuntimeError, match="closure"):
+    with (
+        pytest.warns(RuntimeWarning, match="max_grad_norm=0"),
+        pytest.raises(RuntimeError, match="closure"),
+    ):
         trainer.train()
 
 

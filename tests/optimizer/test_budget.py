@@ -29,7 +29,9 @@ def test_with_no_steps_each_tensor_is_cut_to_its_share_by_magnitude():
     assert sampler.density() <= 0.2
     for layer, count in ((0, 30), (2, 9)):  # 67 weights, less 27 biases, shared 240 to 72
         sizes = whole[layer].weight.abs()
-        assert torch.equal(sampler.mask(model[layer].weight), sizes >= sizes.flatten().topk(count)[0][-1])
+        assert torch.equal(
+            sampler.mask(model[layer].weight), sizes >= sizes.flatten().topk(count)[0][-1]
+        )
     assert_inactive_are_zero(sampler)
 
 

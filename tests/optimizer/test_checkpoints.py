@@ -52,9 +52,15 @@ def spoil_index(state):
     [
         (lambda state: state["sampler"].update(format_version=2), "version 2.*upgrade"),
         (lambda state: state.pop("sampler"), "not the state_dict of a SparseSGLD"),
-        (lambda state: state.update(sampler_for(mlp(width=25)).state_dict()), r"another model.*0\.weight"),
+        (
+            lambda state: state.update(sampler_for(mlp(width=25)).state_dict()),
+            r"another model.*0\.weight",
+        ),
         (lambda state: state.update(sampler_for(mlp()[0]).state_dict()), "another model"),
-        (lambda state: state["state"][2].update(velocity=torch.zeros(500)), r"2\.weight is damaged"),
+        (
+            lambda state: state["state"][2].update(velocity=torch.zeros(500)),
+            r"2\.weight is damaged",
+        ),
         (lambda state: state["state"].pop(3), "damaged"),
         (spoil_index, r"0\.weight is damaged"),
     ],

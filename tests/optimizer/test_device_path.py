@@ -39,12 +39,18 @@ def test_it_is_the_cpu_chain_given_the_same_draws(device, options, monkeypatch):
     torch.testing.assert_close(model.state_dict(), twin.cpu().state_dict(), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("options", [{"density": None}, {"init": "empty"}, {"density_steps": 0}, {"screening": "holdout"}])
+@pytest.mark.parametrize(
+    "options",
+    [{"density": None}, {"init": "empty"}, {"density_steps": 0}, {"screening": "holdout"}],
+)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_it_runs_on_meta_tensors_which_have_no_values_to_read(options, dtype):
     model = mlp().to("meta", dtype)
     unused = torch.nn.Parameter(torch.empty(2, 2, device="meta", dtype=dtype))
-    groups = [{"params": [*model[0].parameters(), unused]}, {"params": model[2].parameters(), "lr": 0.1}]
+    groups = [
+        {"params": [*model[0].parameters(), unused]},
+        {"params": model[2].parameters(), "lr": 0.1},
+    ]
     sampler = sampler_for(groups, precondition=True, **{"density_steps": 2, **options})
     train(model, sampler, 3)
     assert sampler.steps == 3

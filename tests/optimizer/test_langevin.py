@@ -90,7 +90,15 @@ def test_working_in_blocks_changes_nothing(monkeypatch):
 def test_a_weight_that_is_switched_on_starts_afresh(device):
     theta = torch.nn.Parameter(torch.zeros(20, 20, device=device))
     sampler = SparseSGLD(
-        [theta], 0.01, 100, momentum=0.9, precondition=True, u=0, spike_precision=1, screen=0.5, seed=0
+        [theta],
+        0.01,
+        100,
+        momentum=0.9,
+        precondition=True,
+        u=0,
+        spike_precision=1,
+        screen=0.5,
+        seed=0,
     )
     for _ in range(5):
         before = sampler.mask(theta)

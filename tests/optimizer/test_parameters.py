@@ -10,7 +10,14 @@ from torch import nn
 from torch.nn.utils import prune
 
 from sparse_sgld import SparseSGLD
-from tests.helpers import assert_inactive_are_zero, assert_same, mlp, sampler_for, through_file, train
+from tests.helpers import (
+    assert_inactive_are_zero,
+    assert_same,
+    mlp,
+    sampler_for,
+    through_file,
+    train,
+)
 
 
 def descend(model, sampler, loss, steps=12):
@@ -38,7 +45,7 @@ def test_strides_do_not_change_the_chain(device):
     strided[2].weight.data = strided[2].weight.data.t().contiguous().t()
     for model in (plain, strided):
         descend(model, sampler_for(model, density=0.1), lambda model: model(x).square().mean())
-    assert not (strided[0].weight.is_contiguous() or strided[2].weight.is_contiguous())
+    assert not any(strided[layer].weight.is_contiguous() for layer in (0, 2))
     torch.testing.assert_close(plain.state_dict(), strided.state_dict(), atol=1e-4, rtol=0)
 
 
@@ -131,15 +138,23 @@ OPTIONS = st.fixed_dictionaries(
 
 
 @pytest.mark.filterwarnings("ignore:.*lost its last")
-@given(st.lists(GROUPS, min_size=1, max_size=3), OPTIONS, st.sampled_from([torch.float32, torch.bfloat16]))
+@given(
+    st.lists(GROUPS, min_size=1, max_size=3),
+    OPTIONS,
+    st.sampled_from([torch.float32, torch.bfloat16]),
+)
 def test_invariants(device, layout, options, dtype):
     def build():
         torch.manual_seed(0)
         groups = [{**group, "params": [*group["params"]]} for group in layout]
         groups[0]["params"].append((12, 12))
         for group in groups:
-            group["params"] = [nn.Parameter(torch.randn(s).relu().to(device, dtype)) for s in group["params"]]
-        return [p for g in groups for p in g["params"]], SparseSGLD(groups, 0.01, 50, seed=0, **options)
+            group["params"] = [
+                nn.Parameter(torch.randn(s).relu().to(device, dtype)) for s in group["params"]
+            ]
+        return [p for g in groups for p in g["params"]], SparseSGLD(
+            groups, 0.01, 50, seed=0, **options
+        )
 
     def step(params, sampler):
         def closure():

@@ -84,7 +84,9 @@ def test_a_step_is_algorithm_3(layout, screening, boost, monkeypatch):
 
         sampler.step(closure)
         before = delta
-        delta, theta = algorithm_3(delta, theta, x, y, **given, holdout=screening == "holdout", boost=boost)
+        delta, theta = algorithm_3(
+            delta, theta, x, y, **given, holdout=screening == "holdout", boost=boost
+        )
         flips += list(delta[delta != before])
         np.testing.assert_array_equal(sampler.mask(weight)[0], delta)
         np.testing.assert_allclose(weight.detach()[0], theta * delta, atol=1e-12)
@@ -103,7 +105,9 @@ def test_without_data_it_samples_the_prior_on_switches(device):
     assert sampler.density() == pytest.approx(odds / (1 + odds), abs=0.012)
 
 
-@given(st.lists(st.tuples(st.integers(1, 60), st.floats(0, 1)), min_size=1, max_size=4), st.booleans())
+@given(
+    st.lists(st.tuples(st.integers(1, 60), st.floats(0, 1)), min_size=1, max_size=4), st.booleans()
+)
 def test_each_tensor_screens_its_count_of_distinct_weights(tensors, host):
     sizes, counts = [size for size, _ in tensors], [round(size * f) for size, f in tensors]
     cpu = torch.device("cpu")
@@ -114,7 +118,9 @@ def test_each_tensor_screens_its_count_of_distinct_weights(tensors, host):
     np.testing.assert_array_equal(np.cumsum(sizes).searchsorted(positions, "right"), strata.owner)
 
 
-@pytest.mark.parametrize(("kind", "law"), [("langevin", "norm"), ("normal", "norm"), ("logistic", "logistic")])
+@pytest.mark.parametrize(
+    ("kind", "law"), [("langevin", "norm"), ("normal", "norm"), ("logistic", "logistic")]
+)
 def test_the_draws_have_their_laws(kind, law):
     for source in (draws.HostDraws([0]), draws.DeviceDraws([0], torch.device("cpu"))):
         assert stats.kstest(getattr(source, kind)(50_001), law).pvalue > 0.01
@@ -136,11 +142,23 @@ def test_a_float_is_a_fraction_and_an_int_a_count(screen, size, count):
 @pytest.mark.parametrize("kind", ["linear", "logistic"])
 def test_the_regression_modules_recover_the_papers_signals(kind):
     simulate, model, loss, options = {
-        "linear": (simulate_linear, LinearRegression(1000), lambda a, b: F.mse_loss(a, b) / 2, {"lr": 0.2, "boost": False}),
-        "logistic": (simulate_logistic, LogisticRegression(1000), F.binary_cross_entropy_with_logits, {"lr": 1.0}),
-    }[kind]  # fmt: skip
+        "linear": (
+            simulate_linear,
+            LinearRegression(1000),
+            lambda a, b: F.mse_loss(a, b) / 2,
+            {"lr": 0.2, "boost": False},
+        ),
+        "logistic": (
+            simulate_logistic,
+            LogisticRegression(1000),
+            F.binary_cross_entropy_with_logits,
+            {"lr": 1.0},
+        ),
+    }[kind]
     X, y, coef = (torch.tensor(array, dtype=torch.float32) for array in simulate(seed=0))
-    sampler = SparseSGLD(model.parameters(), num_data=500, screen=100, init="empty", seed=0, **options)
+    sampler = SparseSGLD(
+        model.parameters(), num_data=500, screen=100, init="empty", seed=0, **options
+    )
     draws = []
     for _ in range(1200):
         sampler.zero_grad()

@@ -57,7 +57,9 @@ def test_merged_chains_stay_apart():
 
 
 def test_samples_and_their_statistics_are_those_of_the_run(device):
-    model = nn.Sequential(*mlp(), nn.BatchNorm1d(3), nn.Linear(3, 3).requires_grad_(False)).to(device)
+    model = nn.Sequential(*mlp(), nn.BatchNorm1d(3), nn.Linear(3, 3).requires_grad_(False)).to(
+        device
+    )
     sampler = sampler_for(model[:4], density=0.5)
     posterior, states, masks = Posterior(model, sampler), [], []
     for _ in range(10):

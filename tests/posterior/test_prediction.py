@@ -32,7 +32,9 @@ def test_prediction_is_each_sample_in_evaluation_mode_and_leaves_no_trace():
     posterior = Posterior(model, sampler, burn_in=8)
     train(model, sampler, 11, posterior)
     x, y = batch()
-    expected = torch.stack([posterior.load_sample(i, copy.deepcopy(model)).eval()(x) for i in range(3)])
+    expected = torch.stack(
+        [posterior.load_sample(i, copy.deepcopy(model)).eval()(x) for i in range(3)]
+    )
     before, stream = copy.deepcopy((model, sampler)), torch.get_rng_state()
 
     torch.testing.assert_close(posterior.predict(x, batch_size=5), expected)
@@ -62,7 +64,11 @@ def test_a_pruned_model_predicts_and_keeps_its_weight():
 
 def test_mutual_information_is_the_doubt_that_comes_from_disagreement():
     x = torch.zeros(1, 1)
-    for rows, information in (([[50, 0], [0, 50]], math.log(2)), ([[0, 0], [0, 0]], 0), ([[50], [-50]], math.log(2))):
+    for rows, information in (
+        ([[50, 0], [0, 50]], math.log(2)),
+        ([[0, 0], [0, 0]], 0),
+        ([[50], [-50]], math.log(2)),
+    ):
         result = with_biases(rows).uncertainty(x)
         assert result.probabilities.tolist() == [pytest.approx([0.5, 0.5])]
         assert result.entropy.item() == pytest.approx(math.log(2))
@@ -91,7 +97,9 @@ def test_diagnostics_tell_agreeing_chains_from_disagreeing_ones():
 def test_scores():
     probabilities, labels = torch.randn(200, 4).double().softmax(1), torch.randint(4, (200,))
     assert metrics.nll(probabilities, labels) == pytest.approx(log_loss(labels, probabilities))
-    assert metrics.brier(probabilities, labels) == pytest.approx(brier_score_loss(labels, probabilities))
+    assert metrics.brier(probabilities, labels) == pytest.approx(
+        brier_score_loss(labels, probabilities)
+    )
     probabilities = torch.tensor([[0.9, 0.1]] * 3 + [[0.4, 0.6]])
     labels = torch.tensor([0, 0, 1, 1])
     assert metrics.accuracy(probabilities, labels) == 0.75

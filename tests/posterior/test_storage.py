@@ -64,7 +64,10 @@ def newer(header, _):
         (lambda _, tensors: tensors["counts/0.weight"].add_(1), "do not fit"),
         (lambda _, tensors: tensors["which/0.bias"].add_(1), "do not fit"),
         (lambda _, tensors: tensors.pop("values/2.bias"), "damaged"),
-        (lambda header, _: header["shapes"].update({"0.bias": [5]}), "another architecture: '0.bias'"),
+        (
+            lambda header, _: header["shapes"].update({"0.bias": [5]}),
+            "another architecture: '0.bias'",
+        ),
         (lambda header, _: header["collection"].pop("thin"), "damaged"),
     ],
 )

@@ -8,7 +8,9 @@ from sparse_sgld.regression import mean_field, meeting_times, mixing_time, total
 
 
 def test_the_bound_is_the_papers_formula():
-    np.testing.assert_array_equal(total_variation_bound([11, 35], 10, [0, 1, 5, 25]), [2, 1.5, 1, 0])
+    np.testing.assert_array_equal(
+        total_variation_bound([11, 35], 10, [0, 1, 5, 25]), [2, 1.5, 1, 0]
+    )
     assert mixing_time([11, 35], 10, 0.5) == 15
     assert mixing_time([11, np.inf], 10) == np.inf
 
@@ -26,13 +28,19 @@ def test_meeting_times_follow_their_known_law(method):
     assert np.mean(times - 101) == pytest.approx(8, abs=1.8)
 
 
-@pytest.mark.parametrize(("simulate", "likelihood"), [(simulate_linear, "linear"), (simulate_logistic, "logistic")])
+@pytest.mark.parametrize(
+    ("simulate", "likelihood"), [(simulate_linear, "linear"), (simulate_logistic, "logistic")]
+)
 def test_mean_field_finds_the_signals(simulate, likelihood):
     X, y, coef = simulate(400, 100, signals=4, seed=0)
-    fit = mean_field(X, y, likelihood=likelihood, tolerance=1e-3 if likelihood == "linear" else 0.0025, seed=0)
+    fit = mean_field(
+        X, y, likelihood=likelihood, tolerance=1e-3 if likelihood == "linear" else 0.0025, seed=0
+    )
     np.testing.assert_array_equal(fit.inclusion_probability > 0.5, coef != 0)
     if likelihood == "linear":
         active = X[:, coef != 0]
         precision = active.T @ active + np.eye(4)
-        np.testing.assert_allclose(fit.coef[coef != 0], np.linalg.solve(precision, active.T @ y), atol=0.08)
+        np.testing.assert_allclose(
+            fit.coef[coef != 0], np.linalg.solve(precision, active.T @ y), atol=0.08
+        )
         np.testing.assert_allclose(fit.std[coef != 0], np.diag(precision) ** -0.5, rtol=0.1)

@@ -50,13 +50,23 @@ def test_names_are_kept_through_a_pipeline_the_summary_and_the_plot(tmp_path):
 
 @BOTH
 @pytest.mark.parametrize("method", ["exact", "sgld"])
-@pytest.mark.parametrize("form", [scipy.sparse.csr_matrix, scipy.sparse.coo_array, torch.tensor, lambda X: torch.tensor(X).to_sparse()])
+@pytest.mark.parametrize(
+    "form",
+    [
+        scipy.sparse.csr_matrix,
+        scipy.sparse.coo_array,
+        torch.tensor,
+        lambda X: torch.tensor(X).to_sparse(),
+    ],
+)
 def test_every_form_of_a_table_gives_the_same_fit(form, method, estimator):
     X, y = table(estimator)
     X[:, 2] += 100
     dense, other = (estimator(method=method, **QUICK).fit(data, y) for data in (X, form(X)))
     np.testing.assert_allclose(other.coef_, dense.coef_, atol=1e-6)
-    np.testing.assert_allclose(other.predict_interval(form(X)), dense.predict_interval(X), atol=1e-5)
+    np.testing.assert_allclose(
+        other.predict_interval(form(X)), dense.predict_interval(X), atol=1e-5
+    )
     assert other.transform(form(X)).shape == (250, 2)
 
 
@@ -90,7 +100,9 @@ def test_units_change_nothing(powers, shift):
     *units, y_unit = 10.0 ** np.array(powers)
     plain = SpikeSlabRegressor(**QUICK).fit(X, y)
     scaled = SpikeSlabRegressor(**QUICK).fit((X + shift) * units, (y + shift) * y_unit)
-    np.testing.assert_allclose(scaled.inclusion_probability_, plain.inclusion_probability_, atol=1e-6)
+    np.testing.assert_allclose(
+        scaled.inclusion_probability_, plain.inclusion_probability_, atol=1e-6
+    )
     predicted = scaled.predict((X + shift) * units) / y_unit - shift
     np.testing.assert_allclose(predicted, plain.predict(X), atol=1e-5)
 
@@ -121,7 +133,10 @@ def test_perfect_separation_an_exact_fit_and_a_constant_response():
 def test_expected_size_is_the_prior_mean_and_threads_change_nothing():
     X, y, _ = simulate_linear(30, 20, signals=0, seed=0)
     # So narrow a slab makes the data irrelevant.
-    fits = [SpikeSlabRegressor(expected_size=5, slab_precision=1e9, n_jobs=n, random_state=0).fit(X, y) for n in (1, 2)]
+    fits = [
+        SpikeSlabRegressor(expected_size=5, slab_precision=1e9, n_jobs=n, random_state=0).fit(X, y)
+        for n in (1, 2)
+    ]
     assert fits[0].inclusion_probability_.sum() == pytest.approx(5, abs=0.01)
     np.testing.assert_array_equal(fits[0].coef_, fits[1].coef_)
 
@@ -138,9 +153,15 @@ def test_a_bad_value_is_refused_with_its_columns_name(bad, estimator):
     X, y = table(estimator)
     frame = pd.DataFrame(X, columns=list("abcdef"))
     fitted = estimator(**QUICK).fit(frame, y)
-    frame["d"] = frame["d"].astype("Float64" if bad is pd.NA else type(bad) if bad != "many" else object)
+    frame["d"] = frame["d"].astype(
+        "Float64" if bad is pd.NA else type(bad) if bad != "many" else object
+    )
     frame.loc[4, "d"] = bad
-    for call in (lambda: estimator().fit(frame, y), lambda: fitted.predict(frame), lambda: fitted.transform(frame)):
+    for call in (
+        lambda: estimator().fit(frame, y),
+        lambda: fitted.predict(frame),
+        lambda: fitted.transform(frame),
+    ):
         with pytest.raises(ValueError, match="column 'd'"):
             call()
 
@@ -164,4 +185,6 @@ def test_a_bad_argument_is_refused(options, message):
 
 def test_a_diverging_step_is_named():
     with pytest.raises(FloatingPointError, match="smaller step_size"):
-        SpikeSlabRegressor(method="sgld", step_size=10, force_in=[0], noise_variance=1).fit(*table())
+        SpikeSlabRegressor(method="sgld", step_size=10, force_in=[0], noise_variance=1).fit(
+            *table()
+        )

@@ -31,7 +31,12 @@ def test_logistic_inclusion_is_that_of_quadrature(options):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"method": "async"}, {"plain": True, "refit": "mala"}, {"method": "sgld", "step_size": 1e-3}],
+    [
+        {},
+        {"method": "async"},
+        {"plain": True, "refit": "mala"},
+        {"method": "sgld", "step_size": 1e-3},
+    ],
 )
 def test_forced_coefficients_have_the_gaussian_posterior(options):
     X, y, _ = simulate_linear(40, 3, correlation=0.5, signals=3, magnitude=(1, 2), seed=0)
@@ -46,9 +51,13 @@ def test_forced_coefficients_have_the_gaussian_posterior(options):
 def test_95_percent_intervals_cover_95_percent():
     coefficients, observations, means = [], [], []
     for seed in range(120):
-        X, y, coef = simulate_linear(120, 12, correlation=0.5, signals=3, magnitude=(1, 2), seed=seed)
+        X, y, coef = simulate_linear(
+            120, 12, correlation=0.5, signals=3, magnitude=(1, 2), seed=seed
+        )
         X, y = X + 2, y + 5
-        fit = SpikeSlabRegressor(n_iter=600, n_chains=1, n_jobs=1, random_state=seed).fit(X[:100], y[:100])
+        fit = SpikeSlabRegressor(n_iter=600, n_chains=1, n_jobs=1, random_state=seed).fit(
+            X[:100], y[:100]
+        )
         for hits, (lower, upper), truth in (
             (coefficients, fit.credible_interval()[coef != 0].T, coef[coef != 0]),
             (observations, fit.predict_interval(X[100:]).T, y[100:]),
@@ -60,9 +69,12 @@ def test_95_percent_intervals_cover_95_percent():
     assert np.mean(means) == pytest.approx(0.95, abs=0.025)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "async"}, {"method": "sgld"}, {"method": "sgld", "init": "lasso"}])
 @pytest.mark.parametrize(
-    ("simulate", "estimator"), [(simulate_linear, SpikeSlabRegressor), (simulate_logistic, SpikeSlabClassifier)]
+    "options", [{}, {"method": "async"}, {"method": "sgld"}, {"method": "sgld", "init": "lasso"}]
+)
+@pytest.mark.parametrize(
+    ("simulate", "estimator"),
+    [(simulate_linear, SpikeSlabRegressor), (simulate_logistic, SpikeSlabClassifier)],
 )
 def test_the_papers_signals_are_found(simulate, estimator, options):
     X, y, coef = simulate(seed=0)
@@ -74,7 +86,9 @@ def test_algorithm_2_as_printed_admits_noise_on_a_linear_model():
     X, y, _ = simulate_linear(100, 200, seed=0)
 
     def size(**options):
-        fit = SpikeSlabRegressor(method="async", screen=20, n_iter=400, n_chains=1, random_state=0, **PAPER, **options)
+        fit = SpikeSlabRegressor(
+            method="async", screen=20, n_iter=400, n_chains=1, random_state=0, **PAPER, **options
+        )
         return fit.fit(X, y).inclusion_probability_.sum()
 
     assert size() < 15 < size(holdout=True) < 100 < size(holdout=True, boost=True)

@@ -1,4 +1,4 @@
-"""Exact posteriors of small regressions, by enumeration and quadrature. Shares no code with the package."""
+"""Exact posteriors of small regressions, computed without any of the package's code."""
 
 import itertools
 
@@ -18,7 +18,7 @@ def _inclusion(models, log_evidence, p, u):
 
 
 def linear_inclusion(X, y, u=1.5, noise_variance=None):
-    """With a noise given, the paper's model. Else the default: standardised, intercept, Jeffreys' σ²."""
+    """With a noise given, the paper's model; else the estimators' default one."""
     n, p = X.shape
     variances = np.array([noise_variance])
     if noise_variance is None:
@@ -51,8 +51,12 @@ def logistic_inclusion(X, y, u=1.5):
 
         mode = minimize(lambda theta: -log_joint(theta), np.zeros(len(precision))).x
         mean = expit(columns @ mode)
-        root = np.linalg.cholesky(np.linalg.inv(columns.T * mean * (1 - mean) @ columns + np.diag(precision)))
+        root = np.linalg.cholesky(
+            np.linalg.inv(columns.T * mean * (1 - mean) @ columns + np.diag(precision))
+        )
         grid = np.array(list(itertools.product(range(len(nodes)), repeat=len(mode))))
-        terms = log_joint(mode + nodes[grid] @ root.T) + (np.log(weights[grid]) + nodes[grid] ** 2 / 2).sum(1)
+        terms = log_joint(mode + nodes[grid] @ root.T) + (
+            np.log(weights[grid]) + nodes[grid] ** 2 / 2
+        ).sum(1)
         evidence.append(logsumexp(terms) + np.log(np.diag(root)).sum())
     return _inclusion(models, evidence, p, u)

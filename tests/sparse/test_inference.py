@@ -7,7 +7,9 @@ from tests.helpers import FIXTURES, assert_same, batch, mlp, through_file
 
 
 def wide(density=0.01):
-    model = nn.Sequential(nn.Linear(600, 500), nn.ReLU(), nn.Linear(500, 600), nn.Linear(600, 4, False))
+    model = nn.Sequential(
+        nn.Linear(600, 500), nn.ReLU(), nn.Linear(500, 600), nn.Linear(600, 4, False)
+    )
     for parameter in model.parameters():
         parameter.data *= 5 * (torch.rand_like(parameter) < density)
     return model
@@ -20,7 +22,9 @@ def test_the_outputs_are_the_same(density, dtype, shape):
     model, x = wide(density).to(dtype), torch.randn(*shape, 600, dtype=dtype)
     sparse = to_sparse(model)
     assert sparse[0].dense is None
-    torch.testing.assert_close(sparse(x), model(x), **({"atol": 1e-3, "rtol": 0.05} if dtype == torch.bfloat16 else {}))
+    torch.testing.assert_close(
+        sparse(x), model(x), **({"atol": 1e-3, "rtol": 0.05} if dtype == torch.bfloat16 else {})
+    )
     assert model.training
     assert type(model[0]) is nn.Linear
 
@@ -47,6 +51,10 @@ def test_format_1_opens_and_unfit_files_do_not():
     model.load_state_dict(torch.load(FIXTURES / "sampler_v1.pt", weights_only=True)["model"])
     loaded.load_state_dict(saved)
     torch.testing.assert_close(loaded(batch()[0]), model(batch()[0]))
-    for name, message in (("columns", "out of range"), ("format_version", "newer"), ("shape", "shape")):
+    for name, message in (
+        ("columns", "out of range"),
+        ("format_version", "newer"),
+        ("shape", "shape"),
+    ):
         with pytest.raises(ValueError, match=message):
             loaded.load_state_dict({**saved, f"0.{name}": saved[f"0.{name}"] + 10})

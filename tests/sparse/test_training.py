@@ -29,7 +29,9 @@ def assert_same_chain(dense, sparse):
     assert dense[1].density() == sparse[1].density()
 
 
-@pytest.mark.parametrize("options", [{}, {"screening": "holdout"}, {"density": None, "init": "empty", "u": 0.4}])
+@pytest.mark.parametrize(
+    "options", [{}, {"screening": "holdout"}, {"density": None, "init": "empty", "u": 0.4}]
+)
 def test_the_chain_is_the_same(options):
     dense, sparse, _ = pair(**options)
     for model, sampler in (dense, sparse):
@@ -44,7 +46,11 @@ def test_the_chain_is_the_same(options):
 class Tied(nn.Module):
     def __init__(self):
         super().__init__()
-        self.embedding, self.inner, self.head = nn.Embedding(50, 30), nn.Linear(30, 30), nn.Linear(30, 50)
+        self.embedding, self.inner, self.head = (
+            nn.Embedding(50, 30),
+            nn.Linear(30, 30),
+            nn.Linear(30, 50),
+        )
         self.head.weight = self.embedding.weight
 
     def forward(self, tokens):
