@@ -99,7 +99,7 @@ class MagnitudePruning(Adam):
     def step(self, step: int) -> None:
         super().step(step)
         ramp, density = self.setup.ramp, self.setup.density
-        if step <= ramp and (ramp - step) % max(ramp // 50, 1) == 0:
+        if step <= ramp and (ramp - step) % max(ramp // 50, 5) == 0:
             self._fold_masks()  # or the masks of all rounds would pile up
             keep = int((density + (1 - density) * (1 - step / ramp) ** 3) * self.total)
             prune.global_unstructured(self.targets, prune.L1Unstructured, amount=self.total - keep)

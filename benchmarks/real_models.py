@@ -52,12 +52,15 @@ class Case(NamedTuple):
     batch_size: int
     rates: tuple[float, ...]  # from which every method takes its best
     seeds: int
+    dense: tuple[str, ...] = ()  # under every method
 
 
 CASES = {
     "MLP": Case(mlp, 1000, 64, (0.002, 0.006), 3),
     "transformer": Case(Transformer, 600, 32, (0.002, 0.006), 3),
-    "ResNet-18": Case(pretrained_resnet18, 150, 32, (0.001, 0.003), 2),
+    "ResNet-18": Case(
+        pretrained_resnet18, 150, 32, (0.002, 0.006), 1, ("conv1.weight", "fc.weight")
+    ),
 }
 data = cache(fashion_mnist)
 
@@ -68,7 +71,7 @@ def trained(name: str, setup: Setup) -> dict[str, Any]:
     case, (images, labels) = CASES[name], data()[0][:50_000]
     torch.manual_seed(setup.seed)
     model = case.build()
-    sparse = [parameter for parameter in model.parameters() if parameter.dim() > 1]
+    sparse = [p for key, p in model.named_parameters() if p.dim() > 1 and key not in case.dense]
     method = METHODS[setup.method](model, sparse, setup, len(images))
     recipe = Recipe(setup.steps, case.batch_size, setup.seed, sampler={"lr": setup.lr})
     for step, rows in enumerate(batches(recipe, len(images), 0), 1):

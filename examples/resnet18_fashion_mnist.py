@@ -27,9 +27,13 @@ def main() -> None:
     torch.manual_seed(0)
     train_set, test_set = fashion_mnist()
     model = pretrained_resnet18().to(device)
+    # The new head's weights are far smaller than the pretrained ones, and would lose their place
+    # to them. It and the first convolution are 0.1% of the network, so both stay dense.
+    named = dict(model.named_parameters())
+    ends = [(name, named.pop(name)) for name in ("conv1.weight", "fc.weight")]
     sampler = SparseSGLD(
-        model.named_parameters(),
-        lr=0.002,
+        [{"params": list(named.items())}, {"params": ends, "sparse": False}],
+        lr=0.006,
         num_data=len(train_set),
         momentum=0.9,
         precondition=True,
@@ -38,9 +42,9 @@ def main() -> None:
         density_steps=steps // 2,
     )
     scheduler = CyclicalLR(sampler, steps)
-    posterior = Posterior(model, sampler, burn_in=steps * 9 // 10, thin=max(steps // 30, 1))
+    posterior = Posterior(model, sampler, burn_in=steps * 9 // 10, thin=max(steps // 20, 1))
 
-    loader = DataLoader(train_set, 64, sampler=RandomSampler(train_set, num_samples=64 * steps))
+    loader = DataLoader(train_set, 32, sampler=RandomSampler(train_set, num_samples=32 * steps))
     for images, labels in tqdm(loader):
         sampler.zero_grad()
         F.cross_entropy(model(images.to(device)), labels.to(device)).backward()

@@ -47,7 +47,9 @@ def accuracy_by_class(
     correct = (outputs.cpu().argmax(-1) == labels).float()
     classes = labels.unique().tolist()
     figure, (axes,) = new_figure(7, 4)
-    axes.boxplot([correct[:, labels == c].mean(1) for c in classes], medianprops={"color": BLUE})
+    axes.boxplot(
+        [correct[:, labels == c].mean(1).numpy() for c in classes], medianprops={"color": BLUE}
+    )
     axes.set_xticklabels([_name(names, c) for c in classes], rotation=35, ha="right")
     axes.set(ylabel="accuracy", title=f"Accuracy by class, over {len(outputs)} samples")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -56,14 +58,16 @@ def accuracy_by_class(
 
 def reliability(probabilities: Tensor, labels: Tensor, bins: int = 15) -> Figure:
     """Plot accuracy against confidence, above the number of inputs at each confidence."""
-    count, confidence, correct = metrics._reliability(probabilities, labels, bins)
+    count, confidence, correct = (
+        column.numpy() for column in metrics._reliability(probabilities, labels, bins)
+    )
     error = metrics.calibration_error(probabilities, labels, bins)
     figure, (top, bottom) = new_figure(5, 5.6, rows=2, sharex=True, height_ratios=(3, 1))
     top.plot([0, 1], [0, 1], color=GREY, linestyle="--", label="perfectly calibrated")
     top.plot(confidence, correct, color=BLUE, marker="o", label="predictions")
     top.set(ylabel="accuracy", title=f"Reliability (calibration error {error:.1%})")
     top.legend()
-    centres = ((confidence * bins).floor().clamp(max=bins - 1) + 0.5) / bins
+    centres = ((confidence * bins).astype(int).clip(max=bins - 1) + 0.5) / bins
     bottom.bar(centres, count, width=0.9 / bins, color=GREY, log=True)
     bottom.set(xlabel="confidence", ylabel="inputs")
     return figure
@@ -100,7 +104,7 @@ def least_certain(
     for axes in panels[len(chosen) :]:
         axes.set_axis_off()
     for axes, i in zip(panels, chosen, strict=False):
-        image = images[i].detach().cpu().float().movedim(0, -1)
+        image = images[i].detach().cpu().float().movedim(0, -1).numpy()
         axes.imshow((image - image.min()) / (image.max() - image.min() + 1e-12), cmap="gray_r")
         best: Any = probabilities[i].topk(2)
         guesses = zip(best.indices.tolist(), best.values.tolist(), strict=True)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
@@ -22,12 +23,16 @@ class Budget:
 
     def at(self, step: int) -> int:
         """Return the number of weights that may be active once `step` steps are done."""
-        left = (1 - step / self.steps) ** 3 if step < self.steps else 0.0
-        return math.floor(round((self.density + (1 - self.density) * left) * self.total, 6))
+        if step >= self.steps:
+            return self.final
+        return self._count(self.density + (1 - self.density) * (1 - step / self.steps) ** 3)
 
-    @property
+    @cached_property
     def final(self) -> int:
-        return self.at(self.steps)
+        return self._count(self.density)
+
+    def _count(self, density: float) -> int:
+        return math.floor(round(density * self.total, 6))  # 0.29 * 100 is 28.999999999999996
 
     def share(self, size: int, step: int) -> int:
         """Return what `size` sparse weights get when the budget is spread evenly."""

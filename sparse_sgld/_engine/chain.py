@@ -1,5 +1,6 @@
 """A whole step, across all packs: Langevin, screening, and the budget that ties them together."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -121,6 +122,11 @@ class Chain:
             for move in moves:
                 move.hold_out()
             second_pass()
+            if moves[0].pack not in self.store.packs:
+                raise RuntimeError(
+                    "the closure read or changed the sampler's state in the middle of a holdout "
+                    "step. Do that before or after step()."
+                )
             for move in moves:
                 move.read_holdout_gradient()
             again = self.monitor.inspect(groups, moves)
@@ -148,16 +154,15 @@ class Chain:
         everywhere: int | Tensor = sum(active_count(parameter, entry) for parameter, entry in loose)
         for pack in self.store.packs:
             everywhere = everywhere + _total(pack.counts, moves)
-        sparse = everywhere - self.budget.dense
-        moving, size = sparse, 0
-        flags = [_screenable(move) for move in moves]
-        for move, flagged in zip(moves, flags, strict=True):
-            size += sum(s for s, flag in zip(move.pack.sizes, flagged, strict=True) if flag)
-        if size < self.total - self.budget.dense:
-            moving = 0
-            for move, flagged in zip(moves, flags, strict=True):
-                moving = moving + _total(move.pack.counts * move.pack.per_tensor(flagged), moves)
-        return self.budget.room(step, sparse - moving, size) - moving
+        if not loose and len(moves) == len(self.store.packs) and all(all(m.moving) for m in moves):
+            return self.budget.at(step) - everywhere  # nothing rests
+        moving: int | Tensor = 0
+        size = 0
+        for move in moves:
+            flags = _screenable(move)
+            size += sum(itertools.compress(move.pack.sizes, flags))
+            moving = moving + _total(move.pack.counts * move.pack.per_tensor(flags), moves)
+        return self.budget.room(step, everywhere - self.budget.dense - moving, size) - moving
 
     def _trim(self, moves: list[Move], sound: Tensor | None) -> None:
         """Drop the smallest weights if too few active ones were screened to meet the budget.
@@ -195,7 +200,7 @@ def _screenable(move: Move) -> list[bool]:
 def _total(values: Tensor | np.ndarray, moves: list[Move]) -> int | Tensor:
     """Sum counts or flags: to an int if that is free, else on the device of the first move."""
     if isinstance(values, np.ndarray):
-        return int(values.sum())
+        return sum(values.tolist())
     if values.is_cpu and all(move.pack.host for move in moves):
         return int(np.count_nonzero(values.numpy()))
     return values.sum().to(moves[0].pack.device)

@@ -189,13 +189,21 @@ class IndexedPack(Pack):
     def active_slots(self, flags: Sequence[bool]) -> Tensor:
         return torch.from_numpy(np.repeat(flags, self.active.counts))
 
+    def is_clean(self, index: int) -> bool:
+        """Say whether a tensor's inactive weights are zero. Only a write by others costs a look."""
+        parameter = self.params[index]
+        if parameter._version != self._versions[index]:
+            if parameter.count_nonzero() > parameter.take(self.active_in(index)).count_nonzero():
+                return False
+            self._versions[index] = parameter._version
+        return True
+
     def read(self, tensors: Sequence[Tensor | None]) -> Tensor:
         return self.active.read(tensors, self.dtype)
 
     def write(self, theta: Tensor) -> None:
-        for parameter, version in zip(self.params, self._versions, strict=True):
-            if parameter._version != version:
-                # Someone else wrote to it, perhaps over inactive weights.
+        for index, parameter in enumerate(self.params):
+            if not self.is_clean(index):
                 parameter.zero_()
         self.active.write(self.params, theta)
         self._versions = [parameter._version for parameter in self.params]

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,13 +40,12 @@ def threshold(u: float, num_weights: int, slab_precision: float, spike_precision
 
 def keep_best(scores: Tensor, count: int | Tensor) -> Tensor:
     """Mark the `count` highest scores. A count that is a tensor is never read by the host."""
-    keep = torch.zeros_like(scores, dtype=torch.bool)
     if isinstance(count, Tensor):
         ranks = torch.arange(len(scores), device=scores.device)
-        return keep.scatter_(0, scores.argsort(descending=True), ranks < count)
-    if count >= len(scores):
-        return ~keep
-    if count > 0:
+        marks = torch.zeros_like(scores, dtype=torch.bool)
+        return marks.scatter_(0, scores.argsort(descending=True), ranks < count)
+    keep = np.full(len(scores), count >= len(scores))
+    if 0 < count < len(scores):
         # NumPy selects in linear time, several times faster than torch.topk.
-        keep.numpy()[scores.numpy().argpartition(-count)[-count:]] = True
-    return keep
+        keep[scores.numpy().argpartition(-count)[-count:]] = True
+    return torch.from_numpy(keep)

@@ -63,7 +63,7 @@ class Selection:
             if tensor is None or not len(local):
                 continue
             if _suits_numpy(tensor):
-                tensor.detach().numpy().take(local, out=result[self._pieces[number]], mode="clip")
+                tensor.numpy().take(local, out=result[self._pieces[number]], mode="clip")
             else:
                 result[self._pieces[number]] = gather(tensor, self.parts[number]).to(dtype).numpy()
         return torch.from_numpy(result)
@@ -74,7 +74,7 @@ class Selection:
             if not len(local):
                 continue
             if _suits_numpy(tensor):
-                tensor.detach().numpy().ravel()[local] = array[self._pieces[number]]
+                tensor.numpy().ravel()[local] = array[self._pieces[number]]
             else:
                 scatter(tensor, self.parts[number], values[self._pieces[number]].to(tensor.dtype))
         # NumPy's writes are hidden from autograd, which must know that the tensors changed.
@@ -84,7 +84,8 @@ class Selection:
 def _suits_numpy(tensor: Tensor) -> bool:
     """Say whether NumPy can index a tensor's memory, which costs half of what torch's call does."""
     return (
-        type(tensor) in (Tensor, torch.nn.Parameter)
+        not torch.is_grad_enabled()
+        and type(tensor) in (Tensor, torch.nn.Parameter)
         and tensor.dtype in (torch.float32, torch.float64)
         and tensor.layout == torch.strided
         and tensor.is_contiguous()

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ def diagnose(outputs: Tensor, chains: list[int]) -> dict[str, Tensor]:
         raise ValueError(f"diagnostics need 4 samples in every chain, and one has only {draws}")
     labels = torch.tensor(chains)
     # ArviZ wants chains of one length, so each gives its last draws.
-    stacked = torch.stack([outputs[labels == chain][-draws:] for chain in lengths]).double()
+    stacked = torch.stack([outputs[labels == chain][-draws:] for chain in lengths])
     # ArviZ splits every chain for R-hat, but asks for two; the halves of a single chain will do.
     halves = stacked if len(lengths) > 1 else stacked[0, draws % 2 :].unflatten(0, (2, -1))
 
@@ -26,4 +27,5 @@ def diagnose(outputs: Tensor, chains: list[int]) -> dict[str, Tensor]:
         data = arviz.convert_to_dataset({"output": values.numpy()})
         return torch.tensor(getattr(arviz, name)(data)["output"].to_numpy())
 
-    return {"r_hat": statistic("rhat", halves), "ess": statistic("ess", stacked)}
+    with np.errstate(invalid="ignore", divide="ignore"):  # an output may be constant
+        return {"r_hat": statistic("rhat", halves), "ess": statistic("ess", stacked)}

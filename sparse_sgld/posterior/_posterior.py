@@ -149,8 +149,11 @@ class Posterior:
     def diagnostics(
         self, x: Inputs, batch_size: int = 512, *, classes: bool = False
     ) -> dict[str, Tensor]:
-        """Return ArviZ's "r_hat" and "ess" of each output, or with `classes` each probability."""
-        outputs = self.predict(x, batch_size)
+        """Return ArviZ's "r_hat" and "ess" of each output, or with `classes` each probability.
+
+        The R-hat of an output that never varies is NaN.
+        """
+        outputs = self.predict(x, batch_size).double()  # in float32, probabilities soon reach 1
         return diagnose(
             _predictive.class_probabilities(outputs) if classes else outputs, self.chains
         )

@@ -48,7 +48,7 @@ class SparseLinear(nn.Module):
 
     def _choose_kernel(self) -> None:
         self.dense = None
-        if not pays(len(self.values), self.in_features * self.out_features):
+        if not pays("inference", len(self.values), self.in_features * self.out_features):
             self.dense = self.weight
 
     def forward(self, input: Tensor) -> Tensor:
@@ -120,4 +120,9 @@ def to_sparse(model: nn.Module) -> nn.Module:
             memo[id(layer)] = SparseLinear(layer, layer in feeding)
     result = copy.deepcopy(model, memo).eval().requires_grad_(False)
     result.zero_grad()
+    for chain in [module for module in result.modules() if type(module) is nn.Sequential]:
+        for place in range(1, len(chain)):
+            # A sparse layer's output is its own, so the next may overwrite it while it is cached.
+            if isinstance(chain[place - 1], SparseLinear) and type(chain[place]) is nn.ReLU:
+                chain[place] = nn.ReLU(inplace=True).eval()
     return result

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-# Measured on a CPU: a weight costs the sparse kernels about 14 times what it costs the dense
-# ones, and a call costs as much as 150,000 dense weights.
-WEIGHT_COST, CALL_COST = 14, 150_000
+# Rough costs on a CPU, in weights of a dense layer: of one sparse weight, and of a sparse call.
+WEIGHT_COST = 14
+CALL_COST = {"training": 150_000, "inference": 20_000}
 
 
-def pays(count: int, size: int) -> bool:
+def pays(use: str, count: int, size: int) -> bool:
     """Say whether computing on `count` of a matrix's `size` weights is faster than on all."""
-    return CALL_COST + WEIGHT_COST * count < size
+    return CALL_COST[use] + WEIGHT_COST * count < size
 
 
 def product(starts: Tensor, indices: Tensor, values: Tensor, columns: Tensor) -> Tensor:

@@ -115,7 +115,9 @@ class _Forward:
         if not isinstance(pack, IndexedPack) or screened is None or screened.selection is None:
             return None
         active, chosen = pack.active.parts[place], screened.selection.parts[place]
-        if not pays(len(active) + len(chosen) // 3, weight.numel()):
+        if not pays("training", len(active) + len(chosen) // 3, weight.numel()):
+            return None
+        if not pack.is_clean(place):  # another sample or checkpoint was loaded into the model
             return None
         shape = weight.shape[0], weight.shape[1]
         if self._active is None or not torch.equal(self._active.index, active):

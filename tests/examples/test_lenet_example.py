@@ -1,5 +1,7 @@
 """The LeNet-5 example on a few images in the real format, with real kills."""
 
+import gzip
+import io
 import json
 import multiprocessing
 import os
@@ -12,8 +14,9 @@ import pytest
 import torch
 
 from lenet5_fashion_mnist import main
-from sparse_sgld import plots
-from tests.helpers import assert_same
+from sparse_sgld import Posterior, plots
+from sparse_sgld.models import LeNet5
+from tests.helpers import FIXTURES, assert_same
 from tests.test_datasets import write_idx
 
 RECIPE = """
@@ -115,3 +118,13 @@ def test_a_full_disk_leaves_the_last_checkpoint_and_the_run_can_be_extended(
     (tmp_path / "checkpoint.pt").write_bytes(good[:1000])
     with pytest.raises(SystemExit, match="damaged"):
         main([*arguments, "--resume"])
+
+
+def test_a_checkpoint_of_format_1_resumes(flags, no_drawing, tmp_path):
+    saved = gzip.decompress((FIXTURES / "example_checkpoint_v1.pt.gz").read_bytes())
+    (tmp_path / "checkpoint.pt").write_bytes(saved)
+    main([*flags[:2], "--out", str(tmp_path), "--resume", "--steps", "4"])
+    posterior = Posterior.load(tmp_path / "posterior.safetensors", LeNet5())
+    assert posterior.steps == [2, 4]
+    before = torch.load(io.BytesIO(saved), weights_only=True)["model"]
+    assert_same(posterior.load_sample(0, LeNet5()).state_dict(), before)

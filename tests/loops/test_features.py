@@ -164,6 +164,14 @@ def test_a_second_pass_that_fails_leaves_the_weights_whole(error, steps):
     assert_same(model, reference(steps + 2, screening="holdout"))
 
 
+def test_a_closure_that_unpacks_the_state_mid_step_is_refused():
+    model = mlp()
+    sampler = sampler_for(model, screening="holdout")
+    with pytest.raises(RuntimeError, match="middle of a holdout"):
+        sampler.step(lambda: (backward(model), sampler.state_dict()))
+    assert_same(model, mlp())
+
+
 def test_a_compiled_model_gives_the_same_chain_and_posterior():
     model = mlp()
     compiled = torch.compile(model, backend="aot_eager", fullgraph=True)

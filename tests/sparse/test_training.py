@@ -12,7 +12,7 @@ from tests.helpers import assert_same, backward, batch, mlp, sampler_for, train
 
 @pytest.fixture(autouse=True)
 def _small_layers_count(monkeypatch):
-    monkeypatch.setattr(pattern, "CALL_COST", 0)
+    monkeypatch.setitem(pattern.CALL_COST, "training", 0)
     monkeypatch.setattr(pattern, "WEIGHT_COST", 2)
 
 
@@ -104,7 +104,7 @@ def test_it_stays_dense_where_it_must_and_can_be_undone(monkeypatch):
         with torch.autocast("cpu"):
             assert is_dense(model)
         with monkeypatch.context() as patch:
-            patch.setattr(pattern, "CALL_COST", 10_000)
+            patch.setitem(pattern.CALL_COST, "training", 10_000)
             assert is_dense(model)
     assert is_dense(model)
 
@@ -119,6 +119,13 @@ def test_input_gradients_and_posterior_predictions_are_right():
         results.append((torch.autograd.grad(model(x).sum(), x), posterior.predict(x)))
         assert_same(model[0].weight.grad, None)
     torch.testing.assert_close(*results)
+
+
+def test_a_sample_loaded_into_the_live_model_is_computed_whole():
+    _, (model, sampler), _ = pair()
+    posterior, x = Posterior(model, sampler), batch()[0].double()
+    train(model, sampler, 12, posterior)
+    torch.testing.assert_close(posterior.load_sample(0, model)(x), posterior.predict(x)[0])
 
 
 def test_a_compiled_model_works():
