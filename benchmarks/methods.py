@@ -175,8 +175,8 @@ class SGHMC(Adam):
         with warnings.catch_warnings(action="ignore", category=FutureWarning):
             from posteriors.sgmcmc import sghmc
 
-        self.params = {name: p.detach() for name, p in self.model.named_parameters()}
-        self.state = sghmc.init(self.params, momenta=0.0)
+        params = {name: p.detach() for name, p in self.model.named_parameters()}
+        self.state = sghmc.init(params, momenta=0.0)
         self.update: Callable[..., Any] = sghmc.update
         return torch.optim.SGD(self.model.parameters(), self.setup.lr)  # only carries the schedule
 
@@ -199,8 +199,9 @@ class SGHMC(Adam):
             size,
             alpha=0.1 / size,
             temperature=temperature,
-            inplace=True,
         )
+        for name, parameter in self.model.named_parameters():
+            parameter.data = self.state.params[name]
 
 
 METHODS: dict[str, type[Adam]] = {

@@ -33,7 +33,7 @@ def main() -> None:
     ends = [(name, named.pop(name)) for name in ("conv1.weight", "fc.weight")]
     sampler = SparseSGLD(
         [{"params": list(named.items())}, {"params": ends, "sparse": False}],
-        lr=0.006,
+        lr=0.004,
         num_data=len(train_set),
         momentum=0.9,
         precondition=True,

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from ._checks import check_integer
-from ._engine import checkpoint, start
+from ._engine import checkpoint, ranks, start
 from ._engine import closure as closures
 from ._engine.chain import Chain
 from ._engine.packs import mask_of
@@ -138,8 +138,8 @@ class SparseSGLD(torch.optim.Optimizer):
                 changed. Off the CPU the step is skipped, and the error comes within 100 steps.
         """
         chain, groups = self._chain, self.param_groups
-        if chain.steps == 0 and chain.seed_is_shared and start.world_size() > 1:
-            start.agree_across_ranks(chain, groups)
+        if chain.steps == 0 and ranks.world_size() > 1:
+            ranks.agree(chain, groups)
         if closure is not None:
             closures.refuse_grad_scaler()
         if chain.settings.screening == "current":

@@ -18,7 +18,7 @@ from .trial import UNSEEN, trial
 FIRST_LR = {
     "dense Adam": 0.003,
     "MC dropout": 0.003,
-    "dense SGHMC": 0.012,  # its explicit Euler step diverges at SGD's usual 0.06
+    "dense SGHMC": 0.02,  # its explicit Euler step is stable only well below SGD's usual lr
     "RigL": 0.012,
     "magnitude pruning": 0.006,
     "SparseSGLD": 0.006,

@@ -4,14 +4,13 @@ import sys
 import warnings
 
 import torch
-import torch.distributed as distributed
 from torch import Tensor
 
 from .budget import Budget
 from .chain import Chain
 from .draws import MAX_TENSOR_SIZE
 from .packs import Entry, Group, active_count, mask_of
-from .store import name_of, parameters_of
+from .store import name_of
 
 
 def admit(chain: Chain, groups: list[Group], new: list[Group]) -> None:
@@ -135,30 +134,3 @@ def _cut(budget: Budget, step: int, known: dict[Tensor, Entry], new: dict[Tensor
         if share < active_count(parameter, new[parameter]):
             largest = parameter.detach().reshape(-1).abs().topk(share, sorted=False).indices
             new[parameter]["active"] = largest.sort().values
-
-
-def world_size() -> int:
-    if distributed.is_available() and distributed.is_initialized():
-        return distributed.get_world_size()
-    return 1
-
-
-def agree_across_ranks(chain: Chain, groups: list[Group]) -> None:
-    """Take rank 0's seed and masks, as DistributedDataParallel has taken its weights."""
-    entries = chain.store.unpack()
-    params = list(parameters_of(groups))
-    shapes = [tuple(parameter.shape) for parameter in params]
-    actives = [entries[p]["active"].cpu() if "active" in entries[p] else None for p in params]
-    message = [chain.seed, shapes, actives]
-    distributed.broadcast_object_list(message, src=0)
-    seed, their_shapes, actives = message  # type: ignore[assignment]
-    if their_shapes != shapes:
-        raise RuntimeError(
-            "with seed=None all ranks share one chain, but this rank's parameters differ from "
-            "rank 0's. Pass a seed to run a chain of its own on each rank."
-        )
-    chain.seed = seed  # type: ignore[assignment]
-    for parameter, active in zip(params, actives, strict=True):
-        entries[parameter].pop("active", None)
-        if active is not None:
-            entries[parameter]["active"] = active.to(parameter.device)

@@ -11,8 +11,8 @@ from torch.autograd.function import once_differentiable
 
 from .._engine.chain import Chain
 from .._engine.packs import Group, IndexedPack
+from .._engine.ranks import world_size
 from .._engine.selection import gather
-from .._engine.start import world_size
 from .._engine.store import parameters_of
 from .gradient import PartialGradient
 from .pattern import Pattern, feeding_linear, pays

@@ -11,7 +11,12 @@ from torch.nn.parallel import DistributedDataParallel
 
 from tests.helpers import assert_same, backward, mlp, sampler_for
 
-CASES = {"ramp": {}, "cut at once": {"density_steps": 0}, "holdout": {"screening": "holdout"}}
+CASES = {
+    "ramp": {},
+    "cut at once": {"density_steps": 0},
+    "one seed": {"density_steps": 0, "seed": 3},
+    "holdout": {"screening": "holdout"},
+}
 
 
 def work(rank, folder):
@@ -25,7 +30,7 @@ def work(rank, folder):
     for name, options in CASES.items():
         model = mlp(seed=rank)
         # Built before DDP makes the weights agree, as accelerate has it.
-        sampler = sampler_for(model, seed=None, **options)
+        sampler = sampler_for(model, **{"seed": None, **options})
         network = DistributedDataParallel(model)
         with pytest.warns(RuntimeWarning, match="DistributedDataParallel"):
             sampler.use_sparse_kernels(network)
@@ -37,6 +42,10 @@ def work(rank, folder):
     sampler = sampler_for(model, seed=rank)
     sampler.step(lambda: backward(model))
     results["independent"] = model[0].weight.detach()
+
+    network = DistributedDataParallel(mlp())
+    with pytest.raises(RuntimeError, match="different seeds"):
+        sampler_for(network, seed=rank).step()
 
     with pytest.raises(ValueError, match=r"FSDP2.*DistributedDataParallel"):
         sampler_for(fully_shard(mlp(), mesh=init_device_mesh("cpu", (2,))))

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 import transformers
 from accelerate import Accelerator
+from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -79,6 +80,16 @@ def test_lightning_in_16_bits(precision):
     _, posterior = fit(Module(density=0.5), 30, precision=precision)
     x = X.bfloat16() if precision == "bf16-true" else X
     assert (posterior.predict(x)[-1].argmax(1) == Y).float().mean() > 0.9
+
+
+def test_lightning_with_a_grad_scaler():
+    def scaled():
+        return MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", 256))
+
+    _, posterior = fit(Module(density=0.5), 30, plugins=scaled())
+    assert (posterior.predict(X)[-1].argmax(1) == Y).float().mean() > 0.9
+    with pytest.raises(RuntimeError, match=r"needs step\(closure\)"):
+        fit(Module(screening="holdout"), 1, plugins=scaled())
 
 
 class Classifier(nn.Module):
