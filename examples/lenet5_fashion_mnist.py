@@ -14,13 +14,13 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from recipe import Recipe, read_recipe
-from run_folder import RunFolder
+from run_folder import CURVE_IMAGES, RunFolder
 from sparse_sgld import CyclicalLR, Posterior, SparseSGLD
 from sparse_sgld.datasets import fashion_mnist
 from sparse_sgld.models import LeNet5
 
 DEFAULT_RECIPE = Path(__file__).resolve().parents[1] / "configs" / "default.toml"
-CURVE_POINTS, CURVE_IMAGES = 30, 2000
+CURVE_POINTS = 30
 
 
 def build(model: nn.Module, recipe: Recipe, num_data: int) -> tuple[SparseSGLD, Posterior]:

@@ -15,6 +15,7 @@ from sparse_sgld import Posterior, atomic_write, metrics, plots
 from sparse_sgld.datasets import FASHION_MNIST_CLASSES
 
 FORMAT_VERSION = 1
+CURVE_IMAGES = 2000  # the curve is scored on the first of the test images, to save time
 Curve = list[tuple[int, float, float]]  # step, accuracy, density
 
 
@@ -109,6 +110,9 @@ class RunFolder:
             "density_by_layer": plots.density_by_layer(posterior),
             "least_certain": plots.least_certain(pictures, mean, labels, names),
         }
+        figures["run"].axes[0].set_ylabel(
+            f"accuracy, {min(CURVE_IMAGES, len(labels)):,} test images"
+        )
         for name, figure in figures.items():
             with atomic_write(self.path / f"{name}.png") as file:
                 figure.savefig(file, format="png")

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, PercentFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, PercentFormatter
 from torch import Tensor
 
 from . import metrics
@@ -26,14 +26,16 @@ def run(
     top.set(ylabel="accuracy", title="Accuracy and density along the run")
     top.yaxis.set_major_formatter(PercentFormatter(1))
     bottom.semilogy(steps, density, color=ORANGE, marker=".")
-    bottom.set(xlabel="step", ylabel="density", xlim=(0, None), ylim=(None, 1.3))
+    bottom.set(xlabel="step", ylabel="density", xlim=(0, None))
+    bottom.set_ylim(min(density) / 2 or None, min(max(density) * 2, 1.3))
+    bottom.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     bottom.yaxis.set_major_formatter(_PERCENT)
     bottom.yaxis.set_minor_formatter("")
-    for axes, values, lift in ((top, accuracy, -15), (bottom, density, 7)):
-        last = steps[-1], values[-1]
-        axes.annotate(f"{last[1]:.2%}", last, (0, lift), textcoords="offset points", ha="right")
-        if burn_in:
-            axes.axvspan(0, burn_in, color=GREY, alpha=0.15, linewidth=0, label="burn-in")
+    bottom.xaxis.set_major_formatter("{x:,.0f}")
+    last = steps[-1], density[-1]
+    bottom.annotate(f"{last[1]:.2%}", last, (0, 7), textcoords="offset points", ha="right")
+    for axes in (top, bottom) if burn_in else ():
+        axes.axvspan(0, burn_in, color=GREY, alpha=0.15, linewidth=0, label="burn-in")
     if burn_in:
         top.legend(loc="lower right")
     return figure
@@ -82,7 +84,8 @@ def density_by_layer(posterior: Posterior) -> Figure:
     rows = range(len(shares))
     axes.barh(rows, [max(share - least, 0) for share in shares], left=least, color=BLUE, log=True)
     for row, share, p in zip(rows, shares, included.values(), strict=True):
-        label = f" {float(p.sum()):,.0f} of {p.numel():,}"
+        count = float(p.sum())  # a mean over samples, so a small one needs its decimal
+        label = f" {count:,.{int(count < 10 and not count.is_integer())}f} of {p.numel():,}"
         axes.text(max(share, least), row, label, va="center", fontsize="small")
     axes.set_yticks(rows, [plain(name) for name in included])
     axes.set(xlabel="active weights", title="Density by layer", xlim=(least, 5))
