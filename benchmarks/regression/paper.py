@@ -80,7 +80,7 @@ def fit(kind: str, method: str, p: int, correlation: float, seed: int) -> dict[s
 
 def paths(replications: int) -> None:
     """Held-out log-likelihood paths and relative errors, at p = 1,000."""
-    figure, panels = new_figure(9, 6.5, rows=2, columns=2)
+    figure, panels = new_figure(10.5, 6, rows=2, columns=2)
     errors_figure, error_panels = new_figure(9, 5, rows=2, columns=2, sharey="row")
     cases, rows = [(kind, correlation) for kind in METHODS for correlation in CORRELATIONS], []
     for (kind, correlation), axes, error_axes in zip(cases, panels, error_panels, strict=True):
@@ -96,10 +96,11 @@ def paths(replications: int) -> None:
         title = f"{kind}, correlation {correlation:g}"
         axes.set(title=title, xlabel="iteration", ylabel="held-out penalised loss", xscale="log")
         axes.set_yscale("log" if kind == "linear" else "linear")
-        axes.legend(fontsize="small")
+        if correlation:
+            axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
         labels = [method.split(",")[0] for method in errors]
         error_axes.boxplot(list(errors.values()), tick_labels=labels, medianprops={"color": BLUE})
-        error_axes.set(title=title, ylabel="relative error", yscale=axes.get_yscale())
+        error_axes.set(title=title, ylabel="relative error")
     figure.savefig(FIGURES / "regression_paths.png")
     errors_figure.savefig(FIGURES / "regression_errors.png")
     print_table(["model", "correlation", "method", "relative error"], rows)
@@ -130,7 +131,7 @@ def coupled(method: str, p: int, correlation: float, replications: int) -> list[
 
 def mixing(replications: int) -> None:
     """The coupling bound on mixing time, against p."""
-    sizes, rows = (500, 1000, 2000, 3000, 4000), []
+    sizes, rows = (250, 500, 750, 1000), []
     figure, panels = new_figure(9, 3.6, columns=2)
     for correlation, axes in zip(CORRELATIONS, panels, strict=True):
         for method, name, colour in zip(
@@ -145,7 +146,7 @@ def mixing(replications: int) -> None:
         axes.set(
             title=f"correlation {correlation:g}", xlabel="p", ylabel="mixing time (iterations)"
         )
-        axes.set(ylim=(0, None), xlim=(0, 4200))
+        axes.set(ylim=(0, None), xlim=(0, None))
         axes.legend(fontsize="small")
     figure.savefig(FIGURES / "regression_mixing.png")
     print_table(["correlation", "method", *(f"p = {p:,}" for p in sizes)], rows)

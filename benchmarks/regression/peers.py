@@ -47,6 +47,8 @@ LINEAR: dict[str, Selector] = {
     "pysusie": with_susie,
     "millipede": with_millipede,
 }
+# millipede is slow at p = 5,000, and at 50,000 its p × p matrix would take 20 GB.
+QUICK = {name: select for name, select in LINEAR.items() if name != "millipede"}
 LOGISTIC: dict[str, Selector] = {
     "ours": partial(ours, estimator=SpikeSlabClassifier),
     "abess": partial(with_abess, estimator=abess.LogisticRegression),
@@ -89,13 +91,10 @@ def main() -> None:
         first = {method: seconds(partial(select, X, y)) for method, select in selectors.items()}
         print(f"our first {name} fit, which compiles unless cached: {first['ours']:.1f} s")
     if "speed" in options.experiments:
-        print_table(
-            ["linear", *header], race(LINEAR, [simulate_linear(2500, 5000, seed=s) for s in seeds])
-        )
-        print_table(
-            ["logistic", *header],
-            race(LOGISTIC, [simulate_logistic(2500, 5000, seed=s) for s in seeds]),
-        )
+        linear = [simulate_linear(2500, 5000, seed=s) for s in seeds]
+        print_table(["linear", *header], race(QUICK, linear))
+        logistic = [simulate_logistic(2500, 5000, seed=s) for s in seeds]
+        print_table(["logistic", *header], race(LOGISTIC, logistic))
     if "weak" in options.experiments:
         weak = [
             simulate_linear(500, 1000, correlation=0.9, magnitude=(0.2, 0.4), seed=s) for s in seeds
@@ -103,10 +102,8 @@ def main() -> None:
         told = {"ours, expected_size=10": partial(ours, expected_size=10)}
         print_table(["weak signals", *header], race({"ours": ours, **told, **LINEAR}, weak))
     if "wide" in options.experiments:
-        # millipede's p × p matrix would take 20 GB.
-        able = {name: select for name, select in LINEAR.items() if name != "millipede"}
         wide = [simulate_linear(1000, 50_000, seed=0)]
-        print_table(["p = 50,000", *header, "peak MB"], race(able, wide, memory=True))
+        print_table(["p = 50,000", *header, "peak MB"], race(QUICK, wide, memory=True))
 
 
 if __name__ == "__main__":
