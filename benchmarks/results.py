@@ -34,7 +34,7 @@ def resumable(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def spread(values: Iterable[float], digits: int = 2, scale: float = 1) -> str:
     """Format a mean and, if there are several values, their standard deviation."""
-    scaled = [value * scale for value in values]
+    scaled = [float(value) * scale for value in values]
     mean = f"{statistics.mean(scaled):.{digits}f}"
     return f"{mean} ± {statistics.stdev(scaled):.{digits}f}" if len(scaled) > 1 else mean
 

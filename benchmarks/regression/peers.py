@@ -87,7 +87,7 @@ def main() -> None:
         ("linear", simulate_linear, LINEAR),
         ("logistic", simulate_logistic, LOGISTIC),
     ):
-        X, y, _ = simulate(100, 20, seed=0)
+        X, y, _ = simulate(100, 40, seed=0)
         first = {method: seconds(partial(select, X, y)) for method, select in selectors.items()}
         print(f"our first {name} fit, which compiles unless cached: {first['ours']:.1f} s")
     if "speed" in options.experiments:
