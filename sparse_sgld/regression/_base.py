@@ -97,6 +97,7 @@ class SpikeSlab(SelectorMixin, BaseEstimator):
             partial(
                 Chain, plan.kernel, table.design, problem, plan.options, start, theta, plan.rungs
             ),
+            p + ones,
             random.randint(2**31, size=int(self.n_chains)),
             plan.iterations,
             self.n_jobs,

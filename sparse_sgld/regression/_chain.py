@@ -13,11 +13,22 @@ from tqdm.auto import tqdm
 from ._types import Design, Gram, Ladder, Options, Problem, Record, Work
 
 MAX_MODEL_SIZE = 2000
-GRAM_ENTRIES = 4_000_000  # 48 MB a chain at most, and only what is used is ever touched
+GRAM_ENTRIES = 4_000_000  # 48 MB a thread at most, and only what is used is ever touched
 STRETCH = 100  # iterations between two returns to Python, for the progress bar and Ctrl-C
 HOTTEST = 0.5  # the power of the likelihood on the last rung
 
 Kernel = Callable[..., None]
+
+
+def empty_gram(width: int, entries: int = GRAM_ENTRIES) -> Gram:
+    """Return a cache of inner products. Chains on one design may share it if they take turns."""
+    cached = min(width, max(64, entries // width))
+    return Gram(
+        row=np.zeros(width, np.int64),
+        owner=np.append(np.full(cached, -1), 0),
+        tag=np.zeros((cached, width), np.int32),
+        values=np.zeros((cached, width)),
+    )
 
 
 class Chain:
@@ -25,20 +36,13 @@ class Chain:
 
     def __init__(
         self, kernel: Kernel, X: Design, problem: Problem, options: Options,
-        start: ndarray, theta: ndarray, rungs: int = 1,
+        start: ndarray, theta: ndarray, rungs: int, gram: Gram,
     ) -> None:  # fmt: skip
-        self._kernel, self._fixed = kernel, (X, problem, options)
+        self._kernel, self._fixed, self._gram = kernel, (X, problem, options), gram
         width, self.iteration = len(problem.squares), 0
         room = min(width, MAX_MODEL_SIZE)
         if len(start) > room:
             raise _too_large()
-        cached = min(width, max(64, GRAM_ENTRIES // width))
-        self._gram = Gram(
-            row=np.zeros(width, np.int64),
-            owner=np.append(np.full(cached, -1), 0),
-            tag=np.zeros((cached, width), np.int32),
-            values=np.zeros((cached, width)),
-        )
         self._ladder = ladder = Ladder(
             power=np.geomspace(1, HOTTEST, rungs),
             copy=np.arange(rungs),
@@ -123,17 +127,20 @@ def _too_large() -> ValueError:
 
 
 def run_chains(
-    new_chain: Callable[[], Chain],
+    new_chain: Callable[[Gram], Chain],
+    width: int,
     seeds: ndarray,
     iterations: int,
     n_jobs: int | None,
     progress: bool,
 ) -> list[Draws]:
     """Run one chain for each seed, on threads that share the design."""
-    stop = threading.Event()
+    stop, thread = threading.Event(), threading.local()
 
     def run(seed: int) -> Draws | None:
-        chain, rng = new_chain(), np.random.default_rng(seed)
+        if not hasattr(thread, "gram"):
+            thread.gram = empty_gram(width)
+        chain, rng = new_chain(thread.gram), np.random.default_rng(seed)
         while chain.iteration < iterations:
             if stop.is_set():
                 return None

@@ -15,7 +15,7 @@ def solve(factor: ndarray, size: int, vector: ndarray) -> None:
         value = vector[a]
         for b in range(a):
             value -= factor[a, b] * vector[b]
-        vector[a] = value / factor[a, a]
+        vector[a] = value * (1 / factor[a, a])  # so that the slow division waits for nothing
 
 
 @compiled

@@ -75,19 +75,24 @@ def _inner(X: Design, j: int, k: int) -> float:
 
 
 @compiled
+def inner_product(X: Design, gram: Gram, j: int, k: int) -> float:
+    """Return xⱼ·xₖ for an active column j: O(1), once it is cached."""
+    row = gram.row[j]
+    if gram.owner[row] != j:
+        row = gram.row[j] = gram.owner[-1]
+        gram.owner[row], gram.owner[-1] = j, (row + 1) % len(gram.values)
+    if gram.tag[row, k] != j + 1:
+        gram.tag[row, k], gram.values[row, k] = j + 1, _inner(X, j, k)
+    return gram.values[row, k]
+
+
+@compiled
 def inner_products(
     X: Design, gram: Gram, active: ndarray, count: int, k: int, out: ndarray
 ) -> None:
-    """Write xⱼ·xₖ for the first `count` columns j in `active`: O(1) each, once it is cached."""
+    """Write xⱼ·xₖ for the first `count` columns j in `active`."""
     for a in range(count):
-        j = active[a]
-        row = gram.row[j]
-        if gram.owner[row] != j:
-            row = gram.row[j] = gram.owner[-1]
-            gram.owner[row], gram.owner[-1] = j, (row + 1) % len(gram.values)
-        if gram.tag[row, k] != j + 1:
-            gram.tag[row, k], gram.values[row, k] = j + 1, _inner(X, j, k)
-        out[a] = gram.values[row, k]
+        out[a] = inner_product(X, gram, active[a], k)
 
 
 @compiled

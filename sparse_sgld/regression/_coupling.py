@@ -7,6 +7,7 @@ That takes the place of the maximal couplings in the paper's appendix, whose sep
 the correlation between coefficients.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,12 @@ from numpy import ndarray
 
 from .._checks import check_choice, check_flag, check_integer, check_number
 from . import _printed
-from ._chain import Chain
+from ._chain import Chain, empty_gram
 from ._problem import paper_problem
 from ._types import GAUSSIAN, Options
+
+# From the null model these chains pass through large models, so their cache holds up to 300 MB.
+GRAM_ENTRIES = 25_000_000
 
 
 def meeting_times(
@@ -60,9 +64,11 @@ def meeting_times(
         spike_precision=0.0,
     )
     rng, null = np.random.default_rng(seed), (np.empty(0, np.int64), np.empty(0))
+    gram = empty_gram(len(problem.squares), GRAM_ENTRIES)
+    new_chain = partial(Chain, _printed.advance, design, problem, options, *null, 1, gram)
     times = np.full(check_integer("replications", replications, 1), np.inf)
     for replication in range(len(times)):
-        ahead, behind = (Chain(_printed.advance, design, problem, options, *null) for _ in range(2))
+        ahead, behind = new_chain(), new_chain()
         for iteration in range(max_iter):
             if iteration >= lag and np.array_equal(ahead.active(), behind.active()):
                 times[replication] = iteration + 1

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ._cholesky import factorise
-from ._columns import add_column, below, dot, inner_products, weighted_square
+from ._columns import add_column, below, dot, inner_product, weighted_square
 from ._ladder import finish, fit_of, model_of
 from ._model import copy_fit, evaluate, propose_swap, refresh, shifted, switch_off, switch_on
 from ._refit import adapted, mala
@@ -62,9 +62,7 @@ def _swap(
     old, new = propose_swap(X, problem, gram, model, work)
     if old < 0:
         return
-    place = model.place[old]
-    inner_products(X, gram, model.columns, model.size[0], new, work.vectors[3])
-    product, theta_old = work.vectors[3, place], model.theta[place]
+    product, theta_old = inner_product(X, gram, old, new), model.theta[model.place[old]]
 
     guess = theta_old * product / problem.squares[new]
     _exchange(X, problem, fit, old, theta_old, new, guess, trial)

@@ -12,11 +12,13 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def compiled(function: _Function) -> _Function:
     """Compile with numba, cached on disk and free of the GIL.
 
-    These functions allocate nothing, so reference counting is off: it would cost more than the
-    arithmetic of a flip. Sums may be reordered, which lets them be vectorised.
+    These functions allocate nothing, so reference counting is off, and they are inlined: counting,
+    and passing the records below field by field, would each cost more than the arithmetic of a
+    flip. Sums may be reordered, which lets them be vectorised.
     """
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    return numba.njit(cache=True, _nrt=False, no_cfunc_wrapper=True, **options)(function)
+    arithmetic = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    calls = {"nogil": True, "_nrt": False, "forceinline": True, "no_cfunc_wrapper": True}
+    return numba.njit(cache=True, **arithmetic, **calls)(function)
 
 
 class Design(NamedTuple):
