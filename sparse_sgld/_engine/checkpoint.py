@@ -12,7 +12,7 @@ from .packs import FIELDS, Entry, Group, active_count
 from .settings import Settings, checked_group
 from .store import name_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def header(chain: Chain, groups: list[Group]) -> dict[str, Any]:
@@ -29,7 +29,10 @@ def header(chain: Chain, groups: list[Group]) -> dict[str, Any]:
 def chain_from(head: dict[str, Any]) -> Chain:
     """Return the chain that a header describes, as yet without its parameters."""
     seed = check_integer("seed", head["seed"], 0)
-    chain = Chain(Settings(**head["settings"]), seed, head["seed_is_shared"])
+    settings = dict(head["settings"])
+    if head["format_version"] == 1:  # such a run goes on with the score that it began with
+        settings["uses_relevance"] = False
+    chain = Chain(Settings(**settings), seed, head["seed_is_shared"])
     chain.steps = check_integer("steps", head["steps"], 0)
     return chain
 

@@ -93,7 +93,7 @@ class HostDraws:
     def langevin(self, count: int) -> Tensor:
         """Draw from 65,536 normal quantiles. A diffusion needs only the noise's first moments."""
         bits = self._source.random_raw((count + 3) // 4).view(np.uint16)[:count]
-        return torch.from_numpy(_quantiles().take(bits, mode="clip"))
+        return torch.from_numpy(_quantiles().take(bits, mode="wrap"))
 
     def normal(self, count: int) -> Tensor:
         return torch.from_numpy(self._uniform(count)).erfinv_().mul_(math.sqrt(2))

@@ -10,11 +10,9 @@ MOMENT_DECAY = 0.999
 EPSILON = 1e-4
 
 
-def posterior_gradient(
-    theta: Tensor, gradient: Tensor, slab_precision: float, num_data: int
-) -> Tensor:
-    """Return g = grad + ρ₁θ/n: the gradient of the negative log posterior, per data point."""
-    return gradient.add(theta, alpha=slab_precision / num_data)
+def add_prior(gradient: Tensor, theta: Tensor, slab_precision: float, num_data: int) -> None:
+    """Make `gradient` g = grad + ρ₁θ/n: that of the negative log posterior, per data point."""
+    gradient.add_(theta, alpha=slab_precision / num_data)
 
 
 def update_moment(moment: Tensor, mass: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:

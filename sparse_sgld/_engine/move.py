@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import langevin, screening
 from .draws import Draws
-from .packs import Fields, Pack, Screened, block_size
+from .packs import BLOCK, Fields, Pack, Screened
 from .settings import Settings
 
 
@@ -23,7 +23,10 @@ class Move:
         self.moving = [gradient is not None for gradient in gradients]
         self.before = pack.weights()
         gradient = pack.read(gradients)
-        self.theta, self.fields = self._langevin_in_blocks(gradient, draws)
+        if screened is not None and settings.screening == "current":
+            self.gradient = pack.screened_gradient(screened, gradient)
+        self.fields = self._langevin_in_blocks(gradient, draws)
+        self.theta = gradient  # whose memory now holds the new weights
         if not all(self.moving):
             self._only_where(pack.active_slots(self.moving))
         if screened is None:
@@ -34,34 +37,28 @@ class Move:
             current = self.theta.index_select(0, screened.slot)
             self.values = current.where(screened.was_active, self.values)
         self._logistic = _cast(draws.logistic(count), pack.dtype)
-        if settings.screening == "current":
-            self.gradient = pack.screened_gradient(screened, gradient)
 
     @property
     def _spike_precision(self) -> float:
         precision = self.pack.group["spike_precision"]
         return self._settings.num_data if precision is None else precision
 
-    def _langevin_in_blocks(self, gradient: Tensor, draws: Draws) -> tuple[Tensor, Fields]:
-        old, size, length = self.pack.fields, len(gradient), block_size()
-        if size <= length or not self.pack.host:
+    def _langevin_in_blocks(self, gradient: Tensor, draws: Draws) -> Fields:
+        old, size = self.pack.fields, len(gradient)
+        if size <= BLOCK or not self.pack.host:
             return self._langevin(self.before, gradient, dict(old), draws)
         new: Fields = defaultdict(lambda: torch.empty_like(gradient))
-        theta = torch.empty_like(gradient)
-        for block in (slice(first, first + length) for first in range(0, size, length)):
+        for block in (slice(first, first + BLOCK) for first in range(0, size, BLOCK)):
             fields = {name: field[block] for name, field in old.items()}
-            theta[block], fields = self._langevin(
-                self.before[block], gradient[block], fields, draws
-            )
+            fields = self._langevin(self.before[block], gradient[block], fields, draws)
             for name, field in fields.items():
                 new[name][block] = field
-        return theta, dict(new)
+        return dict(new)
 
-    def _langevin(
-        self, theta: Tensor, gradient: Tensor, fields: Fields, draws: Draws
-    ) -> tuple[Tensor, Fields]:
+    def _langevin(self, theta: Tensor, gradient: Tensor, fields: Fields, draws: Draws) -> Fields:
+        """Return the new fields, and overwrite `gradient`, still cached, with the new weights."""
         group, num_data = self.pack.group, self._settings.num_data
-        gradient = langevin.posterior_gradient(theta, gradient, group["slab_precision"], num_data)
+        langevin.add_prior(gradient, theta, group["slab_precision"], num_data)
         h = None
         if group["precondition"]:
             if "moment" not in fields:
@@ -81,7 +78,8 @@ class Move:
         )
         if group["momentum"] or "velocity" in fields:
             fields["velocity"] = velocity
-        return theta + velocity, fields
+        torch.add(theta, velocity, out=gradient)
+        return fields
 
     def _only_where(self, condition: Tensor) -> None:
         self.theta = self.theta.where(condition, self.before)
@@ -119,11 +117,26 @@ class Move:
             self.values,
             self.gradient,
             self._logistic,
+            self._relevance(),
             slab_precision=self.pack.group["slab_precision"],
             spike_precision=self._spike_precision,
             num_data=self._settings.num_data,
             boost=self._settings.boost,
         )
+
+    def _relevance(self) -> Tensor | None:
+        """Return r where it is used: under a budget, with the preconditioner's moments at hand."""
+        pack, screened, settings = self.pack, self.screened, self._settings
+        wanted = settings.uses_relevance and settings.density is not None
+        if not (wanted and pack.group["precondition"] and len(self.theta)):
+            return None
+        assert screened is not None and pack.strata is not None
+        moment, mass = (
+            self.fields[name].index_select(0, screened.slot) for name in ("moment", "moment_mass")
+        )
+        counts = [n * moving for n, moving in zip(pack.strata.counts, self.moving, strict=True)]
+        rms = moment.div_(mass).sqrt_()
+        return screening.relevance(rms, screened.was_active, screened.owner, counts)
 
     def threshold(self, num_weights: int) -> float:
         slab_precision = self.pack.group["slab_precision"]

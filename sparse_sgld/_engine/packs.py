@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from .draws import Strata
+from .flags import Flags
 from .selection import Selection
 
 Entry = dict[str, Any]
@@ -30,10 +31,9 @@ Fields = dict[str, Tensor]
 # `residual` is what a 16-bit parameter lost when its float32 value was rounded into it.
 FIELDS = ("velocity", "moment", "moment_mass", "residual")
 
-
-def block_size() -> int:
-    """Return how many slots to work on at once, so that intermediate results stay in the cache."""
-    return 2**15 * torch.get_num_threads()  # torch gives a thread no less than 2¹⁵
+# Slots that the CPU works on at once. The intermediate results of many more would each need new
+# pages from the system, and with many fewer the calls would cost more than the arithmetic.
+BLOCK = 2**19
 
 
 def active_count(parameter: Tensor, entry: Entry) -> int:
@@ -174,6 +174,8 @@ class IndexedPack(Pack):
             for parameter, entry, offset in zip(params, entries, self.offsets, strict=False)
         ]
         self._select(np.concatenate(pieces))
+        self._flags = Flags(self.offsets[-1])  # of the same weights, to look many up at once
+        self._flags.flip(self.active.positions)
         self._versions = [-1] * len(params)
 
     def _select(self, positions: np.ndarray) -> None:
@@ -209,15 +211,10 @@ class IndexedPack(Pack):
         self._versions = [parameter._version for parameter in self.params]
 
     def locate(self, positions: Tensor, owner: Tensor) -> Screened:
-        active, wanted = self.active.positions, positions.numpy()
-        slot, was_active = np.zeros(len(wanted), np.int64), np.zeros(len(wanted), bool)
-        if len(active) > len(wanted):  # the shorter list is looked up in the longer
-            slot = active[:-1].searchsorted(wanted)
-            was_active = active[slot] == wanted
-        else:
-            at = wanted[:-1].searchsorted(active)
-            hits = (wanted[at] == active).nonzero()[0]
-            slot[at[hits]], was_active[at[hits]] = hits, True
+        wanted = positions.numpy()
+        slot, was_active = np.zeros(len(wanted), np.int64), self._flags.at(wanted)
+        hits = was_active.nonzero()[0]
+        slot[hits] = self.active.positions.searchsorted(wanted[hits])
         return Screened(
             positions,
             owner,
@@ -256,6 +253,7 @@ class IndexedPack(Pack):
         Selection(positions[dead], self.offsets).write(self.params, theta.new_zeros(len(dead)))
         if clean:
             self._versions = [parameter._version for parameter in self.params]
+        self._flags.flip(np.concatenate([positions[dead], born]))
         places = positions.searchsorted(born)
         places -= dead.searchsorted(places)
 
@@ -308,7 +306,7 @@ class MaskedPack(Pack):
     def write(self, theta: Tensor) -> None:
         if any(self.sparse):
             # Multiplying by bytes is several times faster on the CPU than `where` on bools.
-            masks = self.mask.view(torch.uint8).split(block_size() if self.host else len(theta))
+            masks = self.mask.view(torch.uint8).split(BLOCK if self.host else len(theta))
             for piece, mask in zip(theta.split(len(masks[0])), masks, strict=True):
                 piece.mul_(mask)
         pieces = zip(theta.split_with_sizes(self.sizes), self.params, strict=True)

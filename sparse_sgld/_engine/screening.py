@@ -18,19 +18,35 @@ def score(
     theta: Tensor,
     gradient: Tensor,
     logistic: Tensor,
+    relevance: Tensor | None,
     *,
     slab_precision: float,
     spike_precision: float,
     num_data: int,
     boost: bool,
 ) -> Tensor:
-    """Return s = ½(ρ₀ − ρ₁)θ² + θĜ + ½(θĜ)² + L, where Ĝ = −n·`gradient`.
+    """Return s = ½(ρ₀ − ρ₁)rθ² + θĜ + ½(θĜ)² + L, where Ĝ = −n·`gradient`. None is r = 1.
 
-    With L standard logistic, s exceeds `threshold` with the paper's probability q̂.
+    With L standard logistic and r = 1, s exceeds `threshold` with the paper's probability q̂.
     """
     gain = theta.mul(gradient).mul_(-num_data)
-    result = logistic.addcmul(theta, theta, value=(spike_precision - slab_precision) / 2).add_(gain)
+    felt = theta if relevance is None else theta * relevance
+    result = logistic.addcmul(theta, felt, value=(spike_precision - slab_precision) / 2).add_(gain)
     return result.addcmul_(gain, gain, value=0.5) if boost else result
+
+
+def relevance(rms: Tensor, active: Tensor, owner: Tensor, counts: list[int]) -> Tensor:
+    """Return r: an active weight's `rms` gradient over the mean in its tensor, but at most 1.
+
+    Without it, a large weight that the loss does not feel would keep its place in a budget. The
+    weights come tensor by tensor, `counts` of each. An inactive one has r = 1.
+    """
+    rms = rms.where(active, 0)
+    # Unlike index_add, these sums do not vary from run to run on a GPU.
+    pieces = [*rms.split_with_sizes(counts), *active.to(rms.dtype).split_with_sizes(counts)]
+    total, number = torch.stack(torch._foreach_norm(pieces, 1)).view(2, -1)
+    mean = (total / number).index_select(0, owner)
+    return (rms / mean).where(active & (rms < mean), 1)
 
 
 def threshold(u: float, num_weights: int, slab_precision: float, spike_precision: float) -> float:

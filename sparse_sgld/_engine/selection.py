@@ -48,8 +48,8 @@ class Selection:
 
     @cached_property
     def _local(self) -> list[np.ndarray]:
-        local = self.positions - self._offsets[:-1].repeat(self.counts)
-        return [local[piece] for piece in self._pieces]
+        pairs = zip(self._pieces, self._offsets.tolist(), strict=False)
+        return [self.positions[piece] - offset for piece, offset in pairs]
 
     @cached_property
     def parts(self) -> list[Tensor]:

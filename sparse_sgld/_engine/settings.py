@@ -17,6 +17,7 @@ class Settings:
     screening: str
     boost: bool
     init: str
+    uses_relevance: bool = True  # false in a chain from a checkpoint of format 1
 
     def __post_init__(self) -> None:
         self.num_data = check_integer("num_data", self.num_data, 1)
@@ -27,6 +28,7 @@ class Settings:
         check_choice("screening", self.screening, ("current", "holdout"))
         self.boost = check_flag("boost", self.boost)
         check_choice("init", self.init, ("full", "empty", "nonzero"))
+        self.uses_relevance = check_flag("uses_relevance", self.uses_relevance)
 
 
 def checked_group(group: dict[str, Any]) -> dict[str, Any]:

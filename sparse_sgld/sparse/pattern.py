@@ -50,10 +50,13 @@ class Pattern:
 
     def __init__(self, index: Tensor, shape: tuple[int, int]) -> None:
         self.index, self.shape = index, shape
-        firsts = np.arange(shape[0] + 1) * shape[1]
-        starts = index.numpy().searchsorted(firsts)
-        columns = index.numpy() - firsts[:-1].repeat(np.diff(starts))
-        self._starts, self._columns = _int32(starts), _int32(columns)
+        columns = index.numpy().astype(np.int32)
+        rows = columns // shape[1]  # which NumPy vectorises, unlike a remainder
+        columns -= rows * shape[1]
+        self._columns = torch.from_numpy(columns)
+        self._starts = torch._convert_indices_from_coo_to_csr(
+            torch.from_numpy(rows), shape[0], out_int32=True
+        )
 
     def times(self, values: Tensor, columns: Tensor) -> Tensor:
         """Return this matrix, holding `values`, times `columns`."""

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from sparse_sgld import SparseSGLD
+from sparse_sgld._engine.screening import relevance
 from tests.helpers import assert_inactive_are_zero, assert_same, mlp, sampler_for, train
 
 
@@ -100,3 +101,29 @@ def test_the_summary_counts_active_weights_by_layer():
     lines = sampler_for(model.parameters(), density_steps=0).summary(model).splitlines()
     assert lines[1].split() == ["0.weight", "30", "240", "12.50%"]
     assert lines[-1].split() == ["total", "66", "339", "19.47%"]
+
+
+@pytest.mark.parametrize("screening", ["current", "holdout"])
+def test_large_weights_that_the_loss_does_not_feel_give_way(screening, device):
+    """A 3 × 3 kernel meets a 1 × 1 image, as late in a ResNet, with its centre alone."""
+    layer = torch.nn.Conv2d(8, 8, 3, padding=1, bias=False).to(device)
+    x = torch.randn(64, 8, 1, 1, device=device)
+    target = layer(x).detach() + torch.randn_like(x)
+    torch.nn.init.constant_(layer.weight, 1.0)
+    torch.nn.init.constant_(layer.weight[:, :, 1, 1], 0.3)
+    sampler = sampler_for(
+        layer, lr=1e-4, num_data=10_000, precondition=True, temperature=0.001, density=1 / 9,
+        density_steps=20, screening=screening, boost=False,
+    )  # fmt: skip
+    for _ in range(30):
+        sampler.step(lambda: (layer.zero_grad(), (layer(x) - target).square().mean().backward()))
+    assert sampler.mask(layer.weight)[:, :, 1, 1].sum() >= 60
+
+
+def test_relevance_is_relative_to_the_active_weights_of_the_same_tensor():
+    rms = torch.tensor([1.0, 3.0, 50.0, 0.0, 0.0, 1e-9, 7e-9, torch.nan])
+    active = torch.tensor([1, 1, 0, 1, 1, 1, 1, 0], dtype=torch.bool)
+    counts = [3, 0, 2, 2, 1]
+    owner = torch.arange(5).repeat_interleave(torch.tensor(counts))
+    expected = torch.tensor([0.5, 1, 1, 1, 1, 0.25, 1, 1])
+    torch.testing.assert_close(relevance(rms, active, owner, counts), expected)

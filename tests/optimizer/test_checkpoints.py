@@ -50,7 +50,7 @@ def spoil_index(state):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda state: state["sampler"].update(format_version=2), "version 2.*upgrade"),
+        (lambda state: state["sampler"].update(format_version=3), "version 3.*upgrade"),
         (lambda state: state.pop("sampler"), "not the state_dict of a SparseSGLD"),
         (
             lambda state: state.update(sampler_for(mlp(width=25)).state_dict()),
@@ -77,12 +77,16 @@ def test_an_unfit_checkpoint_is_refused_before_anything_changes(spoil, message):
     assert_same(sampler.state_dict(), before)
 
 
-def test_format_1_opens_whole():
-    saved = torch.load(FIXTURES / "sampler_v1.pt", weights_only=True)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_opens_whole(version):
+    saved = torch.load(FIXTURES / f"sampler_v{version}.pt", weights_only=True)
     model = mlp()
     sampler = SparseSGLD(model.parameters(), 1.0, 5)
     model.load_state_dict(saved["model"])
     sampler.load_state_dict(saved["sampler"])
+    sampler.load_state_dict(sampler.state_dict())  # and again, once saved in today's format
+    header = saved["sampler"]["sampler"]
+    header["format_version"], header["settings"]["uses_relevance"] = 2, version > 1
     assert_same(sampler.state_dict(), saved["sampler"])
     train(model, sampler, 3)
     torch.testing.assert_close(model.state_dict(), saved["three_steps_on"], atol=1e-4, rtol=0)

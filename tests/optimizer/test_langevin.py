@@ -82,8 +82,8 @@ def test_working_in_blocks_changes_nothing(monkeypatch):
         return model.state_dict()
 
     whole = run()
-    monkeypatch.setattr(move, "block_size", lambda: 16)
-    monkeypatch.setattr(packs, "block_size", lambda: 16)
+    monkeypatch.setattr(move, "BLOCK", 16)
+    monkeypatch.setattr(packs, "BLOCK", 16)
     torch.testing.assert_close(run(), whole)
 
 
