@@ -34,7 +34,8 @@ class SparseSGLD(torch.optim.Optimizer):
         lr: The step size, as for SGD (nγ in the paper), or as for Adam with `precondition`.
         num_data: The size of the training set (n).
         momentum: β. Above 0 the kernel is SGHMC.
-        precondition: Scale each weight's step by its gradient's root mean square.
+        precondition: Scale each weight's step by its gradient's root mean square. With `density`,
+            weights where that is small also give way sooner.
         temperature: Scales the variance of the Langevin noise. 1 is the posterior; 0 is SGD.
         u: The prior on the switches is p^(−u·active). Unused when `density` is given.
         slab_precision: The prior precision of an active weight (ρ₁).

@@ -131,7 +131,7 @@ def coupled(method: str, p: int, correlation: float, replications: int) -> list[
 
 def mixing(replications: int) -> None:
     """The coupling bound on mixing time, against p."""
-    sizes, rows = (250, 500, 750, 1000), []
+    sizes, rows = (250, 500, 1000, 2000, 3000), []
     figure, panels = new_figure(9, 3.6, columns=2)
     for correlation, axes in zip(CORRELATIONS, panels, strict=True):
         for method, name, colour in zip(

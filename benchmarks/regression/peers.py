@@ -36,7 +36,10 @@ def with_susie(X: ndarray, y: ndarray) -> ndarray:
 
 def with_millipede(X: ndarray, y: ndarray) -> ndarray:
     frame = pd.DataFrame(np.column_stack([X, y]), columns=[*map(str, range(X.shape[1])), "y"])
-    selector = millipede.NormalLikelihoodVariableSelector(frame, "y", S=10.0, precompute_XX=True)
+    # Its mode for wide tables looks at a subset in each step, which is several times as fast.
+    p = X.shape[1]
+    options = {"precompute_XX": p <= 5000, "subset_size": 512 if p > 1000 else None}
+    selector = millipede.NormalLikelihoodVariableSelector(frame, "y", S=10.0, **options)
     selector.run(T=1000, T_burnin=500, verbosity=None, seed=0)
     return selector.pip.to_numpy() > 0.5
 
@@ -47,8 +50,6 @@ LINEAR: dict[str, Selector] = {
     "pysusie": with_susie,
     "millipede": with_millipede,
 }
-# millipede is slow at p = 5,000, and at 50,000 its p × p matrix would take 20 GB.
-QUICK = {name: select for name, select in LINEAR.items() if name != "millipede"}
 LOGISTIC: dict[str, Selector] = {
     "ours": partial(ours, estimator=SpikeSlabClassifier),
     "abess": partial(with_abess, estimator=abess.LogisticRegression),
@@ -92,7 +93,7 @@ def main() -> None:
         print(f"our first {name} fit, which compiles unless cached: {first['ours']:.1f} s")
     if "speed" in options.experiments:
         linear = [simulate_linear(2500, 5000, seed=s) for s in seeds]
-        print_table(["linear", *header], race(QUICK, linear))
+        print_table(["linear", *header], race(LINEAR, linear))
         logistic = [simulate_logistic(2500, 5000, seed=s) for s in seeds]
         print_table(["logistic", *header], race(LOGISTIC, logistic))
     if "weak" in options.experiments:
@@ -103,7 +104,7 @@ def main() -> None:
         print_table(["weak signals", *header], race({"ours": ours, **told, **LINEAR}, weak))
     if "wide" in options.experiments:
         wide = [simulate_linear(1000, 50_000, seed=0)]
-        print_table(["p = 50,000", *header, "peak MB"], race(QUICK, wide, memory=True))
+        print_table(["p = 50,000", *header, "peak MB"], race(LINEAR, wide, memory=True))
 
 
 if __name__ == "__main__":

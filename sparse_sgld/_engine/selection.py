@@ -8,6 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# From this many positions on, waiting for memory is most of the cost, and threads can share it.
+THREADED_FROM = 2**14
+
 
 def scatter(tensor: Tensor, index: Tensor, values: Tensor) -> None:
     """Write `values` at row-major positions of a CPU tensor, whatever its strides."""
@@ -21,6 +24,8 @@ def scatter(tensor: Tensor, index: Tensor, values: Tensor) -> None:
 
 def gather(tensor: Tensor, index: Tensor) -> Tensor:
     """Read row-major positions of a tensor, which may be a sparse embedding gradient."""
+    if _is_plain(tensor):
+        return _gather_flat(tensor.detach().view(-1), index)
     if not tensor.is_sparse:
         return tensor.take(index)
     tensor = tensor.coalesce()
@@ -34,6 +39,18 @@ def gather(tensor: Tensor, index: Tensor) -> Tensor:
     rows, wanted = torch.from_numpy(stored), index // width
     at = torch.searchsorted(rows, wanted).clamp_(max=len(rows) - 1)
     return values.take(at * width + index % width).masked_fill_(rows[at] != wanted, 0)
+
+
+def _gather_flat(flat: Tensor, index: Tensor) -> Tensor:
+    if not _suits_threads(len(index)):
+        return flat.index_select(0, index)
+    # torch gathers along a row on one thread, so each thread gets a row of the positions.
+    result, rows = flat.new_empty(len(index)), torch.get_num_threads()
+    even = len(index) // rows * rows
+    wanted, out = index[:even].view(rows, -1), result[:even].view(rows, -1)
+    torch.gather(flat.expand(rows, -1), 1, wanted, out=out)
+    result[even:] = flat[index[even:]]
+    return result
 
 
 class Selection:
@@ -58,11 +75,11 @@ class Selection:
 
     def read(self, tensors: Sequence[Tensor | None], dtype: torch.dtype) -> Tensor:
         """Return the selected values. A missing tensor reads as zeros."""
-        result = np.zeros(len(self.positions), np.float64 if dtype == torch.float64 else np.float32)
+        result = np.empty(len(self.positions), np.float64 if dtype == torch.float64 else np.float32)
         for number, (tensor, local) in enumerate(zip(tensors, self._local, strict=True)):
             if tensor is None or not len(local):
-                continue
-            if _suits_numpy(tensor):
+                result[self._pieces[number]] = 0
+            elif _suits_numpy(tensor, len(local)):
                 tensor.numpy().take(local, out=result[self._pieces[number]], mode="clip")
             else:
                 result[self._pieces[number]] = gather(tensor, self.parts[number]).to(dtype).numpy()
@@ -73,7 +90,7 @@ class Selection:
         for number, (tensor, local) in enumerate(zip(tensors, self._local, strict=True)):
             if not len(local):
                 continue
-            if _suits_numpy(tensor):
+            if _suits_numpy(tensor, len(local)):
                 tensor.numpy().ravel()[local] = array[self._pieces[number]]
             else:
                 scatter(tensor, self.parts[number], values[self._pieces[number]].to(tensor.dtype))
@@ -81,12 +98,22 @@ class Selection:
         torch.autograd.graph.increment_version(tensors)
 
 
-def _suits_numpy(tensor: Tensor) -> bool:
-    """Say whether NumPy can index a tensor's memory, which costs half of what torch's call does."""
+def _suits_threads(count: int) -> bool:
+    return count >= THREADED_FROM and torch.get_num_threads() > 1
+
+
+def _suits_numpy(tensor: Tensor, count: int) -> bool:
+    """Say whether to index with NumPy, which on one thread costs half of what torch does."""
     return (
-        not torch.is_grad_enabled()
-        and type(tensor) in (Tensor, torch.nn.Parameter)
+        not (torch.is_grad_enabled() or _suits_threads(count))
+        and _is_plain(tensor)
         and tensor.dtype in (torch.float32, torch.float64)
+    )
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    return (
+        type(tensor) in (Tensor, torch.nn.Parameter)
         and tensor.layout == torch.strided
         and tensor.is_contiguous()
     )

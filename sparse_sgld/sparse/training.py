@@ -148,7 +148,7 @@ class _SparseLinear(torch.autograd.Function):
         active: Pattern,
         screened: Pattern,
     ) -> Tensor:
-        values = weight.view(-1).index_select(0, active.index)
+        values = gather(weight, active.index)
         ctx.save_for_backward(columns, values)
         ctx.patterns = active, screened
         output = active.times(values, columns)
