@@ -130,7 +130,8 @@ class Move:
         wanted = settings.uses_relevance and settings.density is not None
         if not (wanted and pack.group["precondition"] and len(self.theta)):
             return None
-        assert screened is not None and pack.strata is not None
+        assert screened is not None
+        assert pack.strata is not None
         moment, mass = (
             self.fields[name].index_select(0, screened.slot) for name in ("moment", "moment_mass")
         )
