@@ -49,7 +49,7 @@ def file_size(model: nn.Module) -> int:
 def measure(start: nn.Module, density: float, x: Tensor) -> list[Any]:
     dense, model = copy.deepcopy(start), copy.deepcopy(start)
     rivals = {"dense": training(dense, None, x), "sparse": training(model, density, x)}
-    trained = interleaved(rivals, 20 if density == 0.01 else 7, x.device)
+    trained = interleaved(rivals, 40 if density == 0.01 else 15, x.device)
     same, sparse = copy.deepcopy(model), to_sparse(model)
     with torch.no_grad():
         torch.testing.assert_close(sparse(x), same(x))

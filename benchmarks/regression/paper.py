@@ -147,7 +147,7 @@ def mixing(replications: int) -> None:
             title=f"correlation {correlation:g}", xlabel="p", ylabel="mixing time (iterations)"
         )
         axes.set(ylim=(0, None), xlim=(0, None))
-        axes.legend(fontsize="small")
+        axes.legend(fontsize="small", loc="lower right")
     figure.savefig(FIGURES / "regression_mixing.png")
     print_table(["correlation", "method", *(f"p = {p:,}" for p in sizes)], rows)
 
