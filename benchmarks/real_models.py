@@ -56,7 +56,7 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "MLP": Case(mlp, 1000, 64, (0.002, 0.006), 3),
+    "MLP": Case(mlp, 1000, 64, (0.002, 0.006), 10),
     "transformer": Case(Transformer, 600, 32, (0.002, 0.006), 3),
     "ResNet-18": Case(
         pretrained_resnet18, 150, 32, (0.004, 0.012), 3, ("conv1.weight", "fc.weight")
