@@ -253,19 +253,21 @@ class IndexedPack(Pack):
         Selection(positions[dead], self.offsets).write(self.params, theta.new_zeros(len(dead)))
         if clean:
             self._versions = [parameter._version for parameter in self.params]
-        self._flags.flip(np.concatenate([positions[dead], born]))
         places = positions.searchsorted(born)
         places -= dead.searchsorted(places)
 
         def rearranged(old: np.ndarray, new: np.ndarray) -> np.ndarray:
             return np.insert(np.delete(old, dead), places, new)
 
-        self._select(rearranged(positions, born))
-        fresh = np.zeros_like(values)
-        self.fields = {
+        fresh, flipped = np.zeros_like(values), np.concatenate([positions[dead], born])
+        fields = {
             name: torch.from_numpy(rearranged(field.numpy(), fresh))
             for name, field in self.fields.items()
         }
+        # These three must agree, so they change together, after the slow work that Ctrl-C may hit.
+        self._select(rearranged(positions, born))
+        self._flags.flip(flipped)
+        self.fields = fields
         return torch.from_numpy(rearranged(theta.numpy(), values))
 
 
