@@ -26,9 +26,13 @@ def update_moment(moment: Tensor, mass: Tensor, gradient: Tensor) -> tuple[Tenso
     )
 
 
+def root_mean_square(moment: Tensor, mass: Tensor) -> Tensor:
+    return moment.div(mass).sqrt_()
+
+
 def preconditioner(moment: Tensor, mass: Tensor, momentum: float) -> Tensor:
     """Return h = (1 − β) / (sqrt(mean of g²) + ε), under which `lr` means what it does to Adam."""
-    return moment.div(mass).sqrt_().add_(EPSILON).reciprocal_().mul_(1 - momentum)
+    return root_mean_square(moment, mass).add_(EPSILON).reciprocal_().mul_(1 - momentum)
 
 
 def next_velocity(

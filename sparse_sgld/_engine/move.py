@@ -136,7 +136,7 @@ class Move:
             self.fields[name].index_select(0, screened.slot) for name in ("moment", "moment_mass")
         )
         counts = [n * moving for n, moving in zip(pack.strata.counts, self.moving, strict=True)]
-        rms = moment.div_(mass).sqrt_()
+        rms = langevin.root_mean_square(moment, mass)
         return screening.relevance(rms, screened.was_active, screened.owner, counts)
 
     def threshold(self, num_weights: int) -> float:

@@ -249,8 +249,9 @@ class IndexedPack(Pack):
     ) -> Tensor:
         """Take the slots `dead` out of the list and the positions `born` in; return the new θ."""
         positions = self.active.positions
+        gone = positions[dead]
         clean = self._versions == [parameter._version for parameter in self.params]
-        Selection(positions[dead], self.offsets).write(self.params, theta.new_zeros(len(dead)))
+        Selection(gone, self.offsets).write(self.params, theta.new_zeros(len(dead)))
         if clean:
             self._versions = [parameter._version for parameter in self.params]
         places = positions.searchsorted(born)
@@ -259,7 +260,7 @@ class IndexedPack(Pack):
         def rearranged(old: np.ndarray, new: np.ndarray) -> np.ndarray:
             return np.insert(np.delete(old, dead), places, new)
 
-        fresh, flipped = np.zeros_like(values), np.concatenate([positions[dead], born])
+        fresh, flipped = np.zeros_like(values), np.concatenate([gone, born])
         fields = {
             name: torch.from_numpy(rearranged(field.numpy(), fresh))
             for name, field in self.fields.items()
