@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST ?= .venv-oldest
 BIN := $(VENV)/bin
 
-.PHONY: run test lint data
+.PHONY: run test test-oldest lint data
 
 # Flags for the example go in ARGS: make run ARGS="--seed 1 --resume"
 run: $(VENV)/.installed data
@@ -10,6 +11,13 @@ run: $(VENV)/.installed data
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+# The same tests, with every dependency at its lower bound. It needs Python 3.11.
+test-oldest:
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python scripts/lower_bounds.py > $(OLDEST)/bounds.txt
+	$(OLDEST)/bin/python -m pip install -c $(OLDEST)/bounds.txt -e ".[test]"
+	$(OLDEST)/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

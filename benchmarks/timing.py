@@ -15,10 +15,12 @@ import torch
 Times = dict[str, list[float]]
 
 
-def speed_options(description: str | None) -> argparse.Namespace:
+def speed_options(description: str | None, **others: str) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    for name, meaning in others.items():
+        parser.add_argument(f"--{name}", help=meaning)
     options = parser.parse_args()
     torch.set_num_threads(options.threads)
     torch.set_flush_denormal(True)  # or the rivals' decaying momenta would slow them unfairly

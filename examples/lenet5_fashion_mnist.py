@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from devices import chosen_device, usable_device
 from recipe import Recipe, read_recipe
 from run_folder import CURVE_IMAGES, RunFolder
 from sparse_sgld import CyclicalLR, Posterior, SparseSGLD
@@ -61,12 +62,13 @@ def run(options: argparse.Namespace, model_class: type[nn.Module]) -> None:
     folder = RunFolder(options.out)
     checkpoint = folder.load_checkpoint() if options.resume else None
     recipe = choose_recipe(options, checkpoint and Recipe(**checkpoint["recipe"]))
+    device = chosen_device(options.device)
     train_set, test_set = fashion_mnist(options.data)
-    images, labels = (tensor.to(options.device) for tensor in train_set.tensors)
-    watched = [tensor[:CURVE_IMAGES].to(options.device) for tensor in test_set.tensors]
+    images, labels = (tensor.to(device) for tensor in train_set.tensors)
+    watched = [tensor[:CURVE_IMAGES].to(device) for tensor in test_set.tensors]
 
     torch.manual_seed(recipe.seed)
-    model = model_class().to(options.device).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    model = model_class().to(device).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     try:
         sampler, posterior = build(model, recipe, len(images))
     except ValueError as error:
@@ -123,22 +125,16 @@ def choose_recipe(options: argparse.Namespace, resumed: Recipe | None) -> Recipe
     return dataclasses.replace(resumed, steps=steps)
 
 
-def usable_device(name: str) -> torch.device:
-    try:
-        return torch.zeros(1, device=name).add(1).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise argparse.ArgumentTypeError(f"{name!r} is not available here; try cpu") from error
-
-
 def main(arguments: list[str] | None = None, model_class: type[nn.Module] = LeNet5) -> None:
-    best = torch.accelerator.current_accelerator(check_available=True) or "cpu"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--config", type=Path, metavar="FILE", help="default: configs/default.toml")
     parser.add_argument("--data", type=Path, metavar="DIR", help="the folder of the IDX files")
     parser.add_argument("--out", type=Path, metavar="DIR", default=Path("runs/lenet5"))
     parser.add_argument("--steps", type=int, metavar="N", help="stretch the recipe to N steps")
     parser.add_argument("--seed", type=int, metavar="S")
-    parser.add_argument("--device", type=usable_device, metavar="D", default=str(best))
+    parser.add_argument(
+        "--device", type=usable_device, metavar="D", help="default: a GPU if one works"
+    )
     parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out")
     try:
         run(parser.parse_args(arguments), model_class)

@@ -9,6 +9,7 @@ from torch import nn
 from torch.utils.data import DataLoader, RandomSampler
 from tqdm import tqdm
 
+from devices import chosen_device
 from sparse_sgld import CyclicalLR, Posterior, SparseSGLD, metrics
 from sparse_sgld.datasets import fashion_mnist
 
@@ -22,7 +23,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=1000)
     steps = parser.parse_args().steps
-    device = torch.accelerator.current_accelerator(check_available=True) or "cpu"
+    device = chosen_device()
 
     torch.manual_seed(0)
     train_set, test_set = fashion_mnist()

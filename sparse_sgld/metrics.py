@@ -45,8 +45,8 @@ def _reliability(probabilities: Tensor, labels: Tensor, bins: int) -> tuple[Tens
 
 
 def _checked(probabilities: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-    probabilities = torch.as_tensor(probabilities).detach().cpu().double()
-    labels = torch.as_tensor(labels).cpu()
+    probabilities = torch.as_tensor(probabilities, device="cpu").detach().double()
+    labels = torch.as_tensor(labels, device="cpu")
     if probabilities.dim() != 2 or labels.shape != probabilities.shape[:1] or not len(labels):
         raise ValueError(
             "probabilities must be [n, classes] and labels [n], with n above 0; got "

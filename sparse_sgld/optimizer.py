@@ -10,12 +10,11 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from ._checks import check_integer
-from ._engine import checkpoint, ranks, start
-from ._engine import closure as closures
-from ._engine.chain import Chain
-from ._engine.packs import mask_of
-from ._engine.settings import Settings, checked_group
-from ._engine.store import name_of, parameters_of
+from ._step import checkpoint, ranks, start
+from ._step import closure as closures
+from ._step.chain import Chain
+from ._step.settings import Settings, checked_group
+from ._step.store import name_of, parameters_of
 from .sparse.training import SparseKernels
 
 
@@ -41,8 +40,8 @@ class SparseSGLD(torch.optim.Optimizer):
         slab_precision: The prior precision of an active weight (ρ₁).
         spike_precision: The precision of an inactive weight's proposal (ρ₀); `num_data` if None.
         density: A budget in place of `u`: the share of all of `params` that stays active.
-        density_steps: The steps over which the budget falls from 1 to `density`. With 0, each
-            sparse tensor is cut to its share at once, by magnitude.
+        density_steps: The steps over which the budget falls to `density`, from 1 or from the share
+            that is "nonzero". With 0, each sparse tensor is cut to its share at once, by magnitude.
         screen: Weights screened per step in each tensor (J): a fraction, or as an int a count.
         screening: "current" scores with the gradient at hand. "holdout" is the paper's rule: it
             takes a second gradient with the screened weights at zero, and needs `step(closure)`.
@@ -96,12 +95,12 @@ class SparseSGLD(torch.optim.Optimizer):
     @property
     def state(self) -> defaultdict[Tensor, Any]:
         """Each parameter's state. Steps keep it packed, so reading this costs O(parameters)."""
+        self._chain.require_whole_step()
         return self._chain.store.unpack()
 
     @state.setter
     def state(self, entries: dict[Tensor, Any]) -> None:
-        self._chain.store.unpack()
-        self._chain.store.entries = defaultdict(dict, entries)
+        self._chain.store.enter(dict(entries))
 
     @property
     def steps(self) -> int:
@@ -163,7 +162,7 @@ class SparseSGLD(torch.optim.Optimizer):
 
     def mask(self, parameter: Tensor) -> Tensor:
         """Return a bool tensor shaped like `parameter`, true where a weight is active."""
-        return mask_of(parameter, {"active": self._chain.store.positions(parameter)})
+        return self._chain.store.mask(parameter)
 
     def density(self) -> float:
         """Return the share of all of the sampler's parameters that is active."""
@@ -193,19 +192,34 @@ class SparseSGLD(torch.optim.Optimizer):
         The chain stays the same, to rounding. A layer stays dense while that is faster. Call
         `remove()` on the result to undo this, or use it in a `with` block.
         """
-        return SparseKernels(model, lambda: (self._chain, self.param_groups))
+        return SparseKernels(model, self._is_screened, self._patterns)
+
+    def _is_screened(self, parameter: Tensor) -> bool:
+        mine = any(parameter is other for other in parameters_of(self.param_groups))
+        return mine and self._chain.store.is_sparse(parameter)
+
+    def _patterns(
+        self, parameter: Tensor, pays: Callable[[int, int], bool]
+    ) -> tuple[Tensor, Tensor] | None:
+        return self._chain.patterns(self.param_groups, parameter, pays)
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that the chain needs to go on bit for bit; it loads with `weights_only`."""
-        saved = super().state_dict()
-        saved["state"] = {key: dict(entry) for key, entry in saved["state"].items()}
-        return {**saved, "sampler": checkpoint.header(self._chain, self.param_groups)}
+        self._chain.require_whole_step()
+        for hook in self._optimizer_state_dict_pre_hooks.values():
+            hook(self)
+        shaped = self.steps == 0 or ranks.is_distributed()
+        saved = checkpoint.write(self._chain, self.param_groups, shaped)
+        for edit in self._optimizer_state_dict_post_hooks.values():
+            saved = edit(self, saved) or saved
+        return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from `state_dict`, settings included. An unfit one is refused, with no change."""
-        chain = checkpoint.read(state_dict, self.param_groups)
+        self._chain.require_whole_step()
+        chain = checkpoint.read(state_dict, self.param_groups, self._chain)
         # torch would cast the state to each parameter's dtype, so it gets only the groups.
-        super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
+        super().load_state_dict({"state": {}, "param_groups": checkpoint.groups_in(state_dict)})
         self._chain = chain
 
     def __getstate__(self) -> dict[str, Any]:

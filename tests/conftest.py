@@ -4,7 +4,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from sparse_sgld._engine import store
+from sparse_sgld import _kernels
+from sparse_sgld._kernels.cpu import kernels
 
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
@@ -26,10 +27,19 @@ def _seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=["cpu", "device path on cpu", *ACCELERATORS])
+@pytest.fixture(params=["cpu", "reference on cpu", *ACCELERATORS])
 def device(request, monkeypatch):
     """Every way that a step can run here."""
-    if request.param == "device path on cpu":
-        monkeypatch.setattr(store, "on_host", lambda device: False)
+    if request.param == "reference on cpu":
+        monkeypatch.setattr(_kernels, "choose", lambda *_: _kernels.Reference)
         return "cpu"
     return request.param
+
+
+@pytest.fixture(params=["listed", "spread", "reference"])
+def layout(request, monkeypatch):
+    """Every way that the CPU can hold the state."""
+    if request.param == "reference":
+        monkeypatch.setattr(_kernels, "choose", lambda *_: _kernels.Reference)
+    for name in ("LIST_BELOW", "SPREAD_ABOVE"):
+        monkeypatch.setattr(kernels, name, 2 if request.param == "listed" else 0)

@@ -60,7 +60,7 @@ def assert_same(first, second):
         for key in first:
             assert_same(first[key], second[key])
     elif isinstance(first, torch.Tensor):
-        torch.testing.assert_close(first, second, rtol=0, atol=0)
+        torch.testing.assert_close(first, second, rtol=0, atol=0, check_device=False)
     else:
         assert first == second
 

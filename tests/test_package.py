@@ -13,6 +13,8 @@ from sparse_sgld.models import LeNet5
 def test_importing_the_package_loads_no_heavy_library():
     heavy = {
         "numba",
+        "llvmlite",
+        "triton",
         "sklearn",
         "matplotlib",
         "lightning",
@@ -36,6 +38,7 @@ def test_lenet_is_the_papers():
 @pytest.mark.parametrize("batch", [5, 32, 50])
 def test_the_benchmarks_fused_network_is_lenet(batch, density):
     plain, fused, x = LeNet5(), FusedLeNet5(), torch.randn(batch, 1, 28, 28)
+    fused.is_fused = True
     for name, parameter in plain.named_parameters():
         parameter.data += 0.05 * torch.randn_like(parameter)
         if name.startswith("fc"):

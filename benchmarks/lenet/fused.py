@@ -7,6 +7,7 @@ benchmarks never use it.
 """
 
 import ctypes
+import shutil
 import subprocess
 import tempfile
 from collections.abc import Sequence
@@ -101,8 +102,18 @@ class _Network(torch.autograd.Function):
         return None, *_convolve_backward(ctx.params[2], ctx.saved, dy), *gradients
 
 
+def fused_wins() -> bool:
+    """Say whether the processor has AVX-512. Without it, the C code is slower than torch."""
+    return torch.backends.cpu.get_cpu_capability() == "AVX512" and shutil.which("gcc") is not None
+
+
 class FusedLeNet5(LeNet5):
-    """`LeNet5` for float32 images on the CPU, several times as fast on one thread."""
+    """`LeNet5` for float32 images on the CPU, several times as fast on one thread.
+
+    Where that would not be faster, it is the plain network.
+    """
+
+    is_fused = fused_wins()
 
     def convolutions(self, images: Tensor) -> list[Tensor]:
         if images.shape[1:] != (1, 28, 28) or images.dtype != torch.float32 or not images.is_cpu:
@@ -110,11 +121,14 @@ class FusedLeNet5(LeNet5):
         return [*self.conv1.parameters(), *self.conv2.parameters()]
 
     def features(self, images: Tensor) -> Tensor:
+        if not self.is_fused:
+            return super().features(images)
         return _Features.apply(images, *self.convolutions(images))
 
     def forward(self, images: Tensor) -> Tensor:
         layers = self.fc1, self.fc2, self.fc3
-        if np.count_nonzero(self.fc1.weight.detach().numpy().ravel()[::235]) > 150:  # about 15%
+        is_dense = np.count_nonzero(self.fc1.weight.detach().numpy().ravel()[::235]) > 150  # 15%
+        if is_dense or not self.is_fused:
             return super().forward(images)
         for layer in layers:  # torch.nn.utils.prune applies its masks in these hooks
             for hook in layer._forward_pre_hooks.values():

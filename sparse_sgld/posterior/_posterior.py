@@ -9,15 +9,23 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import check_number
-from .._engine.store import parameters_of
 from .._files import PathLike
+from .._step.store import parameters_of
 from ..optimizer import SparseSGLD
 from . import _evaluation, _predictive, _storage
 from ._collection import Collection
 from ._diagnostics import diagnose
 from ._evaluation import Inputs
 from ._predictive import Interval, Uncertainty
-from ._samples import Sample, check_architecture, shapes_of, take, tensors_of, unwrap
+from ._samples import (
+    Sample,
+    check_architecture,
+    refuse_sharded,
+    shapes_of,
+    take,
+    tensors_of,
+    unwrap,
+)
 
 
 class Posterior:
@@ -162,6 +170,7 @@ class Posterior:
         """Summarise all samples' outputs one batch at a time, so that a loader is read once."""
         samples, live = self._require_samples(), tensors_of(self._model)
         check_architecture(self._shapes, shapes_of(self._model))
+        refuse_sharded(self._model)
         device = next(iter(live.values())).device
         held: dict[str, Any] = {}
         tensors, results = {}, []
@@ -201,7 +210,7 @@ class Posterior:
         """Average a function of the active weights over samples, parameter by parameter."""
         samples, result = self._require_samples(), {}
         for name, parameter in self._model.named_parameters():
-            total = torch.zeros(parameter.numel(), dtype=torch.float64)
+            total = torch.zeros(parameter.numel(), dtype=torch.float64, device="cpu")
             for stored in (sample.tensors[name] for sample in samples):
                 at = slice(None) if stored.index is None else stored.index
                 total[at] += term(name, stored.values.double(), at)
@@ -215,6 +224,7 @@ class Posterior:
         if not -len(self._require_samples()) <= index < len(self):
             raise IndexError(f"there is no sample {index}: the posterior holds {len(self)}")
         check_architecture(self._shapes, shapes_of(unwrap(model)))
+        refuse_sharded(model)
         for name, tensor in tensors_of(unwrap(model)).items():
             tensor.copy_(self._samples[index].tensors[name].dense(self._shapes[name], tensor))
         return model

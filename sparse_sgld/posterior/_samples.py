@@ -1,13 +1,15 @@
 """One sample of a model, held sparse on the CPU."""
 
 import math
+import sys
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DataParallel, DistributedDataParallel
 
-from .._engine.store import parameters_of
+from .._step import shards
+from .._step.store import parameters_of
 from ..optimizer import SparseSGLD
 
 Shapes = dict[str, tuple[int, ...]]
@@ -22,11 +24,11 @@ class Stored:
 
     def dense(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
         """Return a new tensor with the dtype and the device of `like`."""
-        if self.index is None:
-            return self.values.to(like, copy=True).view(shape)
-        flat = like.new_zeros(math.prod(shape))
-        flat[self.index.to(like.device)] = self.values.to(like)
-        return flat.view(shape)
+        values = self.values.to(like.dtype).to(like.device, copy=True)  # MPS fails at both at once
+        if self.index is not None:
+            index = self.index.long().to(like.device)
+            values = values.new_zeros(math.prod(shape)).scatter_(0, index, values)
+        return values.view(shape)
 
     def equals(self, other: "Stored") -> bool:
         if self.index is None or other.index is None:
@@ -81,17 +83,28 @@ def check_architecture(stored: Shapes, actual: Shapes) -> None:
             )
 
 
+def refuse_sharded(model: nn.Module) -> None:
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    if fsdp and any(isinstance(module, fsdp.FSDPModule) for module in model.modules()):
+        raise ValueError(
+            "samples cannot be put into a sharded model: save the posterior, and load it with an "
+            "unsharded copy of the model"
+        )
+
+
 @torch.no_grad()
 def take(model: nn.Module, sampler: SparseSGLD, chain: int, previous: Sample | None) -> Sample:
-    """Copy the model as it is now."""
+    """Copy the model as it is now. Of a sharded one every rank gets all, a tensor at a time."""
     sampled = set(parameters_of(sampler.param_groups))
     tensors = {}
     for name, tensor in tensors_of(model).items():
-        index = sampler._chain.store.positions(tensor) if tensor in sampled else None
-        if index is None or len(index) == tensor.numel():
-            stored = Stored(tensor.detach().reshape(-1).to("cpu", copy=True), None)
+        values = shards.whole(tensor).detach().reshape(-1)
+        mask = shards.whole(sampler.mask(tensor)) if tensor in sampled else None
+        if mask is None or mask.all():
+            stored = Stored(values.to("cpu", copy=True), None)
         else:
-            stored = Stored(tensor.take(index).cpu(), index.to("cpu", torch.int32))
+            index = mask.reshape(-1).nonzero().view(-1)
+            stored = Stored(values.index_select(0, index).cpu(), index.cpu().int())
         unchanged = previous is not None and stored.equals(previous.tensors[name])
         tensors[name] = previous.tensors[name] if previous and unchanged else stored
     return Sample(tensors, chain, sampler.steps)

@@ -20,17 +20,23 @@ _KEY = "sparse_sgld.posterior"
 def encode(samples: list[Sample], shapes: Shapes, collection: dict[str, Any]) -> dict[str, Any]:
     """Return the header, and the tensors: a few for each parameter, however many the samples."""
     tensors = {
-        "chain": torch.tensor([sample.chain for sample in samples], dtype=torch.int64),
-        "step": torch.tensor([sample.step for sample in samples], dtype=torch.int64),
+        "chain": torch.tensor(
+            [sample.chain for sample in samples], dtype=torch.int64, device="cpu"
+        ),
+        "step": torch.tensor([sample.step for sample in samples], dtype=torch.int64, device="cpu"),
     }
     for name in shapes if samples else ():
         distinct: dict[Stored, int] = {}
         which = [distinct.setdefault(sample.tensors[name], len(distinct)) for sample in samples]
         indices = [stored.index for stored in distinct if stored.index is not None]
-        tensors[f"which/{name}"] = torch.tensor(which)
-        tensors[f"counts/{name}"] = torch.tensor([len(stored.values) for stored in distinct])
+        tensors[f"which/{name}"] = torch.tensor(which, device="cpu")
+        tensors[f"counts/{name}"] = torch.tensor(
+            [len(stored.values) for stored in distinct], device="cpu"
+        )
         tensors[f"values/{name}"] = torch.cat([stored.values for stored in distinct])
-        tensors[f"index/{name}"] = torch.cat([torch.zeros(0, dtype=torch.int32), *indices])
+        tensors[f"index/{name}"] = torch.cat(
+            [torch.zeros(0, dtype=torch.int32, device="cpu"), *indices]
+        )
     header = {"format_version": FORMAT_VERSION, "shapes": shapes, "collection": collection}
     return {"header": json.dumps(header), "tensors": tensors}
 
@@ -102,7 +108,7 @@ def read(path: PathLike) -> dict[str, Any]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"there is no posterior file at {path}")
     try:
-        with safe_open(path, "pt") as file:
+        with safe_open(path, "pt") as file, torch.device("cpu"):
             header = (file.metadata() or {}).get(_KEY)
             if header is None:
                 raise ValueError("it holds tensors, but was not written by Posterior.save")

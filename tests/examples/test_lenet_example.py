@@ -6,6 +6,7 @@ import json
 import multiprocessing
 import os
 import random
+import re
 import resource
 import signal
 import time
@@ -13,6 +14,7 @@ import time
 import pytest
 import torch
 
+import devices
 from lenet5_fashion_mnist import main
 from sparse_sgld import Posterior, plots
 from sparse_sgld.models import LeNet5
@@ -64,6 +66,18 @@ def in_child(function):
 
 def checkpoint(folder):
     return torch.load(folder / "checkpoint.pt", weights_only=True)
+
+
+@pytest.mark.parametrize(
+    ("built_for", "advice"), [(None, "built without CUDA"), ("13.0", "CUDA 13.0.*driver")]
+)
+def test_it_says_why_it_leaves_a_gpu_idle(built_for, advice, monkeypatch, capsys):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
+    monkeypatch.setattr(devices, "has_nvidia_gpu", lambda: True)
+    monkeypatch.setattr(torch.version, "cuda", built_for)
+    assert devices.chosen_device() == torch.device("cpu")
+    assert re.search(f"Running on cpu.*{advice}", capsys.readouterr().out, re.DOTALL)
 
 
 def test_it_learns_and_writes_its_results(unbroken):

@@ -19,13 +19,14 @@ CASES = {
 }
 
 
-def work(rank, folder):
-    from torch.distributed.device_mesh import init_device_mesh
-    from torch.distributed.fsdp import fully_shard
-
+def join(rank, folder, ranks=2):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    store, timeout = f"file://{folder}/store", datetime.timedelta(seconds=120)
-    distributed.init_process_group("gloo", store, timeout, 2, rank)
+    store, timeout = f"file://{folder}/store-{ranks}", datetime.timedelta(seconds=120)
+    distributed.init_process_group("gloo", store, timeout, ranks, rank)
+
+
+def work(rank, folder):
+    join(rank, folder)
     results = {}
     for name, options in CASES.items():
         model = mlp(seed=rank)
@@ -47,8 +48,6 @@ def work(rank, folder):
     with pytest.raises(RuntimeError, match="different seeds"):
         sampler_for(network, seed=rank).step()
 
-    with pytest.raises(ValueError, match=r"FSDP2.*DistributedDataParallel"):
-        sampler_for(fully_shard(mlp(), mesh=init_device_mesh("cpu", (2,))))
     torch.save(results, folder / f"{rank}.pt")
     distributed.destroy_process_group()
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from sparse_sgld import SparseSGLD
-from sparse_sgld._engine.screening import relevance
+from sparse_sgld._rules.screening import relevance
 from tests.helpers import assert_inactive_are_zero, assert_same, mlp, sampler_for, train
 
 
@@ -120,10 +120,41 @@ def test_large_weights_that_the_loss_does_not_feel_give_way(screening, device):
     assert sampler.mask(layer.weight)[:, :, 1, 1].sum() >= 60
 
 
-def test_relevance_is_relative_to_the_active_weights_of_the_same_tensor():
-    rms = torch.tensor([1.0, 3.0, 50.0, 0.0, 0.0, 1e-9, 7e-9, torch.nan])
-    active = torch.tensor([1, 1, 0, 1, 1, 1, 1, 0], dtype=torch.bool)
-    counts = [3, 0, 2, 2, 1]
-    owner = torch.arange(5).repeat_interleave(torch.tensor(counts))
-    expected = torch.tensor([0.5, 1, 1, 1, 1, 0.25, 1, 1])
-    torch.testing.assert_close(relevance(rms, active, owner, counts), expected)
+def test_relevance_discounts_only_active_weights_below_the_mean():
+    rms, mean = torch.tensor([1.0, 3.0, 1.0, 0.0]), torch.tensor([2.0, 2.0, 2.0, 0.0])
+    active = torch.tensor([True, True, False, True])
+    assert relevance(rms, mean, active).tolist() == [0.5, 1, 1, 1]
+
+
+def test_a_pruned_network_falls_from_where_it_starts(device):
+    model = mlp(width=200).to(device)
+    model[0].weight.data[50:] = 0
+    sampler = sampler_for(model, init="nonzero", density=0.1, density_steps=20)
+    start = sampler.density()
+    for step in range(1, 21):
+        train(model, sampler, 1)
+        expected = 0.1 + (start - 0.1) * (1 - step / 20) ** 3
+        assert expected - 1 / 2803 < sampler.density() <= expected
+
+
+def test_the_budget_keeps_exactly_the_best_scores(device):
+    """With this spike, and no gradient, a score is a weight's square and nothing else."""
+    sizes = torch.randperm(50_000, device=device).float().add(1).split([30_000, 20_000])
+    params = [torch.nn.Parameter(part.view(100, -1).clone()) for part in sizes]
+    sampler = SparseSGLD(params, 0.0, 10, spike_precision=1e9, density=0.123, density_steps=1)
+    for parameter in params:
+        parameter.grad = torch.zeros_like(parameter)
+    sampler.step()
+    kept = torch.cat([sampler.mask(parameter).flatten() for parameter in params])
+    assert torch.equal(kept, torch.cat(sizes) > 50_000 - 6150)
+
+
+def test_ties_go_by_position_across_tensors_and_precisions(device):
+    dtypes = [torch.float32, torch.float32 if device == "mps" else torch.float64, torch.bfloat16]
+    params = [torch.nn.Parameter(torch.ones(200, 100, dtype=d, device=device)) for d in dtypes]
+    sampler = SparseSGLD(params, 0.0, 10, spike_precision=2.0**50, density=0.61, density_steps=1)
+    for parameter in params:
+        parameter.grad = torch.zeros_like(parameter)
+    sampler.step()
+    kept = torch.cat([sampler.mask(parameter).flatten() for parameter in params])
+    assert torch.equal(kept.cpu(), torch.arange(60_000) < 36_600)

@@ -4,6 +4,8 @@ import pytest
 import torch
 
 from sparse_sgld import SparseSGLD
+from sparse_sgld._kernels.entries import ages_of, entry_of
+from sparse_sgld._rules.langevin import OLDEST, root_mean_square
 from tests.helpers import FIXTURES, assert_same, mlp, sampler_for, through_file, train
 
 
@@ -50,7 +52,7 @@ def spoil_index(state):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda state: state["sampler"].update(format_version=3), "version 3.*upgrade"),
+        (lambda state: state["sampler"].update(format_version=4), "version 4.*upgrade"),
         (lambda state: state.pop("sampler"), "not the state_dict of a SparseSGLD"),
         (
             lambda state: state.update(sampler_for(mlp(width=25)).state_dict()),
@@ -77,19 +79,40 @@ def test_an_unfit_checkpoint_is_refused_before_anything_changes(spoil, message):
     assert_same(sampler.state_dict(), before)
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_each_format_opens_whole(version):
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_each_format_opens_whole(version, device):
     saved = torch.load(FIXTURES / f"sampler_v{version}.pt", weights_only=True)
-    model = mlp()
+    model = mlp().to(device)
     sampler = SparseSGLD(model.parameters(), 1.0, 5)
     model.load_state_dict(saved["model"])
     sampler.load_state_dict(saved["sampler"])
     sampler.load_state_dict(sampler.state_dict())  # and again, once saved in today's format
-    header = saved["sampler"]["sampler"]
-    header["format_version"], header["settings"]["uses_relevance"] = 2, version > 1
-    assert_same(sampler.state_dict(), saved["sampler"])
+    expected = saved["sampler"]
+    if version == 3:  # which is stored in the shaped form
+        expected = saved["compact"]
+    expected["sampler"]["format_version"] = 3
+    expected["sampler"]["settings"] |= {
+        "uses_relevance": version > 1,
+        "fall_from": 1,
+        "fall_step": 0,
+    }
+    assert_same(sampler.state_dict(), expected)
+
+    model.zero_grad()
+    sampler.step()  # which hands the state to the kernels, and changes nothing
+    torch.testing.assert_close(sampler.state_dict()["state"], expected["state"], check_device=False)
     train(model, sampler, 3)
-    torch.testing.assert_close(model.state_dict(), saved["three_steps_on"], atol=1e-4, rtol=0)
+    assert sampler.density() == 67 / 339
+    if version == 3:  # older versions drew other random numbers
+        torch.testing.assert_close(model.cpu().state_dict(), saved["three_steps_on"])
+
+
+def test_the_oldest_moments_resume_bit_for_bit():
+    ages = torch.arange(1, OLDEST + 1, dtype=torch.int16)
+    entry = entry_of(OLDEST, torch.arange(OLDEST), ages, {"moment": torch.ones(OLDEST)})
+    assert torch.equal(ages_of(OLDEST, entry), ages)
+    expected = entry["moment_mass"][1:].rsqrt()
+    torch.testing.assert_close(root_mean_square(entry["moment"], ages)[1:], expected)
 
 
 @pytest.mark.parametrize("move_first", [True, False])

@@ -6,8 +6,7 @@ import pytest
 import torch
 
 from sparse_sgld import SparseSGLD
-from sparse_sgld._engine import move, packs
-from tests.helpers import backward, mlp, sampler_for, train
+from tests.helpers import backward, mlp
 
 
 def follows(reference_class, reference_options, options, device):
@@ -44,12 +43,12 @@ KERNELS = {
 @pytest.mark.parametrize("batch_size", [25, 50])
 @pytest.mark.parametrize("lr", [0.015, 0.03])
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_it_samples_a_gaussian_posterior(kernel, lr, batch_size, device):
+def test_it_samples_a_gaussian_posterior(kernel, lr, batch_size):
     """Many independent means of unit-variance data, each with a N(0, 1/50) prior."""
     n, slab, options = 50, 50.0, KERNELS[kernel]
-    data = 1 + 0.5 * torch.randn(n, 1, device=device)
+    data = 1 + 0.5 * torch.randn(n, 1)
     mean, variance = float(data.sum()) / (n + slab), options.get("temperature", 1) / (n + slab)
-    theta = torch.nn.Parameter(mean + variance**0.5 * torch.randn(2000, device=device))
+    theta = torch.nn.Parameter(mean + variance**0.5 * torch.randn(2000))
     if options.get("precondition"):
         lr *= 0.2  # h is near 5 here
     elif options.get("momentum"):
@@ -73,18 +72,6 @@ def test_it_samples_a_gaussian_posterior(kernel, lr, batch_size, device):
     assert float(draws.mean()) == pytest.approx(mean, abs=0.06 * variance**0.5)
     # Monte Carlo error is 2%, and the finite step and the minibatch add up to 5%.
     assert float(draws.var()) == pytest.approx(variance, rel=0.1)
-
-
-def test_working_in_blocks_changes_nothing(monkeypatch):
-    def run():
-        model = mlp()
-        train(model, sampler_for(model, precondition=True, lr=0.005), 12)
-        return model.state_dict()
-
-    whole = run()
-    monkeypatch.setattr(move, "BLOCK", 16)
-    monkeypatch.setattr(packs, "BLOCK", 16)
-    torch.testing.assert_close(run(), whole)
 
 
 def test_a_weight_that_is_switched_on_starts_afresh(device):

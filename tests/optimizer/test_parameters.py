@@ -105,6 +105,15 @@ def test_a_pruned_model_keeps_its_mask_or_becomes_the_start():
     assert torch.equal(sampler.mask(model[0].weight), model[0].weight != 0)
 
 
+def test_weight_norm_is_named_before_and_after_it_meets_an_empty_row():
+    model = mlp()
+    nn.utils.parametrizations.weight_norm(model[0])
+    with pytest.warns(RuntimeWarning, match=r"weight_norm.*sparse=False"):
+        sampler_for(model)
+    with pytest.raises(FloatingPointError, match=r"weight_norm.*sparse=False"):
+        train(model, sampler_for(model.parameters(), density=0.15), 30)
+
+
 def test_weights_written_from_outside_are_respected_and_masked():
     model = mlp()
     sampler = sampler_for(model, lr=0.0, momentum=0.0, density_steps=0, screen=1)

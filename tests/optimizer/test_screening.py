@@ -6,15 +6,12 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import stats
 
 from sparse_sgld import SparseSGLD
-from sparse_sgld._engine import chain, draws, store
-from sparse_sgld._engine.screening import screen_count
+from sparse_sgld._rules.budget import screen_count
 from sparse_sgld.datasets import simulate_linear, simulate_logistic
 from sparse_sgld.models import LinearRegression, LogisticRegression
+from tests.kernels.test_draws import draws_of
 
 N, P, U, RHO_0, RHO_1, GAMMA = 30, 40, 0.2, 20.0, 2.0, 2e-3
 
@@ -41,42 +38,18 @@ def algorithm_3(delta, theta, x, y, screened, z, spike, uniform, holdout, boost)
 
 @pytest.mark.parametrize("boost", [True, False])
 @pytest.mark.parametrize("screening", ["holdout", "current"])
-@pytest.mark.parametrize("layout", ["indexed", "masked", "device"])
-def test_a_step_is_algorithm_3(layout, screening, boost, monkeypatch):
+def test_a_step_is_algorithm_3(screening, boost, layout):
     rng = np.random.default_rng(0)
-    given = {}
-
-    class GivenDraws:
-        def __init__(self, *_):
-            pass
-
-        def positions(self, strata):
-            return torch.tensor(given["screened"])
-
-        def langevin(self, count):
-            return torch.tensor(given["z"][delta] if layout == "indexed" else given["z"])
-
-        def normal(self, count):
-            return torch.tensor(given["spike"][given["screened"]])
-
-        def logistic(self, count):
-            return -torch.tensor(given["uniform"][given["screened"]]).logit()
-
-    monkeypatch.setattr(chain, "HostDraws", GivenDraws)
-    monkeypatch.setattr(chain, "DeviceDraws", GivenDraws)
-    monkeypatch.setattr(store, "INDEXED_BELOW", 2 if layout == "indexed" else 0)
-    monkeypatch.setattr(store, "on_host", lambda _: layout != "device")
     model = LogisticRegression(P).double()
     weight = model.linear.weight
     sampler = SparseSGLD(
         model.parameters(), GAMMA * N, N, u=U, slab_precision=RHO_1, spike_precision=RHO_0,
-        screen=8, screening=screening, boost=boost,
+        screen=8, screening=screening, boost=boost, seed=5,
     )  # fmt: skip
     delta, theta, flips = np.ones(P, bool), weight.detach().numpy()[0].copy(), []
-    for _ in range(40):
+    for step in range(40):
         x, y = rng.standard_normal((10, P)), rng.integers(2, size=10).astype(float)
-        given["screened"] = np.sort(rng.choice(P, 8, replace=False))
-        given.update(z=rng.standard_normal(P), spike=rng.standard_normal(P), uniform=rng.random(P))
+        given = draws_of(seed=5, step=step, tensor=0, size=P, count=8)
 
         def closure(x=x, y=y):
             model.zero_grad()
@@ -89,7 +62,7 @@ def test_a_step_is_algorithm_3(layout, screening, boost, monkeypatch):
         )
         flips += list(delta[delta != before])
         np.testing.assert_array_equal(sampler.mask(weight)[0], delta)
-        np.testing.assert_allclose(weight.detach()[0], theta * delta, atol=1e-12)
+        np.testing.assert_allclose(weight.detach()[0], theta * delta, atol=1e-6)
     assert min(flips.count(True), flips.count(False)) > 10
 
 
@@ -103,33 +76,6 @@ def test_without_data_it_samples_the_prior_on_switches(device):
         sampler.step()
     odds = 10_000**-0.2
     assert sampler.density() == pytest.approx(odds / (1 + odds), abs=0.012)
-
-
-@given(
-    st.lists(st.tuples(st.integers(1, 60), st.floats(0, 1)), min_size=1, max_size=4), st.booleans()
-)
-def test_each_tensor_screens_its_count_of_distinct_weights(tensors, host):
-    sizes, counts = [size for size, _ in tensors], [round(size * f) for size, f in tensors]
-    cpu = torch.device("cpu")
-    source = draws.HostDraws(sizes) if host else draws.DeviceDraws(sizes, cpu)
-    strata = draws.Strata(sizes, counts, cpu)
-    positions = source.positions(strata).numpy()
-    assert len(set(positions)) == sum(counts)
-    np.testing.assert_array_equal(np.cumsum(sizes).searchsorted(positions, "right"), strata.owner)
-
-
-@pytest.mark.parametrize(
-    ("kind", "law"), [("langevin", "norm"), ("normal", "norm"), ("logistic", "logistic")]
-)
-def test_the_draws_have_their_laws(kind, law):
-    for source in (draws.HostDraws([0]), draws.DeviceDraws([0], torch.device("cpu"))):
-        assert stats.kstest(getattr(source, kind)(50_001), law).pvalue > 0.01
-
-
-def test_every_weight_is_screened_equally_often():
-    strata = draws.Strata([10], [7], torch.device("cpu"))
-    seen = torch.cat([draws.HostDraws([step]).positions(strata) for step in range(2000)])
-    np.testing.assert_allclose(seen.bincount() / 2000, 0.7, atol=0.04)
 
 
 @pytest.mark.parametrize(

@@ -2,11 +2,14 @@ import copy
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import Posterior
+from sparse_sgld._kernels.partial import PartialGradient, values_at
 from sparse_sgld.sparse import pattern
-from sparse_sgld.sparse.gradient import PartialGradient
+from sparse_sgld.sparse.products import SparseProduct
 from tests.helpers import assert_same, backward, batch, mlp, sampler_for, train
 
 
@@ -126,6 +129,20 @@ def test_a_sample_loaded_into_the_live_model_is_computed_whole():
     posterior, x = Posterior(model, sampler), batch()[0].double()
     train(model, sampler, 12, posterior)
     torch.testing.assert_close(posterior.load_sample(0, model)(x), posterior.predict(x)[0])
+
+
+@given(*[st.sampled_from([1, 7, 130, 1100])] * 3, st.sampled_from([torch.float32, torch.float64]))
+def test_the_products_are_the_dense_ones(batch_size, inputs, outputs, dtype):
+    x = torch.randn(inputs, batch_size, dtype=dtype, requires_grad=True)
+    bias = torch.randn(outputs, dtype=dtype, requires_grad=True)
+    active, screened = torch.rand(2, outputs, inputs) < 0.1
+    weight = (torch.randn(outputs, inputs, dtype=dtype) * active).requires_grad_()
+    patterns = tuple(mask.view(-1).nonzero().view(-1).int() for mask in (active, screened))
+    results = []
+    for y in (weight @ x + bias[:, None], SparseProduct.apply(x, weight, bias, patterns)):
+        dx, of_weight, of_bias = torch.autograd.grad(y.sin().sum(), (x, weight, bias))
+        results.append([y, dx, of_bias, *(values_at(of_weight, index) for index in patterns)])
+    torch.testing.assert_close(*results, atol=1e-3, rtol=1e-4)
 
 
 def test_a_compiled_model_works():

@@ -1,0 +1,1 @@
+"""What `SparseSGLD` is made of: the order of a step, its state and checkpoints. All is private."""

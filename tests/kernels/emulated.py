@@ -1,0 +1,77 @@
+"""A device that is not the CPU, for machines that have none.
+
+Its tensors say that they are on "meta", and compute on the CPU. It records its operators, and
+refuses what Apple's GPUs refuse or have got wrong.
+"""
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map
+
+aten, DEVICE = torch.ops.aten, torch.device("meta")
+COPIES = aten.copy_, aten._to_copy
+TAKE_HOST_INDICES = aten.index, aten.index_put_, aten._index_put_impl_
+
+
+class OnDevice(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, values):
+        tensor = torch.Tensor._make_wrapper_subclass(
+            cls, values.shape, values.stride(), values.storage_offset(), dtype=values.dtype,
+            device=DEVICE,
+        )  # fmt: skip
+        tensor.held = values
+        return tensor
+
+    @classmethod
+    def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
+        raise RuntimeError("the emulated device is used outside of its block")
+
+    is_meta = False
+
+    def __format__(self, form):
+        return format(self.held, form)
+
+    def __repr__(self):
+        return f"OnDevice({self.held})"
+
+    def __reduce_ex__(self, protocol):
+        return self.held.__reduce_ex__(protocol)
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+
+class Emulation(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.operators = set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        reads, target = any(isinstance(x, OnDevice) for x in tensors), kwargs.get("device")
+        if not reads and target != DEVICE:
+            return function(*args, **kwargs)
+        self.operators.add(function)
+        assert not kwargs.get("non_blocking"), "the source may be freed before it is read"
+        if function.overloadpacket not in COPIES + TAKE_HOST_INDICES:
+            assert all(isinstance(x, OnDevice) or not x.dim() for x in tensors), f"{function} mixes"
+        plain, options = tree_map(
+            lambda x: x.held if isinstance(x, OnDevice) else x, (args, kwargs)
+        )
+        result = function(*plain, **options | ({"device": "cpu"} if target else {}))
+        if function.overloadpacket in COPIES:
+            ends = args[:2] if function.overloadpacket is aten.copy_ else (args[0], result)
+            crosses = target not in (None, args[0].device) or len({x.device for x in tensors}) > 1
+            assert not crosses or ends[0].dtype == ends[1].dtype, "a copy moves and casts at once"
+        if target not in (None, DEVICE) or (
+            function.overloadpacket is aten.copy_ and not isinstance(args[0], OnDevice)
+        ):
+            return result
+        assert all(getattr(x, "dtype", None) != torch.float64 for x in tree_leaves(result))
+        result = tree_map(lambda x: OnDevice(x) if isinstance(x, torch.Tensor) else x, result)
+        if function._schema.is_mutable and not function._schema.returns:
+            return None
+        return return_and_correct_aliasing(function, args, kwargs, result)

@@ -1,0 +1,80 @@
+"""The CUDA kernels: on a GPU if there is one, and always in Triton's interpreter and compiler."""
+
+import importlib.util
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from sparse_sgld import _kernels
+from sparse_sgld._kernels import table
+from sparse_sgld._kernels.cuda import choose_for_cuda
+from tests.kernels.cases import CASES, assert_same_chain, run
+
+pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
+
+
+def test_interpreted_they_make_the_chain_of_the_reference(tmp_path, monkeypatch):
+    code = """if True:
+        import sys, torch
+        from benchmarks.interpreter import interpret
+        interpret()
+        from sparse_sgld._kernels.cuda import choose_for_cuda
+        from sparse_sgld._kernels.cuda.translate import compiled
+        from tests.kernels.cases import CASES, run
+        assert choose_for_cuda(torch.device("cpu")).__name__ == "Fused"
+        compiled()["BATCH"] = 1024  # the trial has covered the loops, and this is quicker
+        results = [run(case, 3) for case in CASES] + [run("a falling budget", 3, spoil=2)]
+        torch.save(results, sys.argv[1])
+    """
+    subprocess.run([sys.executable, "-c", code, tmp_path / "results.pt"], check=True)
+    monkeypatch.setattr(_kernels, "choose", lambda *_: _kernels.Reference)
+    expected = [run(case, 3) for case in CASES] + [run("a falling budget", 2)]
+    assert_same_chain(torch.load(tmp_path / "results.pt"), expected)
+
+
+@pytest.mark.parametrize("capability", [80, 90])
+def test_they_compile(capability):
+    from benchmarks.interpreter import compile_for
+
+    binaries = list(compile_for(capability))
+    assert len(binaries) == 7
+    assert all(binary.startswith(b"\x7fELF") for _, binary in binaries)
+
+
+def test_they_know_the_table():
+    from sparse_sgld._kernels.cuda import programs
+
+    for place, name in enumerate(table.ROW.names):
+        assert getattr(programs, f"AT_{name.upper()}") == place
+
+
+@pytest.mark.parametrize("fault", ["wrong", "broken"])
+def test_a_kernel_that_fails_its_trial_gives_way(fault, monkeypatch):
+    from sparse_sgld._kernels.cuda import kernels
+
+    class Faulty(_kernels.Reference):
+        def count_low_halves(self):
+            if fault == "broken":
+                raise RuntimeError("Failed to find C compiler")
+
+    monkeypatch.setattr(kernels, "Fused", Faulty)
+    cause = "AssertionError" if fault == "wrong" else "C compiler"
+    with pytest.warns(RuntimeWarning, match=f"plain torch takes its place.*{cause}"):
+        assert choose_for_cuda.__wrapped__(torch.device("cpu")) is _kernels.Reference
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("case", CASES)
+def test_a_gpu_makes_the_chain_of_the_cpu(case):
+    assert choose_for_cuda(torch.device("cuda", 0)) is not _kernels.Reference
+    assert_same_chain(run(case, 8, "cuda", rows=71), run(case, 8, rows=71))
+
+
+def test_a_step_is_a_few_launches_and_reads_nothing_back():
+    from benchmarks.cuda import launches
+
+    few, many = (launches(tensors, 5, density=0.1, density_steps=4)[1:] for tensors in (3, 60))
+    assert few == many
+    assert 0 < few[0].total() < few[2].total() <= 20  # the budget lands at the third of these

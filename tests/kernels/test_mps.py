@@ -1,0 +1,103 @@
+"""Every operator that would run on a device has a kernel for MPS, by torch's own table."""
+
+import json
+from pathlib import Path
+
+import pytest
+import torch
+import torchgen
+import yaml
+
+from lenet5_fashion_mnist import main
+from sparse_sgld import Posterior
+from tests.helpers import batch, mlp, sampler_for, through_file, train
+from tests.kernels.cases import CASES, assert_same_chain, run
+from tests.kernels.emulated import DEVICE, Emulation
+from tests.test_datasets import write_idx
+
+ANYWHERE = "MPS", "CompositeExplicitAutograd", "CompositeExplicitAutogradNonFunctional"
+
+
+@pytest.fixture(scope="module")
+def lacking():
+    path = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
+    entries = yaml.load(path.read_text(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    table = {entry["func"].partition("(")[0]: entry for entry in entries}
+
+    def has_kernel(name):
+        entry = table[name]
+        keys = {key.strip() for keys in entry.get("dispatch", {}) for key in keys.split(",")}
+        if keys & {*ANYWHERE, "CompositeImplicitAutograd"}:
+            return True
+        if "structured_delegate" in entry:
+            return has_kernel(entry["structured_delegate"])
+        return "dispatch" not in entry
+
+    def lacking(operators):
+        names = {op.name().removeprefix("aten::") for op in operators}
+        return sorted(name for name in names if not has_kernel(name))
+
+    return lacking
+
+
+def test_the_table_can_say_no(lacking):
+    aten = torch.ops.aten
+    assert lacking([aten._cudnn_rnn.default, aten.add.Tensor, aten.add_.Tensor]) == ["_cudnn_rnn"]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_step(case, lacking):
+    with Emulation() as device:
+        state = through_file(run(case, 3, DEVICE))
+    assert not lacking(device.operators)
+    assert_same_chain(state, run(case, 3))
+
+
+def test_the_posterior_and_a_checkpoint(lacking, tmp_path):
+    with Emulation() as device:
+        model = mlp().to(DEVICE)
+        sampler = sampler_for(model, precondition=True, lr=0.005, density_steps=0)
+        sampler.load_state_dict(through_file(sampler.state_dict()))
+        posterior = Posterior(model, sampler)
+        train(model, sampler, 2, posterior)
+        sampler.load_state_dict(through_file(sampler.state_dict()))
+        train(model, sampler, 1, posterior)
+        posterior.save(tmp_path / "posterior.safetensors")
+        posterior.uncertainty(batch()[0]), posterior.predict_interval(batch()[0], noise_std=1)
+        posterior.std(), posterior.load_sample(0, model), sampler.summary()
+        outputs = posterior.predict(batch()[0])
+    assert not lacking(device.operators)
+    on_the_cpu = Posterior.load(tmp_path / "posterior.safetensors", mlp())
+    torch.testing.assert_close(outputs, on_the_cpu.predict(batch()[0]))
+
+
+def test_the_example(lacking, tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    write_idx(tmp_path)
+    flags = ["--data", str(tmp_path), "--out", str(tmp_path), "--device", "meta"]
+    with Emulation() as device:
+        main([*flags, "--steps", "4"])
+        main([*flags, "--steps", "5", "--resume"])
+    assert not lacking(device.operators)
+    assert json.loads((tmp_path / "metrics.json").read_text())["density"] == pytest.approx(
+        0.01, 1e-3
+    )
+
+
+def test_the_default_device_reaches_nothing(tmp_path):
+    x = batch()[0]
+    model = mlp()
+    for parameter in model.parameters():
+        parameter.grad = torch.ones_like(parameter)
+    with torch.device("meta"):
+        sampler = sampler_for(model, precondition=True, density_steps=0, seed=None)
+        posterior = Posterior(model, sampler)
+        for _ in range(4):
+            sampler.load_state_dict(sampler.state_dict())
+            sampler.step()
+            posterior.collect()
+        posterior.save(tmp_path / "posterior.safetensors")
+        loaded = Posterior.load(tmp_path / "posterior.safetensors", model)
+        results = loaded.predict(x)[-1], loaded.std()["0.bias"], loaded.diagnostics(x)["ess"]
+    torch.testing.assert_close(results[0], model(x))
+    assert all(result.is_cpu for result in results)
