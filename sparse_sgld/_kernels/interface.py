@@ -100,14 +100,15 @@ class Kernels(ABC):
         return layout_of(weights)
 
     def readable(self, row: int, gradient: Tensor | None, weights: Tensor) -> Tensor | None:
-        """Return a gradient with the dtype and the strides of its weights."""
+        """Return a gradient as a plain tensor with the dtype, shape and strides of its weights."""
         if gradient is None:
             return None
         if isinstance(gradient, PartialGradient):
             gradient = gradient.with_zeros()
         elif gradient.layout != torch.strided:
             gradient = gradient.to_dense()
-        if gradient.dtype == weights.dtype and layout_of(gradient) == layout_of(weights):
+        is_alike = (gradient.dtype, gradient.shape) == (weights.dtype, weights.shape)
+        if is_alike and type(gradient) is Tensor and layout_of(gradient) == layout_of(weights):
             return gradient
         return weights.new_empty_strided(weights.shape, weights.stride()).copy_(gradient)
 

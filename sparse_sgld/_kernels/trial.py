@@ -11,14 +11,17 @@ from .reference import Reference
 _OPTIONS = table.Options(0.01, 0.9, 1e-6, 0.01, 1, 1, 0.1, 50, 100, 1, 0, 1e18)
 
 
-def compare(kind: type[Kernels], device: torch.device) -> None:
+def compare(kind: type[Kernels], device: torch.device, dtype: torch.dtype = torch.float32) -> None:
     """Raise an `AssertionError` unless `kind` on `device` does what the reference does."""
     with torch.no_grad():
-        ours, theirs = _outcome(kind, device), _outcome(Reference, torch.device("cpu"))
+        ours, theirs = (
+            _outcome(kind, device, dtype),
+            _outcome(Reference, torch.device("cpu"), dtype),
+        )
     torch.testing.assert_close(ours, theirs, check_device=False, rtol=1e-3, atol=1e-5)
 
 
-def _outcome(kind: type[Kernels], device: torch.device) -> list[Any]:
+def _outcome(kind: type[Kernels], device: torch.device, dtype: torch.dtype) -> list[Any]:
     generator = torch.Generator("cpu").manual_seed(0)
 
     def tensors(scale: float) -> list[torch.Tensor]:
@@ -28,8 +31,11 @@ def _outcome(kind: type[Kernels], device: torch.device) -> list[Any]:
             for shape in shapes
         ]
         x = [x[0], x[1].contiguous(memory_format=torch.channels_last), x[2].t(), x[3]]
-        dtypes = torch.float32, torch.float32, torch.bfloat16, torch.float16
-        return [tensor.to(dtype).to(device) for tensor, dtype in zip(x, dtypes, strict=True)]
+        narrow = [torch.bfloat16, torch.float16] if dtype == torch.float32 else [dtype] * 2
+        return [
+            tensor.to(own).to(device)
+            for tensor, own in zip(x, [dtype, dtype, *narrow], strict=True)
+        ]
 
     weights = tensors(0.3)
     shards = [Shard(tensor, number, tensor.numel(), 0) for number, tensor in enumerate(weights)]
@@ -50,8 +56,8 @@ def _outcome(kind: type[Kernels], device: torch.device) -> list[Any]:
         kernels.release()
     entries = [kernels.entry(row) for row in range(len(weights))]
     # A 16-bit weight may round either way, but not its sum with the residual.
-    for tensor, entry, row in zip(weights, entries, range(len(weights)), strict=True):
+    for row, (tensor, entry) in enumerate(zip(weights, entries, strict=True)):
         entry["zeros"] = tensor == 0
-        theta = tensor.reshape(-1).float().index_select(0, kernels.active(row))
+        theta = tensor.reshape(-1).to(dtype).index_select(0, kernels.active(row))
         entry["theta"] = theta + entry.pop("residual", 0)
     return [entries, kernels.record]

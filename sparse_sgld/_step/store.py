@@ -44,7 +44,10 @@ class Part:
         self.ranks = shards.ranks_of(self.params[0])
         self.is_plain = not any(map(shards.is_sharded, self.params))
         first = shards.local(self.params[0])
-        self.kernels = _kernels.choose(first.device, working_dtype(first))(
+        # A tensor that wraps others has no memory of its own for fused kernels to work on.
+        wraps = any(hasattr(shards.local(p), "__tensor_flatten__") for p in self.params)
+        kind = _kernels.Reference if wraps else _kernels.choose(first.device, working_dtype(first))
+        self.kernels = kind(
             [
                 Shard(shards.local(p), number, p.numel(), shards.span_of(p).start)
                 for number, p in zip(self.numbers, self.params, strict=True)
@@ -77,6 +80,7 @@ class Store:
         self.parts: list[Part] = []
         self.places: dict[Tensor, tuple[Part, int]] = {}  # parameter → its part and its row there
         self._totals: dict[Tensor, int] = {}  # active weights on all ranks, of sharded entries
+        self._sizes: dict[Tensor, int] = {}  # which kernels rely on, as they work on raw memory
         self._signature: list[Any] | None = None
 
     def unpack(self) -> defaultdict[Tensor, Entry]:
@@ -96,6 +100,7 @@ class Store:
         """Add or replace entries. If any is sharded, every rank must call this."""
         self.unpack().update(entries)
         for parameter, entry in entries.items():
+            self._sizes[parameter] = parameter.numel()
             if (ranks := shards.ranks_of(parameter)) is not None:
                 own = shards.local(parameter)
                 count = own.new_full((), active_count(own.numel(), entry), dtype=torch.int64)
@@ -104,11 +109,19 @@ class Store:
     def pack(self, groups: list[Group]) -> list[Part]:
         """Return the parts, brought up to date with `groups`."""
         signature = [
-            (index, id(parameter), parameter.requires_grad, parameter.device, parameter.dtype)
+            (
+                index,
+                id(parameter),
+                parameter.requires_grad,
+                parameter.device,
+                parameter.dtype,
+                parameter.shape,
+            )
             for index, group in enumerate(groups)
             for parameter in group["params"]
         ]
         if signature != self._signature:
+            self._refuse_resized(groups)
             self.unpack()
             families = defaultdict(list)
             for number, p in enumerate(parameters_of(groups)):
@@ -127,6 +140,14 @@ class Store:
                 del self.entries[parameter]
             self._signature = signature
         return self.parts
+
+    def _refuse_resized(self, groups: list[Group]) -> None:
+        for parameter in parameters_of(groups):
+            if parameter.numel() != self._sizes[parameter]:
+                raise RuntimeError(
+                    f"{name_of(groups, parameter)} had {self._sizes[parameter]:,} weights when it "
+                    "joined the sampler. Resize the model first, and then build the sampler."
+                )
 
     def entry(self, parameter: Tensor) -> Entry:
         """Return a parameter's entry, only to be read."""

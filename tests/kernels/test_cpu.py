@@ -9,7 +9,6 @@ import torch
 
 from sparse_sgld import _kernels
 from sparse_sgld._kernels.cpu import kernels, threads
-from sparse_sgld._kernels.trial import compare
 from tests.helpers import assert_same
 from tests.kernels.cases import CASES, assert_same_chain, run
 
@@ -45,8 +44,9 @@ def test_threads_change_no_bit(case, request, monkeypatch):
     assert_same(run(case, 8, rows=71), usual)
 
 
-def test_it_passes_the_trial():
-    compare(kernels.Fused, torch.device("cpu"))
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_it_passes_its_trial(dtype):
+    assert _kernels.choose(torch.device("cpu"), dtype) is kernels.Fused
 
 
 def test_torchs_threads_serve_with_no_compiler_and_no_cache(tmp_path):

@@ -9,7 +9,6 @@ import torch
 
 from sparse_sgld import _kernels
 from sparse_sgld._kernels import table
-from sparse_sgld._kernels.cuda import choose_for_cuda
 from tests.kernels.cases import CASES, assert_same_chain, run
 
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
@@ -20,10 +19,10 @@ def test_interpreted_they_make_the_chain_of_the_reference(tmp_path, monkeypatch)
         import sys, torch
         from benchmarks.interpreter import interpret
         interpret()
-        from sparse_sgld._kernels.cuda import choose_for_cuda
+        from sparse_sgld._kernels import proven
         from sparse_sgld._kernels.cuda.translate import compiled
         from tests.kernels.cases import CASES, run
-        assert choose_for_cuda(torch.device("cpu")).__name__ == "Fused"
+        assert proven("cuda", torch.device("cpu"), torch.float32).__name__ == "Fused"
         compiled()["BATCH"] = 1024  # the trial has covered the loops, and this is quicker
         results = [run(case, 3) for case in CASES] + [run("a falling budget", 3, spoil=2)]
         torch.save(results, sys.argv[1])
@@ -62,13 +61,13 @@ def test_a_kernel_that_fails_its_trial_gives_way(fault, monkeypatch):
     monkeypatch.setattr(kernels, "Fused", Faulty)
     cause = "AssertionError" if fault == "wrong" else "C compiler"
     with pytest.warns(RuntimeWarning, match=f"plain torch takes its place.*{cause}"):
-        assert choose_for_cuda.__wrapped__(torch.device("cpu")) is _kernels.Reference
+        assert _kernels.proven("cuda", torch.device("cpu"), torch.float32) is _kernels.Reference
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize("case", CASES)
 def test_a_gpu_makes_the_chain_of_the_cpu(case):
-    assert choose_for_cuda(torch.device("cuda", 0)) is not _kernels.Reference
+    assert _kernels.choose(torch.device("cuda", 0), torch.float32) is not _kernels.Reference
     assert_same_chain(run(case, 8, "cuda", rows=71), run(case, 8, rows=71))
 
 

@@ -93,6 +93,8 @@ def work(rank, folder):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
+    if not hasattr(torch.cpu.Stream, "record_event"):
+        pytest.skip("this torch cannot run FSDP2 on the CPU")
     folder = tmp_path_factory.mktemp("sharded")
     torch.multiprocessing.spawn(work, (folder,), nprocs=2)
     return folder

@@ -89,6 +89,15 @@ def test_a_gradient_that_is_not_finite_changes_nothing(steps, bad):
     assert_same(model, twin)
 
 
+def test_a_resized_parameter_is_refused():
+    model = mlp()
+    sampler = sampler_for(model)
+    train(model, sampler, 1)
+    model[0].weight.data = torch.zeros(2, 10)
+    with pytest.raises(RuntimeError, match=r"0\.weight had 240 weights"):
+        sampler.step()
+
+
 def test_an_update_that_overflows_is_refused_too():
     theta = torch.nn.Parameter(torch.ones(3))
     theta.grad = torch.full((3,), 1e38)

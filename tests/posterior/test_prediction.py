@@ -98,7 +98,7 @@ def test_scores():
     probabilities, labels = torch.randn(200, 4).double().softmax(1), torch.randint(4, (200,))
     assert metrics.nll(probabilities, labels) == pytest.approx(log_loss(labels, probabilities))
     assert metrics.brier(probabilities, labels) == pytest.approx(
-        brier_score_loss(labels, probabilities)
+        sum(brier_score_loss(labels == k, probabilities[:, k]) for k in range(4))
     )
     probabilities = torch.tensor([[0.9, 0.1]] * 3 + [[0.4, 0.6]])
     labels = torch.tensor([0, 0, 1, 1])

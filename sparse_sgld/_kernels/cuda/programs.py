@@ -270,7 +270,7 @@ def move_and_score(
         k = done + tl.arange(0, BATCH)
         at, valid = _choose(words, row, AT_SCREENED, SCREEN, first, k)
         if mode == PREVIEW:
-            _write(row, at, tl.zeros([BATCH], tl.float32), valid)
+            _ = _write(row, at, tl.zeros([BATCH], tl.float32), valid)  # a name, for Triton 3.2
         else:
             its_age = tl.load(ages + state + at, valid, 0).to(tl.int32)
             theta = _theta(row, residuals + state, at, its_age != 0)

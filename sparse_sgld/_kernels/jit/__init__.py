@@ -1,7 +1,7 @@
 """Compiling loops for this processor with LLVM, which comes with llvmlite.
 
 numba would do the same from the same text, but it needs 16 seconds for the step's loops where
-this needs 3. So there is no cache to be unwritable or stale, and no C compiler is involved.
+this needs 4. So there is no cache to be unwritable or stale, and no C compiler is involved.
 
 `values` has what the loops compute with, and `syntax` the small part of Python that they may use.
 """
@@ -22,12 +22,6 @@ _lock = threading.Lock()
 _engines: list[Any] = []  # which own the machine code
 
 
-def is_usable() -> bool:
-    """Say whether this processor converts float16 by itself, as all have since about 2012."""
-    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
-    return not is_x86 or bool(binding.get_host_cpu_features().get("f16c"))
-
-
 @functools.cache
 def compiled(function: Callable[..., None], size: int) -> Callable[..., None]:
     """Compile a function of integers, whose reals have `size` bytes. A call releases the GIL."""
@@ -44,6 +38,8 @@ def compiled(function: Callable[..., None], size: int) -> Callable[..., None]:
 def _assemble(source: ir.Module) -> int:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
+    for name in ("memmove", "memset"):  # which LLVM does not find by itself on every system
+        binding.add_symbol(name, ctypes.cast(getattr(ctypes, name), ctypes.c_void_p).value)
     machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
         binding.get_host_cpu_name(), _features(), jit=True
     )
@@ -61,6 +57,8 @@ def _features() -> str:
         features = binding.get_host_cpu_features()
     except RuntimeError:  # on some ARM systems the processor's name has to do
         return ""
+    if platform.machine().lower() in ("x86_64", "amd64") and not features.get("f16c"):
+        raise RuntimeError("this processor cannot convert float16, as those since about 2012 can")
     return features.flatten() + (",-prefer-256-bit" if features.get("avx512f") else "")
 
 
