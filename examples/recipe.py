@@ -104,7 +104,10 @@ def _text(path: Path) -> str:
     else:
         encoding = "utf-8-sig"
     # Every key and value is ASCII, so a legacy code page can garble only a comment.
-    return "\n".join(data.decode(encoding, errors="replace").splitlines())
+    # Web pages paste no-break spaces, and a code page makes them the byte A0.
+    text = data.decode(encoding, errors="surrogateescape" if encoding == "utf-8-sig" else "replace")
+    spaced = text.translate(dict.fromkeys([0xA0, 0x2007, 0x202F, 0xDCA0], " "))
+    return "\n".join(spaced.lower().splitlines())  # every word of a recipe is in lower case
 
 
 def _check(table: dict[str, Any], schema: dict[str, Any], prefix: str) -> None:

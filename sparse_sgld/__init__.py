@@ -1,10 +1,11 @@
 """Sparse Bayesian deep learning, in a training loop written for SGD."""
 
+from . import likelihoods
 from ._files import atomic_write
 from .optimizer import SparseSGLD
 from .posterior import Posterior
 from .schedule import CyclicalLR
 from .sparse.inference import to_sparse
 
-__all__ = ["CyclicalLR", "Posterior", "SparseSGLD", "atomic_write", "to_sparse"]
+__all__ = ["CyclicalLR", "Posterior", "SparseSGLD", "atomic_write", "likelihoods", "to_sparse"]
 __version__ = "0.1.0"

@@ -7,7 +7,7 @@ from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = [
-    "", ".datasets", ".metrics", ".models", ".plots", ".posterior", ".regression",
+    "", ".datasets", ".likelihoods", ".metrics", ".models", ".plots", ".posterior", ".regression",
     ".integrations.lightning", ".integrations.transformers",
 ]  # fmt: skip
 

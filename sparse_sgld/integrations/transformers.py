@@ -49,15 +49,50 @@ class PosteriorCallback(TrainerCallback):
             )
         if state.global_step > self._options["burn_in"]:
             path = Path(self._resume_from or _folder(args, state)) / FILE_NAME
+            if not path.is_file() and _waiting(args, state).is_file():
+                path = _waiting(args, state)
             if not path.is_file():
                 raise FileNotFoundError(
                     f"the samples of the resumed run are not at {path}. Give the checkpoint's "
                     f"folder as resume_from, or do without them with burn_in={state.global_step}."
                 )
-            self.posterior = Posterior.load(path, parts["model"], self._sampler)
+            self.posterior = Posterior.load(
+                path, parts["model"], self._sampler, likelihood=self._options.get("likelihood")
+            )
 
-    def on_step_end(self, *_: Any, **__: Any) -> None:
+    def on_step_end(
+        self, args: TrainingArguments, state: TrainerState, control: Any, **_: Any
+    ) -> None:
         self.posterior.collect()
+        self._save_ahead(args, state, control.should_save)
+
+    def on_epoch_end(
+        self, args: TrainingArguments, state: TrainerState, control: Any, **_: Any
+    ) -> None:
+        self._save_ahead(args, state, control.should_save)
+
+    def on_evaluate(self, args: TrainingArguments, state: TrainerState, _: Any, **__: Any) -> None:
+        self._save_ahead(args, state, args.save_strategy == "best" and hasattr(self, "posterior"))
+
+    def _save_ahead(self, args: TrainingArguments, state: TrainerState, is_due: bool) -> None:
+        """Save before `Trainer` does: it deletes old checkpoints before it calls `on_save`.
+
+        The file waits beside the checkpoints, since an unfinished folder would pass for the last.
+        """
+        if args.should_save and (is_due or self._may_save(args, state)):
+            Path(args.output_dir).mkdir(parents=True, exist_ok=True)
+            self.posterior.save(_waiting(args, state))
+            for path in Path(args.output_dir).glob(f"{FILE_NAME}.checkpoint-*"):
+                if not (path.parent / path.suffix[1:]).is_dir() and path != _waiting(args, state):
+                    path.unlink()
+
+    def _may_save(self, args: TrainingArguments, state: TrainerState) -> bool:
+        """Say whether Trainer's own callback will ask to save, in case this one runs before it."""
+        if args.save_strategy == "no" or not hasattr(self, "posterior"):
+            return False
+        on_a_step = args.save_strategy == "steps" and state.global_step % state.save_steps == 0
+        on_an_epoch = args.save_strategy == "epoch" and float(state.epoch).is_integer()
+        return bool(on_a_step or on_an_epoch or state.global_step >= state.max_steps)
 
     def on_log(self, _: Any, state: TrainerState, __: Any, **parts: Any) -> None:
         if hasattr(self, "posterior"):
@@ -66,6 +101,11 @@ class PosteriorCallback(TrainerCallback):
     def on_save(self, args: TrainingArguments, state: TrainerState, _: Any, **__: Any) -> None:
         if args.should_save:
             self.posterior.save(_folder(args, state) / FILE_NAME)
+            _waiting(args, state).unlink(missing_ok=True)
+
+
+def _waiting(args: TrainingArguments, state: TrainerState) -> Path:
+    return Path(args.output_dir) / f"{FILE_NAME}.checkpoint-{state.global_step}"
 
 
 def _folder(args: TrainingArguments, state: TrainerState) -> Path:

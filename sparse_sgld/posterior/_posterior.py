@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import torch
@@ -11,12 +11,14 @@ from torch import Tensor, nn
 from .._checks import check_number
 from .._files import PathLike
 from .._step.store import parameters_of
+from ..likelihoods import Gaussian, Likelihood, widened
 from ..optimizer import SparseSGLD
-from . import _evaluation, _predictive, _storage
+from . import _storage
 from ._collection import Collection
 from ._diagnostics import diagnose
-from ._evaluation import Inputs
-from ._predictive import Interval, Uncertainty
+from ._evaluation import Evaluation, Fold, joined
+from ._inputs import Inputs
+from ._predictive import KINDS, Assumed, Interval, Uncertainty, quantile
 from ._samples import (
     Sample,
     check_architecture,
@@ -31,8 +33,9 @@ from ._samples import (
 class Posterior:
     """Samples of a model, kept sparse on the CPU. Call `collect()` after each step.
 
-    Predictions take a tensor or a `DataLoader`, run in evaluation mode on the model's device and
-    come back on the CPU. They leave the model, its mode and all random streams as they were.
+    Predictions take a tensor, a mapping or tuple of inputs, or a `DataLoader`. They run in
+    evaluation mode on the model's device, come back on the CPU, and leave the model, its mode and
+    all random streams as they were.
 
     Args:
         model: The model that `sampler` moves. Its buffers and frozen parameters are kept too.
@@ -43,6 +46,8 @@ class Posterior:
         per_cycle: How many to keep at the end of each cycle, `thin` steps apart.
         max_samples: Beyond this many, every other sample is dropped and the gap between samples
             doubles, so that those kept still span the run.
+        likelihood: One of `sparse_sgld.likelihoods`, to say how outputs are read. Its parameters
+            are kept with each sample. None reads logits with their classes last.
     """
 
     def __init__(
@@ -55,10 +60,17 @@ class Posterior:
         cycle_steps: int | None = None,
         per_cycle: int = 1,
         max_samples: int | None = None,
+        likelihood: Likelihood | None = None,
     ) -> None:
+        if not isinstance(likelihood, (*KINDS.values(), type(None))):
+            raise TypeError(
+                f"likelihood must be made by {', '.join(KINDS)} of sparse_sgld.likelihoods, got "
+                f"{likelihood!r}"
+            )
+        self._likelihood = likelihood
         self._model = unwrap(model)
         self._sampler = None if sampler is None else sampler_inside(sampler)
-        self._shapes = shapes_of(self._model)
+        self._shapes = shapes_of(self._model, self._likelihood)
         self._collection = Collection(burn_in, thin, cycle_steps, per_cycle, max_samples)
         self._samples: list[Sample] = []
         if self._sampler and set(parameters_of(self._sampler.param_groups)).isdisjoint(
@@ -93,15 +105,28 @@ class Posterior:
                 f"step {self._collection.last_step}. Restore both from the same checkpoint, or "
                 "collect a new chain in a new Posterior and merge the two."
             )
+        self._refuse_unsampled_noise()
         if not self._collection.wants(self._sampler.steps):
             return False
-        check_architecture(self._shapes, shapes_of(self._model))
+        check_architecture(self._shapes, shapes_of(self._model, self._likelihood))
         previous = self._samples[-1] if self._samples else None
-        self._samples.append(take(self._model, self._sampler, 0, previous))
+        live = tensors_of(self._model, self._likelihood)
+        self._samples.append(take(live, self._sampler, previous))
         if len(self) > (self._collection.max_samples or math.inf):
             self._samples = self._samples[1::2]
             self._collection.stride *= 2
         return True
+
+    def _refuse_unsampled_noise(self) -> None:
+        noise = getattr(self._likelihood, "log_std", None)
+        if noise is None or not noise.requires_grad or self._sampler is None:
+            return
+        if not any(noise is parameter for parameter in parameters_of(self._sampler.param_groups)):
+            raise ValueError(
+                "the sampler does not hold this likelihood's noise. Give it "
+                "likelihood.parameters() too, and the same likelihood to Posterior or its load(); "
+                "or fix the noise with likelihood.requires_grad_(False)."
+            )
 
     @classmethod
     def merge(cls, posteriors: Iterable["Posterior"]) -> Self:
@@ -109,7 +134,12 @@ class Posterior:
         parts = list(posteriors)
         if not parts:
             raise ValueError("merge needs at least one posterior")
-        merged = cls(parts[0]._model, None)
+        if any(
+            _storage.description(p._likelihood) != _storage.description(parts[0]._likelihood)
+            for p in parts
+        ):
+            raise ValueError("these posteriors have different likelihoods: give all the same kind")
+        merged = cls(parts[0]._model, None, likelihood=parts[0]._likelihood)
         for part in parts:
             check_architecture(part._shapes, merged._shapes)
             first = max(merged.chains, default=-1) + 1
@@ -118,77 +148,126 @@ class Posterior:
             ]
         return merged
 
-    def predict(self, x: Inputs, batch_size: int = 512) -> Tensor:
+    def predict(self, x: Inputs, batch_size: int | None = 512) -> Tensor:
         """Return every sample's outputs, stacked as [samples, batch, …]."""
-        return torch.cat(self._map(lambda outputs: outputs, x, batch_size), 1)
+        return self._stacked(x, batch_size, lambda output: output)
 
-    def predict_proba(self, x: Inputs, batch_size: int = 512) -> Tensor:
+    def predict_proba(self, x: Inputs, batch_size: int | None = 512) -> Tensor:
         """Return class probabilities averaged over samples, for a model that outputs logits.
 
-        Classes lie along the last dimension. A single logit gives the two columns [1 − p, p].
+        With no likelihood, classes lie along the last dimension and a single logit gives the two
+        columns [1 − p, p].
         """
-        return self.uncertainty(x, batch_size).probabilities
+        reader = self._reader()
 
-    def uncertainty(self, x: Inputs, batch_size: int = 512) -> Uncertainty:
+        def fold(total: Tensor | None, output: Tensor, _: Any) -> Tensor:
+            probabilities = reader._probabilities(output)
+            return probabilities if total is None else total.add_(probabilities)
+
+        return self._fold(x, None, batch_size, fold, lambda total: [total.div_(len(self))])[0]
+
+    def uncertainty(self, x: Inputs, batch_size: int | None = 512) -> Uncertainty:
         """Return averaged class probabilities, their entropy and the mutual information."""
-        parts = self._map(_predictive.uncertainty, x, batch_size)
-        return Uncertainty(*map(torch.cat, zip(*parts, strict=True)))
+        reader = self._reader()
+
+        def fold(totals: Any, output: Tensor, _: Any) -> Any:
+            probabilities = reader._probabilities(output)
+            terms = probabilities, reader._entropy(probabilities)
+            return terms if totals is None else tuple(map(Tensor.add_, totals, terms))
+
+        def finish(totals: Sequence[Tensor]) -> Sequence[Tensor]:
+            mean, own_entropy = (total / len(self) for total in totals)
+            entropy = reader._entropy(mean)
+            return mean, entropy, (entropy - own_entropy).clamp(min=0)
+
+        return Uncertainty(*self._fold(x, None, batch_size, fold, finish))
+
+    def log_likelihood(
+        self, x: Inputs, y: Tensor | None = None, batch_size: int | None = 512
+    ) -> Tensor:
+        """Return each row's log predictive density. A loader's batches bring their own `y`."""
+        reader = self._reader()
+
+        def fold(total: Tensor | None, output: Tensor, labels: Tensor | None) -> Tensor:
+            if labels is None:
+                raise ValueError("log_likelihood needs targets: pass y, or batches of (inputs, y)")
+            density = reader._log_density(output, labels)
+            return density if total is None else total.logaddexp(density)
+
+        return self._fold(x, y, batch_size, fold, lambda total: [total - math.log(len(self))])[0]
 
     def predict_interval(
-        self, x: Inputs, level: float = 0.95, noise_std: float | None = None, batch_size: int = 512
+        self,
+        x: Inputs,
+        level: float = 0.95,
+        noise_std: float | None = None,
+        batch_size: int | None = 512,
     ) -> Interval:
         """Return a regression's mean and its central interval.
 
-        Without `noise_std` the interval is for the mean function. With the standard deviation of
-        the observation noise, it is for a new observation.
+        The interval is for a new observation if the noise is known: from a Gaussian likelihood,
+        or as the standard deviation `noise_std`. Otherwise it is for the mean function.
         """
         tail = (1 - check_number("level", level, "(0, 1)")) / 2
         if noise_std is not None:
             noise_std = check_number("noise_std", noise_std, "(0, inf)")
+        gaussian = self._likelihood if isinstance(self._likelihood, Gaussian) else None
+        includes_noise = noise_std is not None or gaussian is not None
 
-        def summarise(outputs: Tensor) -> list[Tensor]:
-            outputs = _predictive.widened(outputs)
-            ends = [_predictive.quantile(outputs, q, noise_std) for q in (tail, 1 - tail)]
-            return [outputs.mean(0), *ends]
+        def mean_and_noise(output: Tensor) -> Tensor:
+            mean, log_std = (
+                gaussian._mean_and_log_std(output) if gaussian else (widened(output), None)
+            )
+            if log_std is None or noise_std is not None:
+                return torch.stack([mean, torch.full_like(mean, noise_std or 0)])
+            return torch.stack([mean, log_std.exp()])
 
-        mean, lower, upper = map(torch.cat, zip(*self._map(summarise, x, batch_size), strict=True))
-        return Interval(mean, lower, upper, includes_noise=noise_std is not None)
+        def finish(pairs: list[Tensor]) -> Sequence[Tensor]:
+            means, noise = torch.stack(pairs, 1)
+            ends = (quantile(means, q, noise if includes_noise else None) for q in (tail, 1 - tail))
+            return means.mean(0), *ends
+
+        mean, lower, upper = self._fold(x, None, batch_size, _listing(mean_and_noise), finish)
+        return Interval(mean, lower, upper, includes_noise)
 
     def diagnostics(
-        self, x: Inputs, batch_size: int = 512, *, classes: bool = False
+        self, x: Inputs, batch_size: int | None = 512, *, classes: bool = False
     ) -> dict[str, Tensor]:
         """Return ArviZ's "r_hat" and "ess" of each output, or with `classes` each probability.
 
         The R-hat of an output that never varies is NaN.
         """
-        outputs = self.predict(x, batch_size).double()  # in float32, probabilities soon reach 1
-        return diagnose(
-            _predictive.class_probabilities(outputs) if classes else outputs, self.chains
-        )
+        read = self._reader()._probabilities if classes else widened
+        # In float32, probabilities soon reach 1.
+        outputs = self._stacked(x, batch_size, lambda output: read(output.cpu().double()))
+        return diagnose(outputs, self.chains)
 
-    def _map(self, summarise: Callable[[Tensor], Any], x: Inputs, batch_size: int) -> list[Any]:
-        """Summarise all samples' outputs one batch at a time, so that a loader is read once."""
-        samples, live = self._require_samples(), tensors_of(self._model)
-        check_architecture(self._shapes, shapes_of(self._model))
+    def _reader(self) -> Likelihood:
+        return self._likelihood or Assumed(self._model)
+
+    def _stacked(
+        self, x: Inputs, batch_size: int | None, read: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        return self._fold(x, None, batch_size, _listing(read), lambda each: [torch.stack(each)], 1)[
+            0
+        ]
+
+    def _fold(
+        self,
+        x: Inputs,
+        y: Tensor | None,
+        batch_size: int | None,
+        fold: Fold,
+        finish: Callable[[Any], Sequence[Tensor]],
+        dim: int = 0,
+    ) -> list[Tensor]:
+        """Return the results of `Evaluation.over`, with their batches joined along `dim`."""
+        samples = self._require_samples()
+        check_architecture(self._shapes, shapes_of(self._model, self._likelihood))
         refuse_sharded(self._model)
-        device = next(iter(live.values())).device
-        held: dict[str, Any] = {}
-        tensors, results = {}, []
-        with _evaluation.borrowed(self._model):
-            for batch in _evaluation.batches(x, batch_size, device):
-                outputs = []
-                for sample in samples:
-                    for name, stored in sample.tensors.items():
-                        if held.get(name) is not stored:
-                            held[name] = stored
-                            tensors[name] = _laid_out(
-                                stored.dense(self._shapes[name], live[name]), live[name]
-                            )
-                    outputs.append(_evaluation.output_of(self._model, tensors, batch).cpu())
-                results.append(summarise(torch.stack(outputs)))
-        if not results:
-            raise ValueError("x holds no batch to predict")
-        return results
+        evaluation = Evaluation(self._model, self._likelihood or Likelihood())
+        batches = evaluation.over(samples, x, y, batch_size, fold, finish)
+        return [joined(parts, dim) for parts in zip(*batches, strict=True)]
 
     def inclusion_probability(self) -> dict[str, Tensor]:
         """Return, by parameter name, the share of samples in which each weight is active."""
@@ -223,10 +302,11 @@ class Posterior:
         """Overwrite the parameters and buffers of `model` with one sample, and return it."""
         if not -len(self._require_samples()) <= index < len(self):
             raise IndexError(f"there is no sample {index}: the posterior holds {len(self)}")
-        check_architecture(self._shapes, shapes_of(unwrap(model)))
+        check_architecture(self._shapes, shapes_of(unwrap(model), self._likelihood))
         refuse_sharded(model)
         for name, tensor in tensors_of(unwrap(model)).items():
-            tensor.copy_(self._samples[index].tensors[name].dense(self._shapes[name], tensor))
+            flat = self._samples[index].tensors[name].write(tensor.new_empty(tensor.numel()))
+            tensor.copy_(flat.view(tensor.shape))
         return model
 
     def _require_samples(self) -> list[Sample]:
@@ -239,25 +319,38 @@ class Posterior:
 
     def state_dict(self) -> dict[str, Any]:
         """Return the samples and the settings, for a checkpoint; it loads with `weights_only`."""
-        return _storage.encode(self._samples, self._shapes, dataclasses.asdict(self._collection))
+        return _storage.encode(
+            self._samples, self._shapes, dataclasses.asdict(self._collection), self._likelihood
+        )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Take the samples and the settings of `state_dict`. An unfit one changes nothing."""
-        samples, collection = _storage.decode(state_dict, self._shapes)
+        samples, collection, likelihood = _storage.decode(state_dict, self._model, self._likelihood)
         try:
             self._collection = Collection(**collection)
         except TypeError as error:
             raise _storage.damaged(str(error)) from error
-        self._samples = samples
+        self._samples, self._likelihood = samples, likelihood
+        self._shapes = shapes_of(self._model, likelihood)
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, atomically."""
         _storage.write(path, self.state_dict())
 
     @classmethod
-    def load(cls, path: PathLike, model: nn.Module, sampler: SparseSGLD | None = None) -> Self:
-        """Read what `save` wrote for this architecture. With `sampler`, collecting goes on."""
-        posterior = cls(model, sampler)
+    def load(
+        cls,
+        path: PathLike,
+        model: nn.Module,
+        sampler: SparseSGLD | None = None,
+        *,
+        likelihood: Likelihood | None = None,
+    ) -> Self:
+        """Read what `save` wrote for this architecture. With `sampler`, collecting goes on.
+
+        The file knows its likelihood. Pass the live one only if its noise is still being sampled.
+        """
+        posterior = cls(model, sampler, likelihood=likelihood)
         try:
             posterior.load_state_dict(_storage.read(path))
         except ValueError as error:
@@ -265,9 +358,15 @@ class Posterior:
         return posterior
 
 
-def _laid_out(tensor: Tensor, like: Tensor) -> Tensor:
-    """Give a tensor the live one's memory format: `channels_last` decides the kernels' speed."""
-    return tensor if tensor.stride() == like.stride() else torch.empty_like(like).copy_(tensor)
+def _listing(read: Callable[[Tensor], Tensor]) -> Fold:
+    """Return a fold that lists what is read from each sample's output, on the CPU."""
+
+    def fold(each: list[Tensor] | None, output: Tensor, _: Any) -> list[Tensor]:
+        each = each or []
+        each.append(read(output).to("cpu", copy=True))
+        return each
+
+    return fold
 
 
 def sampler_inside(optimizer: Any) -> SparseSGLD:

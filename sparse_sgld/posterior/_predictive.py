@@ -1,9 +1,14 @@
-"""Summaries of outputs stacked as [samples, batch, …]."""
+"""What a posterior predicts, and how it reads outputs when it was given no likelihood."""
 
+import warnings
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from ..likelihoods import Bernoulli, Categorical, Gaussian, widened
+
+KINDS = {kind.__name__: kind for kind in (Bernoulli, Categorical, Gaussian)}
 
 
 class Uncertainty(NamedTuple):
@@ -27,35 +32,46 @@ class Interval(NamedTuple):
     includes_noise: bool
 
 
-def widened(outputs: Tensor) -> Tensor:
-    return outputs.to(torch.promote_types(outputs.dtype, torch.float32))
+class Assumed(Categorical):
+    """Classes along the last dimension, where a single logit stands for two."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        # Where a layer like these has as many outputs, the last dimension is surely its.
+        sizes = ("out_features", "num_embeddings")
+        self._widths = {getattr(layer, name, 0) for layer in model.modules() for name in sizes}
+
+    def _checked(self, logits: Tensor) -> Tensor:
+        if logits.dim() > 2 and logits.shape[-1] not in self._widths:
+            self._widths.add(logits.shape[-1])
+            warnings.warn(
+                f"logits of shape {list(logits.shape)} are read with their classes last. Say where "
+                "they are by Posterior(..., likelihood=likelihoods.Categorical(dim)), with dim=1 "
+                "for images, or use Bernoulli() for several labels at once.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        logits = widened(logits if logits.dim() > 1 else logits.unsqueeze(-1))
+        return logits if logits.shape[-1] > 1 else torch.cat([torch.zeros_like(logits), logits], -1)
+
+    def _log_density(self, output: Tensor, y: Tensor) -> Tensor:
+        if y.is_floating_point():
+            raise ValueError(
+                "for targets that are not class numbers, give Posterior a likelihood, such as "
+                "likelihoods.Gaussian() or Bernoulli()"
+            )
+        return super()._log_density(output, y)
 
 
-def class_probabilities(logits: Tensor) -> Tensor:
-    """Return each sample's probabilities. A single logit per input stands for two classes."""
-    logits = widened(logits if logits.dim() > 2 else logits.unsqueeze(-1))
-    if logits.shape[-1] == 1:
-        return torch.cat([-logits, logits], -1).sigmoid()
-    return logits.softmax(-1)
-
-
-def uncertainty(logits: Tensor) -> Uncertainty:
-    each = class_probabilities(logits)
-    mean = each.mean(0)
-    entropy = torch.special.entr(mean).sum(-1)
-    information = entropy - torch.special.entr(each).sum(-1).mean(0)
-    return Uncertainty(mean, entropy, information.clamp(min=0))
-
-
-def quantile(outputs: Tensor, level: float, noise_std: float | None) -> Tensor:
+def quantile(means: Tensor, level: float, noise: Tensor | None) -> Tensor:
     """Return a quantile over samples, or that of their mixture with Gaussian noise around each."""
-    if noise_std is None:
-        ordered, place = outputs.sort(0).values, level * (len(outputs) - 1)
+    if noise is None:
+        ordered, place = means.sort(0).values, level * (len(means) - 1)
         below = int(place)
-        return ordered[below].lerp(ordered[min(below + 1, len(outputs) - 1)], place - below)
-    low, high = outputs.amin(0) - 8 * noise_std, outputs.amax(0) + 8 * noise_std
+        return ordered[below].lerp(ordered[min(below + 1, len(means) - 1)], place - below)
+    low, high = (means - 8 * noise).amin(0), (means + 8 * noise).amax(0)
     for _ in range(50):
         middle = (low + high) / 2
-        too_low = torch.special.ndtr((middle - outputs) / noise_std).mean(0) < level
+        too_low = torch.special.ndtr((middle - means) / noise).mean(0) < level
         low, high = middle.where(too_low, low), high.where(too_low, middle)
     return high

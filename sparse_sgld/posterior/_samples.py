@@ -1,6 +1,5 @@
 """One sample of a model, held sparse on the CPU."""
 
-import math
 import sys
 from dataclasses import dataclass
 
@@ -13,6 +12,7 @@ from .._step.store import parameters_of
 from ..optimizer import SparseSGLD
 
 Shapes = dict[str, tuple[int, ...]]
+OF_LIKELIHOOD = "likelihood:"  # before the names of its parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,13 +22,16 @@ class Stored:
     values: Tensor
     index: Tensor | None
 
-    def dense(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
-        """Return a new tensor with the dtype and the device of `like`."""
-        values = self.values.to(like.dtype).to(like.device, copy=True)  # MPS fails at both at once
-        if self.index is not None:
-            index = self.index.long().to(like.device)
-            values = values.new_zeros(math.prod(shape)).scatter_(0, index, values)
-        return values.view(shape)
+    def write(self, flat: Tensor, before: "Stored | None" = None) -> Tensor:
+        """Fill a flat tensor. If it is known to hold `before`, that costs only O(active)."""
+        values = self.values.to(flat.dtype).to(flat.device)  # MPS has failed at both at once
+        if self.index is None:
+            return flat.copy_(values)
+        if before is None or before.index is None:
+            flat.zero_()
+        else:
+            flat.scatter_(0, before.index.long().to(flat.device), 0)
+        return flat.scatter_(0, self.index.long().to(flat.device), values)
 
     def equals(self, other: "Stored") -> bool:
         if self.index is None or other.index is None:
@@ -58,15 +61,17 @@ def unwrap(model: nn.Module) -> nn.Module:
             return model
 
 
-def tensors_of(model: nn.Module) -> dict[str, Tensor]:
+def tensors_of(model: nn.Module, likelihood: nn.Module | None = None) -> dict[str, Tensor]:
     """Return the parameters, and the buffers that a `state_dict` would hold; tied ones once."""
     persistent = model.state_dict().keys()
     buffers = {name: buffer for name, buffer in model.named_buffers() if name in persistent}
-    return {**dict(model.named_parameters()), **buffers}
+    others = () if likelihood is None else likelihood.named_parameters()
+    own = {**dict(model.named_parameters()), **buffers}
+    return own | {OF_LIKELIHOOD + name: parameter for name, parameter in others}
 
 
-def shapes_of(model: nn.Module) -> Shapes:
-    return {name: tuple(tensor.shape) for name, tensor in tensors_of(model).items()}
+def shapes_of(model: nn.Module, likelihood: nn.Module | None) -> Shapes:
+    return {name: tuple(tensor.shape) for name, tensor in tensors_of(model, likelihood).items()}
 
 
 def check_architecture(stored: Shapes, actual: Shapes) -> None:
@@ -93,11 +98,11 @@ def refuse_sharded(model: nn.Module) -> None:
 
 
 @torch.no_grad()
-def take(model: nn.Module, sampler: SparseSGLD, chain: int, previous: Sample | None) -> Sample:
+def take(live: dict[str, Tensor], sampler: SparseSGLD, previous: Sample | None) -> Sample:
     """Copy the model as it is now. Of a sharded one every rank gets all, a tensor at a time."""
     sampled = set(parameters_of(sampler.param_groups))
     tensors = {}
-    for name, tensor in tensors_of(model).items():
+    for name, tensor in live.items():
         values = shards.whole(tensor).detach().reshape(-1)
         mask = shards.whole(sampler.mask(tensor)) if tensor in sampled else None
         if mask is None or mask.all():
@@ -107,4 +112,4 @@ def take(model: nn.Module, sampler: SparseSGLD, chain: int, previous: Sample | N
             stored = Stored(values.index_select(0, index).cpu(), index.cpu().int())
         unchanged = previous is not None and stored.equals(previous.tensors[name])
         tensors[name] = previous.tensors[name] if previous and unchanged else stored
-    return Sample(tensors, chain, sampler.steps)
+    return Sample(tensors, 0, sampler.steps)

@@ -8,16 +8,20 @@ from typing import Any
 import safetensors.torch
 import torch
 from safetensors import SafetensorError, safe_open
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._files import PathLike, atomic_write
-from ._samples import Sample, Shapes, Stored, check_architecture
+from ..likelihoods import Likelihood
+from ._predictive import KINDS
+from ._samples import Sample, Shapes, Stored, check_architecture, shapes_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY = "sparse_sgld.posterior"
 
 
-def encode(samples: list[Sample], shapes: Shapes, collection: dict[str, Any]) -> dict[str, Any]:
+def encode(
+    samples: list[Sample], shapes: Shapes, collection: dict[str, Any], likelihood: Likelihood | None
+) -> dict[str, Any]:
     """Return the header, and the tensors: a few for each parameter, however many the samples."""
     tensors = {
         "chain": torch.tensor(
@@ -38,11 +42,21 @@ def encode(samples: list[Sample], shapes: Shapes, collection: dict[str, Any]) ->
             [torch.zeros(0, dtype=torch.int32, device="cpu"), *indices]
         )
     header = {"format_version": FORMAT_VERSION, "shapes": shapes, "collection": collection}
+    header["likelihood"] = description(likelihood)
     return {"header": json.dumps(header), "tensors": tensors}
 
 
-def decode(saved: dict[str, Any], shapes: Shapes) -> tuple[list[Sample], dict[str, Any]]:
-    """Return the samples and the collection settings, having checked that they are sound."""
+def description(likelihood: Likelihood | None) -> dict[str, Any] | None:
+    if likelihood is None:
+        return None
+    kind = next(name for name, kind in KINDS.items() if isinstance(likelihood, kind))
+    return {"kind": kind, "arguments": likelihood._arguments()}
+
+
+def decode(
+    saved: dict[str, Any], model: nn.Module, likelihood: Likelihood | None
+) -> tuple[list[Sample], dict[str, Any], Likelihood | None]:
+    """Return the samples, the collection settings and, unless one is given, the likelihood."""
     try:
         header, tensors = json.loads(saved["header"]), saved["tensors"]
         if header["format_version"] > FORMAT_VERSION:
@@ -50,6 +64,10 @@ def decode(saved: dict[str, Any], shapes: Shapes) -> tuple[list[Sample], dict[st
                 f"the posterior has format version {header['format_version']}, and this release "
                 f"reads up to {FORMAT_VERSION}: upgrade sparse_sgld"
             )
+        if likelihood is None and (stored := header.get("likelihood")):
+            with torch.device("cpu"):
+                likelihood = KINDS[stored["kind"]](**stored["arguments"])
+        shapes = shapes_of(model, likelihood)
         check_architecture({name: tuple(s) for name, s in header["shapes"].items()}, shapes)
         chains, steps = tensors["chain"].tolist(), tensors["step"].tolist()
         if len(chains) != len(steps):
@@ -62,7 +80,7 @@ def decode(saved: dict[str, Any], shapes: Shapes) -> tuple[list[Sample], dict[st
             Sample({name: column[i] for name, column in columns.items()}, chain, step)
             for i, (chain, step) in enumerate(zip(chains, steps, strict=True))
         ]
-        return samples, header["collection"]
+        return samples, header["collection"], likelihood
     except (KeyError, TypeError, AttributeError, json.JSONDecodeError) as error:
         raise damaged(repr(error)) from error
 

@@ -34,6 +34,13 @@ def test_a_recipe_reads_the_same_however_it_was_saved(newline, encoding, tmp_pat
     assert read_recipe(tmp_path / "saved.toml") == read_recipe(FIXTURE)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_letter_case_and_no_break_spaces_do_not_matter(encoding, tmp_path):
+    text = FIXTURE.read_text().upper().replace(" ", "\N{NO-BREAK SPACE}")
+    (tmp_path / "pasted.toml").write_bytes(text.encode(encoding))
+    assert read_recipe(tmp_path / "pasted.toml") == read_recipe(FIXTURE)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

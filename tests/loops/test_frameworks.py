@@ -134,6 +134,26 @@ def test_hugging_face(tmp_path):
         hugging_face(Classifier(), tmp_path / "other")[0].train(str(tmp_path / "checkpoint-6"))
 
 
+@pytest.mark.parametrize("place", [0, 99])
+def test_a_kill_after_the_old_checkpoint_is_deleted_loses_no_sample(place, tmp_path):
+    class Kill(transformers.TrainerCallback):
+        def on_save(self, args, state, *_, **__):
+            if state.global_step == 12:
+                raise KeyboardInterrupt
+
+    trainer, callback = hugging_face(Classifier(), tmp_path)
+    trainer.args.save_total_limit, callbacks = 1, trainer.callback_handler.callbacks
+    callbacks.remove(callback)
+    callbacks.insert(place, callback)
+    callbacks.insert(0, Kill())
+    with pytest.raises(KeyboardInterrupt):
+        trainer.train()
+    assert not (tmp_path / "checkpoint-6").exists()
+    resumed, resumed_callback = hugging_face(Classifier(5), tmp_path)
+    resumed.train(True)
+    assert resumed_callback.posterior.steps[:5] == [4, 6, 8, 10, 12]
+
+
 def test_hugging_face_clipping_and_holdout_are_named(tmp_path):
     trainer, _ = hugging_face(Classifier(), tmp_path, max_grad_norm=1, screening="holdout")
     with (

@@ -1,0 +1,163 @@
+"""Losses that also tell `Posterior` how to read a model's outputs.
+
+`likelihood(model(x), y)` is a batch's mean negative log-likelihood. A point is a row of the batch:
+its labels, tokens or pixels add up, so `num_data` is always the number of rows.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ._checks import check_flag, check_integer
+
+__all__ = ["Bernoulli", "Categorical", "Gaussian"]
+
+
+class Likelihood(nn.Module):
+    def forward(self, output: Any, y: Tensor) -> Tensor:
+        return -self._log_density(self._read(output), y).mean()
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self._arguments().items())
+
+    def _arguments(self) -> dict[str, Any]:
+        return {}
+
+    def _read(self, output: Any) -> Tensor:
+        """Return the prediction: the output itself, its "logits", or the first of a tuple."""
+        if isinstance(output, Mapping):
+            output = output.get("logits")
+        elif isinstance(output, tuple | list) and output:
+            output = output[0]
+        if not isinstance(output, Tensor):
+            raise TypeError(
+                "the model must return a tensor, a tuple that starts with one, or a mapping with "
+                '"logits". For other outputs, wrap the model in a module that picks one.'
+            )
+        return output
+
+    def _log_density(self, output: Tensor, y: Tensor) -> Tensor:
+        """Return the log density of each row."""
+        raise NotImplementedError
+
+    def _probabilities(self, output: Tensor) -> Tensor:
+        raise TypeError(f"{self} has no classes: use predict or predict_interval")
+
+    def _entropy(self, probabilities: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class Categorical(Likelihood):
+    """One class of several, from logits along `dim`: 1 for images, −1 for tokens.
+
+    Labels are whole numbers, shaped like the logits without `dim`. Those of −100 are ignored.
+    """
+
+    def __init__(self, dim: int = -1) -> None:
+        super().__init__()
+        self.dim = check_integer("dim", dim, -64)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"dim": self.dim}
+
+    def _checked(self, logits: Tensor) -> Tensor:
+        if not (0 < self.dim < logits.dim() or -logits.dim() < self.dim < 0):
+            raise ValueError(
+                f"{self} needs logits with the batch first and the classes along dim, and got "
+                f"shape {list(logits.shape)}. For a single logit use Bernoulli()."
+            )
+        if logits.shape[self.dim] == 1:
+            raise ValueError(f"{self} got a single class: check dim, or use Bernoulli()")
+        return widened(logits)
+
+    def _log_density(self, output: Tensor, y: Tensor) -> Tensor:
+        logits = self._checked(output).movedim(self.dim, 1)
+        if y.is_floating_point() or y.shape != logits.shape[:1] + logits.shape[2:]:
+            raise ValueError(
+                f"{self} needs integer labels shaped like the logits {list(output.shape)} without "
+                f"their classes, and got {y.dtype} of shape {list(y.shape)}: check dim"
+            )
+        return -_by_row(F.cross_entropy(logits, y.long(), reduction="none"))
+
+    def _probabilities(self, output: Tensor) -> Tensor:
+        return self._checked(output).softmax(self.dim)
+
+    def _entropy(self, probabilities: Tensor) -> Tensor:
+        return torch.special.entr(probabilities).sum(self.dim)
+
+
+class Bernoulli(Likelihood):
+    """A yes or a no for each logit, so any number of labels at once."""
+
+    def _log_density(self, output: Tensor, y: Tensor) -> Tensor:
+        logits = widened(output)
+        return -_by_row(
+            F.binary_cross_entropy_with_logits(logits, _like(logits, y), reduction="none")
+        )
+
+    def _probabilities(self, output: Tensor) -> Tensor:
+        return widened(output).sigmoid()
+
+    def _entropy(self, probabilities: Tensor) -> Tensor:
+        return torch.special.entr(probabilities) + torch.special.entr(1 - probabilities)
+
+
+class Gaussian(Likelihood):
+    """Real targets, around the model's output.
+
+    The noise's standard deviation is exp(`log_std`), a parameter that starts at 0: give it to the
+    sampler with the model's, and standardise the targets. With `heteroscedastic` the model gives
+    that logarithm for each target, as a pair (mean, log_std) or along a last dimension of 2.
+    """
+
+    def __init__(self, heteroscedastic: bool = False) -> None:
+        super().__init__()
+        self.heteroscedastic = check_flag("heteroscedastic", heteroscedastic)
+        if not self.heteroscedastic:
+            self.log_std = nn.Parameter(torch.zeros(()))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"heteroscedastic": self.heteroscedastic}
+
+    def _read(self, output: Any) -> Tensor:
+        if self.heteroscedastic and isinstance(output, tuple | list) and len(output) == 2:
+            return torch.stack(list(output), -1)
+        return super()._read(output)
+
+    def _mean_and_log_std(self, output: Tensor) -> tuple[Tensor, Tensor]:
+        output = widened(output)
+        if not self.heteroscedastic:
+            return output, self.log_std.to(output).expand_as(output)
+        if output.dim() < 2 or output.shape[-1] != 2:
+            raise ValueError(
+                f"{self} needs a mean and a log standard deviation, as a pair or along a last "
+                f"dimension of 2, and got shape {list(output.shape)}"
+            )
+        return output[..., 0], output[..., 1]
+
+    def _log_density(self, output: Tensor, y: Tensor) -> Tensor:
+        mean, log_std = self._mean_and_log_std(output)
+        z = (_like(mean, y) - mean) * log_std.neg().exp()
+        return -_by_row(0.5 * z * z + log_std + 0.5 * math.log(2 * math.pi))
+
+
+def widened(outputs: Tensor) -> Tensor:
+    return outputs.to(torch.promote_types(outputs.dtype, torch.float32))
+
+
+def _by_row(values: Tensor) -> Tensor:
+    return values.flatten(1).sum(1) if values.dim() > 1 else values
+
+
+def _like(output: Tensor, y: Tensor) -> Tensor:
+    """Return the targets in the output's shape. Broadcasting would pair each with every row."""
+    if y.squeeze().shape != output.squeeze().shape or y.shape[:1] != output.shape[:1]:
+        raise ValueError(
+            f"the targets have shape {list(y.shape)} and the outputs {list(output.shape)}: give "
+            "one target for each output"
+        )
+    return y.reshape(output.shape).to(output.dtype)

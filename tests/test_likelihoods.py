@@ -1,0 +1,77 @@
+import pytest
+import torch
+from scipy import stats
+from torch import distributions, nn
+
+from sparse_sgld import Posterior, SparseSGLD, likelihoods
+from tests.helpers import FIXTURES
+
+close = torch.testing.assert_close
+
+
+def test_each_is_the_mean_over_rows_of_its_distributions_loss():
+    logits, labels = torch.randn(6, 4, 5), torch.randint(4, (6, 5))
+    each = distributions.Categorical(logits=logits.transpose(1, 2)).log_prob(labels)
+    labels[0, 0], each[0, 0] = -100, 0
+    close(likelihoods.Categorical(1)(logits, labels), -each.sum(1).mean())
+    close(
+        likelihoods.Categorical()({"logits": logits.transpose(1, 2)}, labels), -each.sum(1).mean()
+    )
+
+    mean, log_std, y = torch.randn(3, 6, 2)
+    each = distributions.Bernoulli(logits=mean).log_prob((y > 0).float())
+    close(likelihoods.Bernoulli()(mean, y > 0), -each.sum(1).mean())
+    each = distributions.Normal(mean, log_std.exp()).log_prob(y)
+    for output in ((mean, log_std), torch.stack([mean, log_std], -1)):
+        close(likelihoods.Gaussian(heteroscedastic=True)(output, y), -each.sum(1).mean())
+    each = distributions.Normal(mean[:, 0], 1).log_prob(y[:, 0])
+    close(likelihoods.Gaussian()(mean[:, :1], y[:, 0]), -each.mean())
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "output", "y", "message"),
+    [
+        (likelihoods.Gaussian(), (6, 2), (6,), "one target for each"),
+        (likelihoods.Gaussian(True), (6, 3), (6,), "last dimension of 2"),
+        (likelihoods.Categorical(), (6, 1), (6,), "Bernoulli"),
+        (likelihoods.Categorical(0), (6, 3), (3,), "batch first"),
+        (likelihoods.Categorical(), (6, 3, 4), (6, 4), "check dim"),
+    ],
+)
+def test_shapes_that_do_not_fit_are_refused(likelihood, output, y, message):
+    with pytest.raises(ValueError, match=message):
+        likelihood(torch.zeros(output), torch.zeros(y, dtype=torch.long))
+
+
+def test_sampled_noise_gives_students_predictive_distribution(tmp_path):
+    """A mean and a log deviation with all but flat priors: Gelman et al., section 3.2."""
+    n, model, likelihood = 12, nn.Linear(1, 1), likelihoods.Gaussian()
+    x, y = torch.zeros(n, 1), torch.randn(n) * 2 + 1
+    with pytest.raises(ValueError, match=r"likelihood\.parameters"):
+        Posterior(model, SparseSGLD([model.bias], 0.1, n), likelihood=likelihood).collect()
+    groups = [{"params": [model.bias], "lr": 0.4}, {"params": likelihood.parameters()}]
+    sampler = SparseSGLD(groups, 0.05, n, slab_precision=1e-6, seed=0)
+    posterior = Posterior(model, sampler, 100, 8, likelihood=likelihood)
+    for _ in range(4000):
+        sampler.zero_grad()
+        likelihood(model(x), y).backward()
+        sampler.step()
+        posterior.collect()
+    posterior.save(tmp_path / "posterior.safetensors")
+    posterior = Posterior.load(tmp_path / "posterior.safetensors", model)
+
+    truth = stats.t(n - 1, float(y.mean()), float(y.std()) * (1 + 1 / n) ** 0.5)
+    interval = posterior.predict_interval(x[:1])
+    assert interval.includes_noise
+    ends = interval.lower.item(), interval.upper.item()
+    assert ends == pytest.approx(truth.interval(0.95), abs=0.15 * truth.std())
+    assert posterior.log_likelihood(x, y).tolist() == pytest.approx(truth.logpdf(y), abs=0.1)
+    with pytest.raises(TypeError, match="no classes"):
+        posterior.predict_proba(x)
+
+
+def test_posterior_format_2_opens_with_its_likelihood():
+    posterior = Posterior.load(FIXTURES / "posterior_v2.safetensors", nn.Linear(1, 1))
+    mixture = (stats.norm(1, 2).pdf(0.5) + stats.norm(-1, 3).pdf(0.5)) / 2
+    density = posterior.log_likelihood(torch.zeros(1, 1), torch.tensor([0.5])).exp()
+    assert density.item() == pytest.approx(mixture)
