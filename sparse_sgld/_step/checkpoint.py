@@ -136,7 +136,9 @@ def _own_part(parameter: Tensor, saved: Entry) -> Entry:
 
     if "mask" in saved:
         active = part(saved["mask"]).nonzero().view(-1)
-        entry.update({name: part(saved[name])[active] for name in FIELDS if name in saved})
+        # A new sampler's fields are zeros, not worth a copy: accelerate reloads one as it wraps it.
+        if any(part(saved[name]).any() for name in FIELDS if name in saved):
+            entry.update({name: part(saved[name])[active] for name in FIELDS if name in saved})
         if len(active) < span.stop - span.start:
             entry["active"] = active
     else:
