@@ -87,7 +87,7 @@ class Categorical(Likelihood):
         return self._checked(output).softmax(self.dim)
 
     def _entropy(self, probabilities: Tensor) -> Tensor:
-        return torch.special.entr(probabilities).sum(self.dim)
+        return _surprise(probabilities).sum(self.dim)
 
 
 class Bernoulli(Likelihood):
@@ -103,7 +103,7 @@ class Bernoulli(Likelihood):
         return widened(output).sigmoid()
 
     def _entropy(self, probabilities: Tensor) -> Tensor:
-        return torch.special.entr(probabilities) + torch.special.entr(1 - probabilities)
+        return _surprise(probabilities) + _surprise(1 - probabilities)
 
 
 class Gaussian(Likelihood):
@@ -147,6 +147,10 @@ class Gaussian(Likelihood):
 
 def widened(outputs: Tensor) -> Tensor:
     return outputs.to(torch.promote_types(outputs.dtype, torch.float32))
+
+
+def _surprise(p: Tensor) -> Tensor:
+    return -torch.xlogy(p, p)  # older releases of torch lack special.entr on MPS
 
 
 def _by_row(values: Tensor) -> Tensor:
