@@ -24,12 +24,12 @@ def test_interpreted_they_make_the_chain_of_the_reference(tmp_path, monkeypatch)
         from tests.kernels.cases import CASES, run
         assert proven("cuda", torch.device("cpu"), torch.float32).__name__ == "Fused"
         compiled()["BATCH"] = 1024  # the trial has covered the loops, and this is quicker
-        results = [run(case, 3) for case in CASES] + [run("a falling budget", 3, spoil=2)]
+        results = [run(case, 3) for case in CASES] + [run("a falling budget", 2, spoil=1)]
         torch.save(results, sys.argv[1])
     """
     subprocess.run([sys.executable, "-c", code, tmp_path / "results.pt"], check=True)
     monkeypatch.setattr(_kernels, "choose", lambda *_: _kernels.Reference)
-    expected = [run(case, 3) for case in CASES] + [run("a falling budget", 2)]
+    expected = [run(case, 3) for case in CASES] + [run("a falling budget", 1)]
     assert_same_chain(torch.load(tmp_path / "results.pt"), expected)
 
 

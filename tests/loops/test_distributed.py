@@ -7,11 +7,21 @@ import sys
 import pytest
 import torch
 import torch.distributed as distributed
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.nn.parallel import DistributedDataParallel
 
-from tests.helpers import assert_same, backward, mlp, sampler_for
+from sparse_sgld import Posterior
+from tests.helpers import assert_same, backward, batch, mlp, sampler_for, train
+from tests.loops import sharded
+from tests.loops.sharded import CASES, USUAL, network, outcome, run
 
-CASES = {
+pytestmark = pytest.mark.filterwarnings("ignore:.*(lost its last|single process|is disabled)")
+
+CAN_SHARD = hasattr(torch.cpu.Stream, "record_event")
+needs_fsdp = pytest.mark.skipif(not CAN_SHARD, reason="this torch cannot run FSDP2 on the CPU")
+
+DDP_CASES = {
     "ramp": {},
     "cut at once": {"density_steps": 0},
     "one seed": {"density_steps": 0, "seed": 3},
@@ -28,15 +38,15 @@ def join(rank, folder, ranks=2):
 def work(rank, folder):
     join(rank, folder)
     results = {}
-    for name, options in CASES.items():
+    for name, options in DDP_CASES.items():
         model = mlp(seed=rank)
         # Built before DDP makes the weights agree, as accelerate has it.
         sampler = sampler_for(model, **{"seed": None, **options})
-        network = DistributedDataParallel(model)
+        wrapped = DistributedDataParallel(model)
         with pytest.warns(RuntimeWarning, match="DistributedDataParallel"):
-            sampler.use_sparse_kernels(network)
+            sampler.use_sparse_kernels(wrapped)
         for step in range(12):
-            sampler.step(lambda network=network, step=step: backward(network, 2 * step + rank))
+            sampler.step(lambda wrapped=wrapped, step=step: backward(wrapped, 2 * step + rank))
         results[name] = {"model": model.state_dict(), "sampler": sampler.state_dict()}
 
     model = mlp()
@@ -44,18 +54,65 @@ def work(rank, folder):
     sampler.step(lambda: backward(model))
     results["independent"] = model[0].weight.detach()
 
-    network = DistributedDataParallel(mlp())
+    wrapped = DistributedDataParallel(mlp())
     with pytest.raises(RuntimeError, match="different seeds"):
-        sampler_for(network, seed=rank).step()
+        sampler_for(wrapped, seed=rank).step()
 
     torch.save(results, folder / f"{rank}.pt")
+    if CAN_SHARD:
+        sharded.work(rank, folder)
     distributed.destroy_process_group()
 
 
-def test_ranks_share_one_chain_unless_given_seeds(tmp_path):
-    torch.multiprocessing.spawn(work, (tmp_path,), nprocs=2)
-    first, second = (torch.load(tmp_path / f"{rank}.pt", weights_only=True) for rank in (0, 1))
-    for name in CASES:
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    torch.multiprocessing.spawn(work, (folder,), nprocs=2)
+    return folder
+
+
+def test_ranks_share_one_chain_unless_given_seeds(folder):
+    first, second = (torch.load(folder / f"{rank}.pt", weights_only=True) for rank in (0, 1))
+    for name in DDP_CASES:
         assert_same(first[name], second[name])
         assert sum(tensor.count_nonzero() for tensor in first[name]["model"].values()) == 67
     assert not torch.equal(first["independent"], second["independent"])
+
+
+@pytest.mark.parametrize("case", CASES)
+@needs_fsdp
+def test_two_ranks_make_the_chain_of_one_process(case, folder):
+    torch.testing.assert_close(torch.load(folder / "results.pt")[case], outcome(*run(case)[:2]))
+
+
+@pytest.mark.parametrize("ranks", [0, 1])
+@pytest.mark.parametrize("way", ["by name", "direct"])
+@needs_fsdp
+def test_what_two_ranks_saved_resumes_on_one(way, ranks, folder, tmp_path, request):
+    expected = outcome(*run("ramp")[:2])
+    if ranks:
+        join(0, tmp_path, ranks)
+        request.addfinalizer(distributed.destroy_process_group)
+    model = network(ranks=ranks)
+    sampler = sampler_for(model, **USUAL | {"seed": 9, "density": 0.5})
+    if way == "by name":
+        state = dict(zip(["model", "sampler"], get_state_dict(model, sampler), strict=True))
+        dcp.load(state, checkpoint_id=folder / way)
+        set_state_dict(
+            model, sampler, model_state_dict=state["model"], optim_state_dict=state["sampler"]
+        )
+    else:
+        state = {"model": model.state_dict(), "sampler": sampler.state_dict()}
+        dcp.load(state, checkpoint_id=folder / way)
+        sampler.load_state_dict(state["sampler"])
+    train(model, sampler, 6)
+    torch.testing.assert_close(outcome(model, sampler), expected)
+
+
+@needs_fsdp
+def test_a_posterior_from_shards_opens_in_one_process(folder):
+    _, sampler, expected = run("ramp", steps=6)
+    posterior = Posterior.load(folder / "posterior.safetensors", network())
+    assert_same(posterior.inclusion_probability(), expected.inclusion_probability())
+    torch.testing.assert_close(posterior.predict(batch()[0]), expected.predict(batch()[0]))
+    assert torch.load(folder / "results.pt")["summary"] == sampler.summary()

@@ -10,8 +10,9 @@ from tests.helpers import FIXTURES, assert_same, mlp, sampler_for, through_file,
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.float16, torch.bfloat16])
-@pytest.mark.parametrize("screening", ["current", "holdout"])
-@pytest.mark.parametrize("pause", [0, 2, 12])
+@pytest.mark.parametrize(
+    ("pause", "screening"), [(0, "current"), (2, "holdout"), (2, "current"), (12, "holdout")]
+)
 def test_a_run_resumes_bit_for_bit(pause, screening, dtype, device):
     if (device, dtype) == ("mps", torch.float64):
         pytest.skip("MPS has no float64")

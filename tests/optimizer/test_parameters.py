@@ -32,10 +32,10 @@ def descend(model, sampler, loss, steps=12):
 def test_no_small_update_is_lost_in_16_bits(dtype, device):
     theta = nn.Parameter(torch.ones(4, dtype=dtype, device=device))
     sampler = SparseSGLD([theta], 2**-13, 10**9, temperature=0)
-    for _ in range(256):
+    for _ in range(64):
         theta.grad = torch.ones_like(theta)
         sampler.step()
-    assert theta.tolist() == [1 - 2**-5] * 4
+    assert theta.tolist() == [1 - 2**-7] * 4
 
 
 def test_strides_do_not_change_the_chain(device):

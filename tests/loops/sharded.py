@@ -1,20 +1,16 @@
-"""FSDP2 on two gloo ranks, whose shards are uneven, against a single process."""
+"""Runs with uneven FSDP2 shards or with none, for `test_distributed`."""
 
 import pytest
 import torch
-import torch.distributed as distributed
 import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import get_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import Shard, distribute_tensor
 
 from sparse_sgld import Posterior, _kernels
-from tests.helpers import assert_same, backward, batch, sampler_for, train
-from tests.loops.test_distributed import join
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*(lost its last|single process|is disabled)")
+from tests.helpers import backward, batch, sampler_for, train
 
 USUAL = {"precondition": True, "lr": 0.005}
 CASES = {
@@ -65,7 +61,6 @@ def run(case, ranks=0, steps=12):
 
 
 def work(rank, folder):
-    join(rank, folder)
     results = {case: outcome(*run(case, 2)[:2]) for case in CASES}
     model, sampler, posterior = run("ramp", 2, steps=6)
     weights, state = get_state_dict(model, sampler)
@@ -88,49 +83,3 @@ def work(rank, folder):
     columns = distribute_tensor(torch.ones(4, 4), model[0].weight.device_mesh, [Shard(1)])
     with pytest.raises(ValueError, match="first dimension"):
         sampler_for([nn.Parameter(columns)])
-    distributed.destroy_process_group()
-
-
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    if not hasattr(torch.cpu.Stream, "record_event"):
-        pytest.skip("this torch cannot run FSDP2 on the CPU")
-    folder = tmp_path_factory.mktemp("sharded")
-    torch.multiprocessing.spawn(work, (folder,), nprocs=2)
-    return folder
-
-
-@pytest.mark.parametrize("case", CASES)
-def test_two_ranks_make_the_chain_of_one_process(case, folder):
-    torch.testing.assert_close(torch.load(folder / "results.pt")[case], outcome(*run(case)[:2]))
-
-
-@pytest.mark.parametrize("ranks", [0, 1])
-@pytest.mark.parametrize("way", ["by name", "direct"])
-def test_what_two_ranks_saved_resumes_on_one(way, ranks, folder, tmp_path, request):
-    expected = outcome(*run("ramp")[:2])
-    if ranks:
-        join(0, tmp_path, ranks)
-        request.addfinalizer(distributed.destroy_process_group)
-    model = network(ranks=ranks)
-    sampler = sampler_for(model, **USUAL | {"seed": 9, "density": 0.5})
-    if way == "by name":
-        state = dict(zip(["model", "sampler"], get_state_dict(model, sampler), strict=True))
-        dcp.load(state, checkpoint_id=folder / way)
-        set_state_dict(
-            model, sampler, model_state_dict=state["model"], optim_state_dict=state["sampler"]
-        )
-    else:
-        state = {"model": model.state_dict(), "sampler": sampler.state_dict()}
-        dcp.load(state, checkpoint_id=folder / way)
-        sampler.load_state_dict(state["sampler"])
-    train(model, sampler, 6)
-    torch.testing.assert_close(outcome(model, sampler), expected)
-
-
-def test_a_posterior_from_shards_opens_in_one_process(folder):
-    _, sampler, expected = run("ramp", steps=6)
-    posterior = Posterior.load(folder / "posterior.safetensors", network())
-    assert_same(posterior.inclusion_probability(), expected.inclusion_probability())
-    torch.testing.assert_close(posterior.predict(batch()[0]), expected.predict(batch()[0]))
-    assert torch.load(folder / "results.pt")["summary"] == sampler.summary()
