@@ -4,8 +4,16 @@ from . import likelihoods
 from ._files import atomic_write
 from .optimizer import SparseSGLD
 from .posterior import Posterior
-from .schedule import CyclicalLR
+from .schedule import CyclicalLR, SamplingSchedule
 from .sparse.inference import to_sparse
 
-__all__ = ["CyclicalLR", "Posterior", "SparseSGLD", "atomic_write", "likelihoods", "to_sparse"]
+__all__ = [
+    "CyclicalLR",
+    "Posterior",
+    "SamplingSchedule",
+    "SparseSGLD",
+    "atomic_write",
+    "likelihoods",
+    "to_sparse",
+]
 __version__ = "0.1.0"

@@ -5,6 +5,7 @@ its labels, tokens or pixels add up, so `num_data` is always the number of rows.
 """
 
 import math
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,8 @@ from torch import Tensor, nn
 from ._checks import check_flag, check_integer
 
 __all__ = ["Bernoulli", "Categorical", "Gaussian"]
+
+_NOISES: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
 
 
 class Likelihood(nn.Module):
@@ -117,8 +120,14 @@ class Gaussian(Likelihood):
     def __init__(self, heteroscedastic: bool = False) -> None:
         super().__init__()
         self.heteroscedastic = check_flag("heteroscedastic", heteroscedastic)
-        if not self.heteroscedastic:
-            self.log_std = nn.Parameter(torch.zeros(()))
+        # Where the model gives the noise, an empty parameter still tells `auto` that there is some.
+        shape = (0,) if heteroscedastic else ()
+        self.log_std = nn.Parameter(torch.zeros(shape), requires_grad=not heteroscedastic)
+        _NOISES[id(self.log_std)] = self.log_std
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _NOISES[id(self.log_std)] = self.log_std
 
     def _arguments(self) -> dict[str, Any]:
         return {"heteroscedastic": self.heteroscedastic}
@@ -143,6 +152,11 @@ class Gaussian(Likelihood):
         mean, log_std = self._mean_and_log_std(output)
         z = (_like(mean, y) - mean) * log_std.neg().exp()
         return -_by_row(0.5 * z * z + log_std + 0.5 * math.log(2 * math.pi))
+
+
+def is_noise(parameter: Tensor) -> bool:
+    """Say whether a parameter is a `Gaussian`'s."""
+    return id(parameter) in _NOISES
 
 
 def widened(outputs: Tensor) -> Tensor:

@@ -3,14 +3,14 @@
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from ._checks import check_integer
-from ._step import checkpoint, ranks, start
+from ._checks import check_integer, check_number
+from ._step import checkpoint, ranks, recommended, slab, start
 from ._step import closure as closures
 from ._step.chain import Chain
 from ._step.settings import Settings, checked_group
@@ -37,7 +37,8 @@ class SparseSGLD(torch.optim.Optimizer):
             weights where that is small also give way sooner.
         temperature: Scales the variance of the Langevin noise. 1 is the posterior; 0 is SGD.
         u: The prior on the switches is p^(−u·active). Unused when `density` is given.
-        slab_precision: The prior precision of an active weight (ρ₁).
+        slab_precision: The prior precision of an active weight (ρ₁). With "learn", each tensor's
+            is sampled too, and a group's last draws are its "learned_precision".
         spike_precision: The precision of an inactive weight's proposal (ρ₀); `num_data` if None.
         density: A budget in place of `u`: the share of all of `params` that stays active.
         density_steps: The steps over which the budget falls to `density`, from 1 or from the share
@@ -61,7 +62,7 @@ class SparseSGLD(torch.optim.Optimizer):
         precondition: bool = False,
         temperature: float = 1.0,
         u: float = 1.5,
-        slab_precision: float = 1.0,
+        slab_precision: float | Literal["learn"] = 1.0,
         spike_precision: float | None = None,
         density: float | None = None,
         density_steps: int = 1000,
@@ -92,6 +93,27 @@ class SparseSGLD(torch.optim.Optimizer):
         start.admit(self._chain, self.param_groups, self.param_groups)
         self._started = True
 
+    @classmethod
+    def auto(cls, params: ParamsT, num_data: int, density: float, **overrides: Any) -> Self:
+        """Return a sampler with the settings that we recommend, to run under `SamplingSchedule`.
+
+        Each tensor gets a group, with a step size, a prior and a claim on the budget that suit its
+        shape, its scale and whether it has been trained. So call this on the initialised or
+        pretrained model. With `likelihoods.Gaussian().parameters()` among `params` the chain runs
+        at temperature 1 and learns its prior; otherwise it is cold, which classifies better.
+
+        Args:
+            params: Parameters, named parameters or groups, whose own options hold.
+            num_data: The size of the training set.
+            density: The share of all of `params` that stays active, up to 1.
+            overrides: Any other arguments of `SparseSGLD`.
+        """
+        num_data = check_integer("num_data", num_data, 1)
+        density = check_number("density", density, "(0, 1]")
+        groups = recommended.groups_for(params, num_data, density, overrides.keys())
+        usual: dict[str, Any] = {"lr": 0.01, "momentum": 0.9, "precondition": True}
+        return cls(groups, num_data=num_data, density=density, **usual | overrides)
+
     @property
     def state(self) -> defaultdict[Tensor, Any]:
         """Each parameter's state. Steps keep it packed, so reading this costs O(parameters)."""
@@ -119,6 +141,10 @@ class SparseSGLD(torch.optim.Optimizer):
             params = list(unique.values())
         param_group.update(options, params=params)
         super().add_param_group(param_group)
+        # A checkpoint that is loaded in place needs its keys to be there from the start.
+        param_group["recent_lr"] = 0.0
+        if options["slab_precision"] == slab.LEARN:
+            param_group["learned_precision"] = slab.precisions_of(param_group)
         if self._started:
             try:
                 start.admit(self._chain, self.param_groups, self.param_groups[-1:])
@@ -234,3 +260,13 @@ class SparseSGLD(torch.optim.Optimizer):
             self._chain, self._started = checkpoint.chain_from(header), True
             self.state = entries
             self._chain.measure(self.param_groups)
+
+
+def sampler_inside(optimizer: Any) -> SparseSGLD:
+    """Return the sampler inside the wrappers of Lightning and accelerate."""
+    inner = optimizer
+    while (wrapped := getattr(inner, "optimizer", None)) is not None:
+        inner = wrapped
+    if not isinstance(inner, SparseSGLD):
+        raise TypeError(f"the optimizer must be a SparseSGLD, got {type(inner).__name__}")
+    return inner

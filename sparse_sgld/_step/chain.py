@@ -7,7 +7,7 @@ from torch import Tensor
 from .._kernels import table
 from .._kernels.partial import PartialGradient
 from .._rules.budget import Budget
-from . import plan, together
+from . import plan, slab, together
 from .monitor import Monitor
 from .settings import Settings
 from .store import Group, Part, Store, parameters_of
@@ -98,6 +98,10 @@ class Chain:
         self.steps += 1
         for part in parts:
             part.take_stock()
+        slab.draw(groups, self.store, self.seed, self.steps)
+        for group in groups:  # the mean `lr` of the steps that the velocity remembers
+            memory, recent = group["momentum"] ** 2, group.get("recent_lr", 0.0)
+            group["recent_lr"] = memory * recent + (1 - memory) * float(group["lr"])
         try:
             self.monitor.check(groups, self.store, self.budget, self.steps)
         except FloatingPointError:

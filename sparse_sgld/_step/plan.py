@@ -7,7 +7,9 @@ import torch
 
 from .._kernels.table import Options
 from .._rules.budget import price, screen_count
+from .._rules.prior import SPIKE_OVER_SLAB
 from .settings import Settings
+from .slab import LEARN, precisions_of
 from .store import Group, Part
 
 
@@ -18,16 +20,26 @@ def key_of_step(seed: int, step: int) -> tuple[int, int]:
 
 
 def options_of(
-    group: Group, sparse: bool, settings: Settings, total: int, dtype: torch.dtype
+    group: Group,
+    sparse: bool,
+    learned: float | None,
+    settings: Settings,
+    total: int,
+    dtype: torch.dtype,
 ) -> Options:
     lr, momentum, n = float(group["lr"]), group["momentum"], settings.num_data
     slab, spike = group["slab_precision"], group["spike_precision"] or n
+    pull = slab
+    if learned is not None:
+        # The temperature then sharpens the likelihood alone, or the prior would shrink for ever.
+        slab, pull = learned, learned * group["temperature"]
+        spike = max(spike, SPIKE_OVER_SLAB * slab)
     budgeted = settings.density is not None
     return Options(
         lr=lr,
         momentum=momentum,
         heat=2 * (1 - momentum) * lr * group["temperature"] / n,
-        shrinkage=slab / n,
+        shrinkage=pull / n,
         preconditioned=group["precondition"],
         relevant=sparse and budgeted and group["precondition"] and settings.uses_relevance,
         spike_deviation=1 / math.sqrt(spike),
@@ -40,10 +52,16 @@ def options_of(
 
 
 def options_in(part: Part, groups: list[Group], settings: Settings, total: int) -> list[Options]:
-    kinds = list(zip(part.groups, part.sparse, strict=True))
+    learned = {
+        parameter: precision
+        for group in groups
+        if group["slab_precision"] == LEARN
+        for parameter, precision in zip(group["params"], precisions_of(group), strict=True)
+    }
+    kinds = list(zip(part.groups, part.sparse, map(learned.get, part.params), strict=True))
     known = {
-        (index, sparse): options_of(groups[index], sparse, settings, total, part.kernels.dtype)
-        for index, sparse in set(kinds)
+        kind: options_of(groups[kind[0]], *kind[1:], settings, total, part.kernels.dtype)
+        for kind in set(kinds)
     }
     return [known[kind] for kind in kinds]
 

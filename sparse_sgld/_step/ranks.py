@@ -23,7 +23,7 @@ def world_size() -> int:
 
 
 def agree(chain: Chain, groups: list[Group]) -> None:
-    """Take the first rank's seed and masks, as DistributedDataParallel has taken its weights.
+    """Take the first rank's seed, options and masks, as DDP has taken its weights.
 
     A sampler with a seed of its own, on a model outside DDP, is an independent chain: it is left
     alone, and waits for no other rank.
@@ -39,10 +39,11 @@ def agree(chain: Chain, groups: list[Group]) -> None:
     # Under NCCL, objects travel through the current device, which the user may not have set.
     with torch.cuda.device(params[0].device) if params[0].is_cuda else contextlib.nullcontext():
         for ranks in everyone:
-            _agree(chain, params, ranks)
+            _agree(chain, groups, ranks)
 
 
-def _agree(chain: Chain, params: list[Tensor], ranks: Any) -> None:
+def _agree(chain: Chain, groups: list[Group], ranks: Any) -> None:
+    params = list(parameters_of(groups))
     shapes = [tuple(parameter.shape) for parameter in params]
     own_seed = None if chain.seed_is_shared else chain.seed
     everyone: list[Any] = [None] * distributed.get_world_size(ranks)
@@ -59,9 +60,13 @@ def _agree(chain: Chain, params: list[Tensor], ranks: Any) -> None:
         )
     entries, params = chain.store.unpack(), [p for p in params if not is_sharded(p)]
     actives = [entries[p].pop("active").cpu() if "active" in entries[p] else None for p in params]
-    message: list[Any] = [chain.seed, chain.settings.fall_from, actives]
+    # Options may have been chosen from the weights, before the ranks shared those.
+    options = [{k: v for k, v in g.items() if k not in ("params", "param_names")} for g in groups]
+    message: list[Any] = [chain.seed, chain.settings.fall_from, actives, options]
     distributed.broadcast_object_list(message, group=ranks, group_src=0)
-    chain.seed, chain.settings.fall_from, actives = message
+    chain.seed, chain.settings.fall_from, actives, options = message
+    for group, theirs in zip(groups, options, strict=True):
+        group.update(theirs)
     for parameter, active in zip(params, actives, strict=True):
         if active is not None:
             entries[parameter]["active"] = active.to(parameter.device)

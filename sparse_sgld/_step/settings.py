@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from .._checks import check_choice, check_flag, check_integer, check_number
+from .slab import LEARN
 
 
 @dataclasses.dataclass
@@ -57,6 +58,11 @@ def checked_group(group: dict[str, Any]) -> dict[str, Any]:
         raise type(error)(
             f"screen must be a fraction in (0, 1] or an integer count of at least 1, got {screen!r}"
         ) from None
+    if isinstance(slab := group["slab_precision"], str):
+        if slab != LEARN:
+            raise TypeError(f'slab_precision must be a number above 0 or "learn", got {slab!r}')
+    else:
+        slab = check_number("slab_precision", slab, "(0, inf)")
     if spike is not None:
         spike = check_number("spike_precision", spike, "(0, inf)")
     return {
@@ -64,7 +70,7 @@ def checked_group(group: dict[str, Any]) -> dict[str, Any]:
         "momentum": check_number("momentum", group["momentum"], "[0, 1)"),
         "precondition": check_flag("precondition", group["precondition"]),
         "temperature": check_number("temperature", group["temperature"], "[0, inf)"),
-        "slab_precision": check_number("slab_precision", group["slab_precision"], "(0, inf)"),
+        "slab_precision": slab,
         "spike_precision": spike,
         "screen": screen,
         "sparse": None if sparse is None else check_flag("sparse", sparse),

@@ -4,8 +4,9 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from ..optimizer import sampler_inside
 from ..posterior import Posterior
-from ..posterior._posterior import sampler_inside
+from ..schedule import schedule_among
 
 __all__ = ["PosteriorCallback"]
 
@@ -13,7 +14,8 @@ __all__ = ["PosteriorCallback"]
 class PosteriorCallback(Callback):
     """Collects `posterior` from the module, keeps it in checkpoints, and logs "density".
 
-    The arguments are those of `Posterior`; steps are the optimizer's, not batches.
+    The arguments are those of `Posterior`; steps are the optimizer's, not batches. If the
+    module's scheduler is a `SamplingSchedule`, that says when samples are due.
     """
 
     posterior: Posterior
@@ -26,7 +28,9 @@ class PosteriorCallback(Callback):
         if len(trainer.optimizers) != 1:
             raise ValueError("PosteriorCallback needs exactly one optimizer, a SparseSGLD")
         self._sampler = sampler_inside(trainer.optimizers[0])
-        self.posterior = Posterior(module, self._sampler, **self._options)
+        schedule = schedule_among(config.scheduler for config in trainer.lr_scheduler_configs)
+        options = {"schedule": schedule, **self._options}
+        self.posterior = Posterior(module, self._sampler, **options)
         if self._restored is not None:
             self.posterior.load_state_dict(self._restored)
             self._restored = None

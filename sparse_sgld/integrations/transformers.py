@@ -7,8 +7,9 @@ from typing import Any
 from transformers import TrainerCallback, TrainerState, TrainingArguments
 
 from .._files import PathLike
+from ..optimizer import sampler_inside
 from ..posterior import Posterior
-from ..posterior._posterior import sampler_inside
+from ..schedule import schedule_among
 
 __all__ = ["PosteriorCallback"]
 
@@ -19,7 +20,8 @@ class PosteriorCallback(TrainerCallback):
     """Collects `posterior`, saves it into each checkpoint's folder, and logs "density".
 
     The arguments are those of `Posterior`. A resumed run finds its samples under `output_dir`;
-    if the checkpoint is elsewhere, give its folder as `resume_from`.
+    if the checkpoint is elsewhere, give its folder as `resume_from`. If the trainer's scheduler is
+    a `SamplingSchedule`, that says when samples are due.
     """
 
     posterior: Posterior
@@ -39,7 +41,8 @@ class PosteriorCallback(TrainerCallback):
         self, args: TrainingArguments, state: TrainerState, _: Any, **parts: Any
     ) -> None:
         self._sampler = sampler_inside(parts["optimizer"])
-        self.posterior = Posterior(parts["model"], self._sampler, **self._options)
+        options = {"schedule": schedule_among([parts["lr_scheduler"]]), **self._options}
+        self.posterior = Posterior(parts["model"], self._sampler, **options)
         if args.max_grad_norm:
             warnings.warn(
                 f"Trainer clips gradients to norm {args.max_grad_norm}, which widens the sampled "
@@ -56,9 +59,8 @@ class PosteriorCallback(TrainerCallback):
                     f"the samples of the resumed run are not at {path}. Give the checkpoint's "
                     f"folder as resume_from, or do without them with burn_in={state.global_step}."
                 )
-            self.posterior = Posterior.load(
-                path, parts["model"], self._sampler, likelihood=self._options.get("likelihood")
-            )
+            live = {name: options.get(name) for name in ("likelihood", "schedule")}
+            self.posterior = Posterior.load(path, parts["model"], self._sampler, **live)
 
     def on_step_end(
         self, args: TrainingArguments, state: TrainerState, control: Any, **_: Any

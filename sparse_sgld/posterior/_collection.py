@@ -32,13 +32,13 @@ class Collection:
         elif self.per_cycle != 1:
             raise ValueError("per_cycle needs cycle_steps")
 
-    def wants(self, step: int) -> bool:
-        """Say whether to keep the sample of `step`. A step is offered only once."""
+    def wants(self, step: int, is_due: bool | None) -> bool:
+        """Say whether to keep the sample of `step`, just once. A schedule says if it `is_due`."""
         if step <= self.burn_in or step == self.last_step:
             return False
-        if self.cycle_steps is None:
+        if is_due is None and self.cycle_steps is None:
             is_due = (step - self.burn_in) % self.thin == 0
-        else:
+        elif is_due is None and self.cycle_steps is not None:
             to_go = -step % self.cycle_steps
             is_due = to_go % self.thin == 0 and to_go < self.per_cycle * self.thin
         if not is_due:

@@ -12,8 +12,9 @@ from .._checks import check_number
 from .._files import PathLike
 from .._step.store import parameters_of
 from ..likelihoods import Gaussian, Likelihood, widened
-from ..optimizer import SparseSGLD
-from . import _storage
+from ..optimizer import SparseSGLD, sampler_inside
+from ..schedule import SamplingSchedule, schedule_among
+from . import _storage, _trust, _weights
 from ._collection import Collection
 from ._diagnostics import diagnose
 from ._evaluation import Evaluation, Fold, joined
@@ -48,6 +49,7 @@ class Posterior:
             doubles, so that those kept still span the run.
         likelihood: One of `sparse_sgld.likelihoods`, to say how outputs are read. Its parameters
             are kept with each sample. None reads logits with their classes last.
+        schedule: A `SamplingSchedule`, which then says when a sample is due, after `burn_in`.
     """
 
     def __init__(
@@ -61,6 +63,7 @@ class Posterior:
         per_cycle: int = 1,
         max_samples: int | None = None,
         likelihood: Likelihood | None = None,
+        schedule: SamplingSchedule | None = None,
     ) -> None:
         if not isinstance(likelihood, (*KINDS.values(), type(None))):
             raise TypeError(
@@ -71,6 +74,11 @@ class Posterior:
         self._model = unwrap(model)
         self._sampler = None if sampler is None else sampler_inside(sampler)
         self._shapes = shapes_of(self._model, self._likelihood)
+        self._schedule = schedule_among([schedule])
+        if schedule is not None and getattr(self._schedule, "optimizer", 0) is not self._sampler:
+            raise ValueError("schedule must be the SamplingSchedule of this posterior's sampler")
+        if schedule is not None and (thin != 1 or cycle_steps is not None):
+            raise ValueError("the schedule says when samples are due: drop thin and cycle_steps")
         self._collection = Collection(burn_in, thin, cycle_steps, per_cycle, max_samples)
         self._samples: list[Sample] = []
         if self._sampler and set(parameters_of(self._sampler.param_groups)).isdisjoint(
@@ -106,7 +114,13 @@ class Posterior:
                 "collect a new chain in a new Posterior and merge the two."
             )
         self._refuse_unsampled_noise()
-        if not self._collection.wants(self._sampler.steps):
+        if self._schedule is None and "origins" in self._sampler.param_groups[0]:
+            raise ValueError(
+                "the sampler has a SamplingSchedule, under which few steps are samples: give it to "
+                "Posterior, or to its load(), as schedule"
+            )
+        is_due = None if self._schedule is None else self._schedule.is_due()
+        if not self._collection.wants(self._sampler.steps, is_due):
             return False
         check_architecture(self._shapes, shapes_of(self._model, self._likelihood))
         previous = self._samples[-1] if self._samples else None
@@ -168,6 +182,7 @@ class Posterior:
 
     def uncertainty(self, x: Inputs, batch_size: int | None = 512) -> Uncertainty:
         """Return averaged class probabilities, their entropy and the mutual information."""
+        _trust.warn_if_alike(self._require_samples(), self._model)
         reader = self._reader()
 
         def fold(totals: Any, output: Tensor, _: Any) -> Any:
@@ -213,6 +228,11 @@ class Posterior:
             noise_std = check_number("noise_std", noise_std, "(0, inf)")
         gaussian = self._likelihood if isinstance(self._likelihood, Gaussian) else None
         includes_noise = noise_std is not None or gaussian is not None
+        _trust.warn_if_alike(
+            self._require_samples(),
+            self._model,
+            noise_is_sampled=noise_std is None and gaussian is not None,
+        )
 
         def mean_and_noise(output: Tensor) -> Tensor:
             mean, log_std = (
@@ -241,6 +261,12 @@ class Posterior:
         # In float32, probabilities soon reach 1.
         outputs = self._stacked(x, batch_size, lambda output: read(output.cpu().double()))
         return diagnose(outputs, self.chains)
+
+    def summary(self, x: Inputs, batch_size: int | None = 512) -> str:
+        """Say in plain words how far the samples can be trusted on `x`, and what to do if not."""
+        tally = _trust.Tally(self._likelihood, self._reader(), len(self))
+        sums = self._fold(x, None, batch_size, tally.fold, tally.finish)[0].double().sum(0)
+        return _trust.summary(self._samples, self._model, tally, sums.tolist())
 
     def _reader(self) -> Likelihood:
         return self._likelihood or Assumed(self._model)
@@ -271,31 +297,15 @@ class Posterior:
 
     def inclusion_probability(self) -> dict[str, Tensor]:
         """Return, by parameter name, the share of samples in which each weight is active."""
-        return self._average(lambda _, values, __: torch.ones_like(values))
+        return _weights.inclusion(self._require_samples(), self._model)
 
     def mean(self) -> dict[str, Tensor]:
         """Return each weight's mean over samples; where inactive, it counts as 0."""
-        return self._average(lambda _, values, __: values)
+        return _weights.mean(self._require_samples(), self._model)
 
     def std(self) -> dict[str, Tensor]:
         """Return each weight's standard deviation over samples; where inactive, it counts as 0."""
-        mean, included = self.mean(), self.inclusion_probability()
-        spread = self._average(lambda name, values, at: (values - mean[name].view(-1)[at]) ** 2)
-        return {
-            name: (spread[name] + (1 - included[name]) * mean[name] ** 2).sqrt() for name in mean
-        }
-
-    def _average(self, term: Callable[[str, Tensor, Any], Tensor]) -> dict[str, Tensor]:
-        """Average a function of the active weights over samples, parameter by parameter."""
-        samples, result = self._require_samples(), {}
-        for name, parameter in self._model.named_parameters():
-            total = torch.zeros(parameter.numel(), dtype=torch.float64, device="cpu")
-            for stored in (sample.tensors[name] for sample in samples):
-                at = slice(None) if stored.index is None else stored.index
-                total[at] += term(name, stored.values.double(), at)
-            dtype = torch.promote_types(parameter.dtype, torch.float32)
-            result[name] = (total / len(samples)).to(dtype).view(parameter.shape)
-        return result
+        return _weights.std(self._require_samples(), self._model)
 
     @torch.no_grad()
     def load_sample(self, index: int, model: nn.Module) -> nn.Module:
@@ -312,8 +322,13 @@ class Posterior:
     def _require_samples(self) -> list[Sample]:
         if not self._samples:
             raise RuntimeError(
-                "the posterior has no samples yet: call collect() after each step, and run past "
-                f"burn_in={self._collection.burn_in} by thin={self._collection.thin} steps or more"
+                "the posterior has no samples yet: call collect() after each step, and run "
+                + (
+                    "to the end of the schedule's first cycle"
+                    if self._schedule
+                    else f"past burn_in={self._collection.burn_in} by thin={self._collection.thin} "
+                    "steps or more"
+                )
             )
         return self._samples
 
@@ -345,12 +360,13 @@ class Posterior:
         sampler: SparseSGLD | None = None,
         *,
         likelihood: Likelihood | None = None,
+        schedule: SamplingSchedule | None = None,
     ) -> Self:
         """Read what `save` wrote for this architecture. With `sampler`, collecting goes on.
 
-        The file knows its likelihood. Pass the live one only if its noise is still being sampled.
+        The file knows its likelihood. To go on collecting, pass the live one and the `schedule`.
         """
-        posterior = cls(model, sampler, likelihood=likelihood)
+        posterior = cls(model, sampler, likelihood=likelihood, schedule=schedule)
         try:
             posterior.load_state_dict(_storage.read(path))
         except ValueError as error:
@@ -367,13 +383,3 @@ def _listing(read: Callable[[Tensor], Tensor]) -> Fold:
         return each
 
     return fold
-
-
-def sampler_inside(optimizer: Any) -> SparseSGLD:
-    """Return the sampler inside the wrappers of Lightning and accelerate."""
-    inner = optimizer
-    while (wrapped := getattr(inner, "optimizer", None)) is not None:
-        inner = wrapped
-    if not isinstance(inner, SparseSGLD):
-        raise TypeError(f"the optimizer must be a SparseSGLD, got {type(inner).__name__}")
-    return inner

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DataParallel, DistributedDataParallel
 
-from .._step import shards
+from .._step import kinetic, shards
 from .._step.store import parameters_of
 from ..optimizer import SparseSGLD
 
@@ -48,6 +48,7 @@ class Sample:
     tensors: dict[str, Stored]
     chain: int
     step: int
+    temperatures: tuple[float, float]  # asked for and measured; NaN where unknown
 
 
 def unwrap(model: nn.Module) -> nn.Module:
@@ -112,4 +113,6 @@ def take(live: dict[str, Tensor], sampler: SparseSGLD, previous: Sample | None) 
             stored = Stored(values.index_select(0, index).cpu(), index.cpu().int())
         unchanged = previous is not None and stored.equals(previous.tensors[name])
         tensors[name] = previous.tensors[name] if previous and unchanged else stored
-    return Sample(tensors, 0, sampler.steps)
+    return Sample(
+        tensors, 0, sampler.steps, kinetic.temperatures(sampler._chain, sampler.param_groups)
+    )

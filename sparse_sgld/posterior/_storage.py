@@ -28,6 +28,10 @@ def encode(
             [sample.chain for sample in samples], dtype=torch.int64, device="cpu"
         ),
         "step": torch.tensor([sample.step for sample in samples], dtype=torch.int64, device="cpu"),
+        # A negative one is unknown: NaN would not equal itself in a comparison of checkpoints.
+        "temperatures": torch.tensor(
+            [sample.temperatures for sample in samples], dtype=torch.float64, device="cpu"
+        ).nan_to_num(-1),
     }
     for name in shapes if samples else ():
         distinct: dict[Stored, int] = {}
@@ -70,15 +74,17 @@ def decode(
         shapes = shapes_of(model, likelihood)
         check_architecture({name: tuple(s) for name, s in header["shapes"].items()}, shapes)
         chains, steps = tensors["chain"].tolist(), tensors["step"].tolist()
-        if len(chains) != len(steps):
-            raise damaged("its lists of chains and steps differ in length")
+        known = tensors.get("temperatures", torch.full((len(steps), 2), -1.0, device="cpu"))
+        if len(chains) != len(steps) or (steps and known.shape != (len(steps), 2)):
+            raise damaged("its lists of chains, steps and temperatures differ in length")
+        temperatures = map(tuple, known.where(known >= 0, math.nan).tolist())
         columns = {
             name: _column(name, tensors, math.prod(shape), len(chains))
             for name, shape in (shapes.items() if chains else ())
         }
         samples = [
-            Sample({name: column[i] for name, column in columns.items()}, chain, step)
-            for i, (chain, step) in enumerate(zip(chains, steps, strict=True))
+            Sample({name: column[i] for name, column in columns.items()}, *facts)
+            for i, facts in enumerate(zip(chains, steps, temperatures, strict=True))
         ]
         return samples, header["collection"], likelihood
     except (KeyError, TypeError, AttributeError, json.JSONDecodeError) as error:

@@ -1,0 +1,95 @@
+"""The settings of `SparseSGLD.auto`. docs/method.md gives the reason for each."""
+
+import math
+import statistics
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from torch import Tensor
+
+from ..likelihoods import is_noise
+from .origins import Origin, origins_of
+from .slab import LEARN
+from .store import Group
+
+COLD = 0.001
+DENSE_SHARE = 0.05  # of the budget, for the smallest tensors
+# The spike is this many times narrower than a tensor's weights.
+SPIKE_NARROWNESS = 25
+
+
+def groups_for(
+    params: Iterable[Any], num_data: int, density: float, overridden: Collection[str]
+) -> list[Group]:
+    groups = _single_groups(params)
+    tensors = [item[1] if isinstance(item, tuple) else item for g in groups for item in g["params"]]
+    return [
+        {name: value for name, value in options.items() if name not in overridden} | group
+        for group, options in zip(groups, _options_for(tensors, num_data, density), strict=True)
+    ]
+
+
+def _single_groups(params: Iterable[Any]) -> list[Group]:
+    """Return a group for each tensor, with the options of the group that it came in.
+
+    So the groups do not depend on the weights, and a checkpoint fits any new sampler.
+    """
+    if isinstance(params, Tensor):
+        raise TypeError("params must be an iterable of tensors or of groups, got one tensor")
+    items = list(params)
+    groups: dict[int, Group] = {}
+    for given in items if items and isinstance(items[0], dict) else [{"params": items}]:
+        members = given["params"]
+        for item in [members] if isinstance(members, Tensor) else members:
+            tensor = item[1] if isinstance(item, tuple) else item
+            if not isinstance(tensor, Tensor):
+                raise TypeError(f"params must hold tensors, as model.parameters() does: {item!r}")
+            groups.setdefault(id(tensor), {**given, "params": [item]})
+    return list(groups.values())
+
+
+def _options_for(params: list[Tensor], num_data: int, density: float) -> list[dict[str, Any]]:
+    """Return the recommended group options of each tensor."""
+    origins = origins_of(params)
+    matrices = [p.numel() for p in params if p.dim() > 1]
+    depth, usual_size = max(len(matrices), 1), statistics.median(matrices or [1])
+    sparse = _sparse(params, origins, density)
+    # Cold weights fit the data too well to tell how large its noise is.
+    warm = any(map(is_noise, params))
+    options, lr = [], 0.02 / math.sqrt(depth)
+    for parameter, origin, is_sparse in zip(params, origins, sparse, strict=True):
+        size = math.hypot(origin.mean, origin.std)
+        if parameter.dim() > 1 and parameter.numel():  # a vector goes with the matrix before it
+            lr = _step_size(parameter, size, origin.trained, depth)
+        if origin.trained:
+            scale = max(size, lr) * (parameter.numel() / usual_size) ** 0.25
+        else:
+            scale = max(size, 10 * lr)  # where training will take it
+        slab = num_data**0.75 / (3000 if origin.trained else 300)
+        options.append(
+            {
+                "lr": lr,
+                "temperature": 1.0 if warm else COLD,
+                "slab_precision": LEARN if warm else slab,
+                "spike_precision": (SPIKE_NARROWNESS / scale) ** 2,
+                "sparse": is_sparse,
+            }
+        )
+    return options
+
+
+def _step_size(parameter: Tensor, size: float, trained: bool, depth: int) -> float:
+    fan_in = parameter.numel() // len(parameter)
+    fresh = min(0.02, 0.6 / math.sqrt(fan_in)) / math.sqrt(depth)
+    return min(fresh, size * (0.02 if parameter.dim() > 2 else 0.006)) if trained else fresh
+
+
+def _sparse(params: list[Tensor], origins: list[Origin], density: float) -> list[bool]:
+    """Leave scalars and normalisation scales dense, and the smallest tensors while they fit."""
+    sizes = [parameter.numel() for parameter in params]
+    room, sparse = DENSE_SHARE * density * sum(sizes), [True] * len(params)
+    for index in sorted(range(len(params)), key=sizes.__getitem__)[:-1]:
+        room -= sizes[index]
+        is_scale = params[index].dim() == 1 and origins[index].mean > 3 * origins[index].std
+        sparse[index] = not (room >= 0 or sizes[index] <= 1 or is_scale)
+    return sparse

@@ -1,0 +1,45 @@
+"""Moving a chain towards another mode: it forgets much of each tensor, which is dense again."""
+
+import torch
+from torch import Tensor
+
+from .._rules import draws
+from . import plan, shards
+from .chain import Chain
+from .origins import Origin
+from .store import Group, parameters_of
+
+KEPT_SHARE, KEPT_SIZE = 0.5, 0.5  # half of a matrix's weights stay, at half of their size
+CHUNK = 2**20
+
+
+@torch.no_grad()
+def restart(chain: Chain, groups: list[Group], origins: list[Origin]) -> None:
+    """Disturb every tensor that the run trains from scratch, and let the budget fall anew.
+
+    A tensor that came trained is left alone: it would lose what the run cannot teach it again.
+    """
+    key, entries = plan.key_of_step(chain.seed, chain.steps), {}
+    for number, (parameter, origin) in enumerate(zip(parameters_of(groups), origins, strict=True)):
+        if parameter.requires_grad and not origin.trained:
+            _disturb(parameter, origin, key, number)
+            entries[parameter] = {"sparse": chain.store.is_sparse(parameter)}
+    chain.store.enter(entries)
+    chain.settings.fall_from = sum(chain.store.counts().values()) / max(chain.total, 1)
+
+
+def _disturb(parameter: Tensor, origin: Origin, key: tuple[int, int], number: int) -> None:
+    own, first = shards.local(parameter), shards.span_of(parameter).start
+    if parameter.dim() < 2:
+        own.mul_(KEPT_SIZE).add_((1 - KEPT_SIZE) * origin.mean)
+        return
+    keeping, drawing = (draws.stream(*key, number, p) for p in (draws.KEEP, draws.REDRAW))
+    flat = own.reshape(-1)
+    for start in range(0, len(flat), CHUNK):
+        piece = flat[start : start + CHUNK]
+        position = torch.arange(len(piece), device=own.device) + first + start
+        stays = draws.uniform(draws.bits(position, *keeping)) < 2 * KEPT_SHARE - 1
+        fresh = origin.std * draws.normal(draws.bits(position, *drawing))
+        kept = KEPT_SIZE * (piece - origin.mean) * stays
+        piece.copy_(origin.mean + kept + fresh)
+    own.copy_(flat.view(own.shape))

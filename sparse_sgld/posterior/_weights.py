@@ -1,0 +1,65 @@
+"""Statistics of the samples' weights. An inactive weight counts as 0."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._samples import Sample, Stored
+
+ByName = dict[str, Tensor]
+
+
+def inclusion(samples: Sequence[Sample], model: nn.Module) -> ByName:
+    return _average(samples, model, lambda _, values, __: torch.ones_like(values))
+
+
+def mean(samples: Sequence[Sample], model: nn.Module) -> ByName:
+    return _average(samples, model, lambda _, values, __: values)
+
+
+def std(samples: Sequence[Sample], model: nn.Module) -> ByName:
+    centre, included = mean(samples, model), inclusion(samples, model)
+    spread = _average(
+        samples, model, lambda name, at_hand, at: (at_hand - centre[name].view(-1)[at]) ** 2
+    )
+    return {
+        name: (spread[name] + (1 - included[name]) * centre[name] ** 2).sqrt() for name in centre
+    }
+
+
+def _average(
+    samples: Sequence[Sample], model: nn.Module, term: Callable[[str, Tensor, Any], Tensor]
+) -> ByName:
+    """Average a function of the active weights over samples, parameter by parameter."""
+    result = {}
+    for name, parameter in model.named_parameters():
+        total = torch.zeros(parameter.numel(), dtype=torch.float64, device="cpu")
+        for stored in (sample.tensors[name] for sample in samples):
+            at = slice(None) if stored.index is None else stored.index
+            total[at] += term(name, stored.values.double(), at)
+        dtype = torch.promote_types(parameter.dtype, torch.float32)
+        result[name] = (total / len(samples)).to(dtype).view(parameter.shape)
+    return result
+
+
+def distance(first: Sample, second: Sample, model: nn.Module) -> float:
+    """Return how far two samples' weights are apart, as a share of their size.
+
+    Tensors that did not move at all, as in a frozen backbone, are left out.
+    """
+    apart = size = 0.0
+    for name, parameter in model.named_parameters():
+        a, b = first.tensors[name], second.tensors[name]
+        if a is not b and not a.equals(b):
+            x, y = (_dense(stored, parameter.numel()) for stored in (a, b))
+            apart += float(torch.dist(x, y)) ** 2
+            size += (float(x.norm()) ** 2 + float(y.norm()) ** 2) / 2
+    return math.sqrt(apart / size) if size else 0.0
+
+
+def _dense(stored: Stored, size: int) -> Tensor:
+    dtype = torch.promote_types(stored.values.dtype, torch.float32)
+    return stored.write(torch.empty(size, dtype=dtype, device="cpu"))
