@@ -1,18 +1,16 @@
 """`SparseSGLD` and its rivals behind one interface, with the same schedule and weight decay."""
 
 import math
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import prune
 
-from sparse_sgld import CyclicalLR, SparseSGLD
-
-TEMPERATURE = 0.001  # of both samplers
+from sparse_sgld import CyclicalLR, Posterior, SamplingSchedule, SparseSGLD
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,7 @@ class Setup:
     decay: float = 1.0
     density: float = 1.0
     seed: int = 0
-    options: tuple[tuple[str, Any], ...] = ()
+    batch_size: int = 100
 
     @property
     def ramp(self) -> int:
@@ -71,12 +69,28 @@ class Sampler(Adam):
         options: dict[str, Any] = {
             "momentum": 0.9,
             "precondition": True,
-            "temperature": TEMPERATURE,
+            "temperature": 0.001,
         }
-        options |= {"density": setup.density, "density_steps": setup.ramp, **dict(setup.options)}
+        options |= {"density": setup.density, "density_steps": setup.ramp}
         return SparseSGLD(
             groups, setup.lr, self.num_data, slab_precision=setup.decay, seed=setup.seed, **options
         )
+
+
+class Auto(Adam):
+    """`SparseSGLD.auto` under `SamplingSchedule`, told nothing but the density."""
+
+    def __init__(self, model: nn.Module, sparse: list[Tensor], setup: Setup, num_data: int) -> None:
+        self.optimizer = sampler = SparseSGLD.auto(
+            model.named_parameters(), num_data, setup.density
+        )
+        self.schedule = SamplingSchedule(sampler, setup.steps)
+        self.posterior = Posterior(model, sampler, schedule=self.schedule)
+
+    def step(self, step: int) -> None:
+        self.optimizer.step()
+        self.schedule.step()
+        self.posterior.collect()
 
 
 class MagnitudePruning(Adam):
@@ -168,50 +182,33 @@ class RigL(Adam):
         flat[gradient.abs().where(mask == 0, -1).view(-1).topk(count)[1]] = 1
 
 
-class SGHMC(Adam):
-    """Dense SGHMC from the `posteriors` package, with `lr` and momentum 0.9 as SGD means them."""
-
-    def build(self) -> torch.optim.Optimizer:
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):
-            from posteriors.sgmcmc import sghmc
-
-        params = {name: p.detach() for name, p in self.model.named_parameters()}
-        self.state = sghmc.init(params, momenta=0.0)
-        self.update: Callable[..., Any] = sghmc.update
-        return torch.optim.SGD(self.model.parameters(), self.setup.lr)  # only carries the schedule
-
-    def step(self, step: int) -> None:
-        decay = self.setup.decay / self.num_data
-        slopes = {n: p.grad.add(p.detach(), alpha=decay) for n, p in self.model.named_parameters()}
-
-        def log_posterior(params: dict[str, Tensor], _: None) -> tuple[Tensor, Tensor]:
-            # Linear, with the gradient at hand: torch.func cannot look inside the fused layers.
-            return -sum((params[name] * slopes[name]).sum() for name in params), torch.zeros(())
-
-        size = math.sqrt(
-            self.setup.lr * (1 + math.cos(math.pi * (step - 1) / self.setup.steps)) / 2
-        )
-        temperature = TEMPERATURE / self.num_data
-        self.state, _ = self.update(
-            self.state,
-            None,
-            log_posterior,
-            size,
-            alpha=0.1 / size,
-            temperature=temperature,
-        )
-        for name, parameter in self.model.named_parameters():
-            parameter.data = self.state.params[name]
-
-
 METHODS: dict[str, type[Adam]] = {
     "SparseSGLD": Sampler,
     "magnitude pruning": MagnitudePruning,
     "RigL": RigL,
     "dense Adam": Adam,
-    "MC dropout": Adam,
-    "dense SGHMC": SGHMC,
+    "auto": Auto,
 }
+
+
+def minibatches(setup: Setup, num_data: int) -> Iterator[Tensor]:
+    """Yield the rows of each step, from shuffled epochs."""
+    generator, rows = torch.Generator().manual_seed(setup.seed), torch.zeros(0)
+    for _ in range(setup.steps):
+        if len(rows) < setup.batch_size:
+            rows = torch.randperm(num_data, generator=generator)
+        yield rows[: setup.batch_size]
+        rows = rows[setup.batch_size :]
+
+
+def train(model: nn.Module, sparse: list[Tensor], setup: Setup, x: Tensor, y: Tensor) -> Adam:
+    """Train a classifier, and return the method that did it."""
+    method = METHODS[setup.method](model, sparse, setup, len(x))
+    for step, rows in enumerate(minibatches(setup, len(x)), 1):
+        model.zero_grad()
+        F.cross_entropy(model(x[rows]), y[rows]).backward()
+        method.step(step)
+    return method
 
 
 def tuned(start: Setup, loss: Callable[[Setup], float]) -> Setup:

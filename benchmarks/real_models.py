@@ -1,118 +1,167 @@
-"""An MLP, a small transformer and a pretrained ResNet-18 at 10% density, on FashionMNIST."""
+"""`auto` and its schedule at 10%, told nothing else, beside tuned dense Adam on the same steps."""
 
 import argparse
+import ast
+import importlib.util
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from sklearn import datasets
 from torch import Tensor, nn
 
-from lenet5_fashion_mnist import backward, batches
-from recipe import Recipe
 from resnet18_fashion_mnist import pretrained_resnet18
 from sparse_sgld import metrics
 from sparse_sgld.datasets import fashion_mnist
 
-from .methods import METHODS, Setup
+from .methods import Auto, Setup, train, tuned
 from .results import print_table, resumable, spread
 
+Data = tuple[Tensor, Tensor, Tensor, Tensor]  # to train on, and to test
+MINI_LM = "sentence-transformers/all-MiniLM-L6-v2"
+LIBRARIES = ("matplotlib", "pandas", "scipy", "sklearn")
 
-class Transformer(nn.Module):
-    """Two pre-norm encoder layers of width 64 over the sixteen 7 × 7 patches of an image."""
+
+def _shuffled(x: Tensor, y: Tensor) -> Data:
+    order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
+    test, rest = order[: len(x) // 4], order[len(x) // 4 :]
+    return x[rest], y[rest], x[test], y[test]
+
+
+@cache
+def table(name: str) -> Data:
+    x, y = map(torch.tensor, getattr(datasets, f"load_{name}")(return_X_y=True))
+    x, y, x_test, y_test = _shuffled(x.float(), y)
+    centre, unit = (0, 16) if name == "digits" else (x.mean(0), x.std(0))
+    return (x - centre) / unit, y, (x_test - centre) / unit, y_test
+
+
+@cache
+def clothes(rows: int, tested: int = 10_000) -> Data:
+    train_set, test_set = fashion_mnist()
+    return (*train_set[:rows], *test_set[:tested])
+
+
+@cache
+def docstrings() -> Data:
+    """Which of four libraries wrote the first line of a docstring? They are read as installed."""
+    from transformers import AutoTokenizer
+
+    lines: dict[str, int] = {}
+    for label, library in enumerate(LIBRARIES):
+        folder, found = Path(importlib.util.find_spec(library).origin).parent, []
+        for path in (path for path in sorted(folder.rglob("*.py")) if "tests" not in path.parts):
+            nodes = ast.walk(ast.parse(path.read_bytes()))
+            texts = (ast.get_docstring(n) for n in nodes if isinstance(n, ast.FunctionDef))
+            found += [text.partition("\n")[0] for text in texts if text]
+        found = [line for line in dict.fromkeys(found) if line not in lines]
+        lines |= dict.fromkeys((found[i * len(found) // 1200] for i in range(1200)), label)
+    tokenizer = AutoTokenizer.from_pretrained(MINI_LM)
+    tokens = tokenizer(list(lines), padding=True, truncation=True, max_length=16)["input_ids"]
+    return _shuffled(torch.tensor(tokens), torch.tensor(list(lines.values())))
+
+
+class MiniLM(nn.Module):
+    """A pretrained transformer, half of whose 23 million weights are embeddings, and a new head."""
 
     def __init__(self) -> None:
+        from transformers import AutoModel
+
         super().__init__()
-        self.patches, self.head = (
-            nn.Conv2d(1, 64, 7, 7),
-            nn.Sequential(nn.LayerNorm(64), nn.Linear(64, 10)),
-        )
-        self.positions = nn.Embedding(16, 64)
-        nn.init.normal_(self.positions.weight, std=0.2)
-        layers = (
-            nn.TransformerEncoderLayer(64, 4, 128, 0, batch_first=True, norm_first=True)
-            for _ in range(2)
-        )
-        self.layers = nn.Sequential(*layers)
+        self.body = AutoModel.from_pretrained(MINI_LM, add_pooling_layer=False).train()
+        self.head = nn.Linear(384, len(LIBRARIES))
 
-    def forward(self, images: Tensor) -> Tensor:
-        tokens = self.patches(images).flatten(2).transpose(1, 2) + self.positions.weight
-        return self.head(self.layers(tokens).mean(1))
+    def forward(self, tokens: Tensor) -> Tensor:
+        return self.head(self.body(tokens, tokens != 0).last_hidden_state[:, 0])
 
 
-def mlp() -> nn.Module:
-    hidden = nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU()
-    return nn.Sequential(nn.Flatten(), *hidden, nn.Linear(256, 10))
+def mlp(inputs: int, width: int, classes: int, normalised: bool = False) -> nn.Module:
+    layers: list[nn.Module] = [nn.Flatten()]
+    for size in (inputs, width):
+        layers += [nn.Linear(size, width), *[nn.BatchNorm1d(width)] * normalised, nn.ReLU()]
+    return nn.Sequential(*layers, nn.Linear(width, classes))
 
 
 class Case(NamedTuple):
+    data: Callable[[], Data]
     build: Callable[[], nn.Module]
     steps: int
-    batch_size: int
-    rates: tuple[float, ...]  # from which every method takes its best
-    seeds: int
-    dense: tuple[str, ...] = ()  # under every method
+    batch_size: int = 64
+    first_lr: float = 0.003
+    first_decay: float = 0.3
+    seeds: int = 3
 
 
 CASES = {
-    "MLP": Case(mlp, 1000, 64, (0.002, 0.006), 10),
-    "transformer": Case(Transformer, 600, 32, (0.002, 0.006), 3),
-    "ResNet-18": Case(
-        pretrained_resnet18, 150, 32, (0.004, 0.012), 3, ("conv1.weight", "fc.weight")
+    "breast cancer": Case(partial(table, "breast_cancer"), partial(mlp, 30, 100, 2), 2000),
+    "digits": Case(partial(table, "digits"), partial(mlp, 64, 100, 10), 3000),
+    "digits, BatchNorm": Case(partial(table, "digits"), partial(mlp, 64, 100, 10, True), 3000),
+    "clothes, 5,000": Case(partial(clothes, 5000), partial(mlp, 784, 128, 10), 4000, 64, 0.002, 3),
+    "clothes, BatchNorm": Case(
+        partial(clothes, 60_000), partial(mlp, 784, 128, 10, True), 5000, 100, 0.002, 3
     ),
+    "ResNet-18": Case(partial(clothes, 60_000, 2500), pretrained_resnet18, 200, 32, 0.004, 1, 2),
+    "MiniLM": Case(docstrings, MiniLM, 200, 16, 0.0001, 0.01, 2),
 }
-data = cache(fashion_mnist)
 
 
 @resumable
-def trained(name: str, setup: Setup) -> dict[str, Any]:
-    """Train on the first 50,000 images."""
-    case, (images, labels) = CASES[name], data()[0][:50_000]
+def scored(name: str, setup: Setup, split: str) -> dict[str, Any]:
+    """Score on the test set, or for "validation" on a fifth of the training set, at most 2,000."""
+    x, y, held, truth = CASES[name].data()
+    if split == "validation":
+        size = min(len(x) // 5, 2000)
+        x, y, held, truth = x[size:], y[size:], x[:size], y[:size]
     torch.manual_seed(setup.seed)
-    model = case.build()
-    sparse = [p for key, p in model.named_parameters() if p.dim() > 1 and key not in case.dense]
-    method = METHODS[setup.method](model, sparse, setup, len(images))
-    recipe = Recipe(setup.steps, case.batch_size, setup.seed, sampler={"lr": setup.lr})
-    for step, rows in enumerate(batches(recipe, len(images), 0), 1):
-        backward(model, images[rows], labels[rows])
-        method.step(step)
-    thinnest = min(kept / p.numel() for kept, p in zip(method.kept(), sparse, strict=True))
-    return {"model": model.state_dict(), "thinnest": thinnest}
+    model = CASES[name].build()
+    method, kept = train(model, [], setup, x, y), {}
+    if isinstance(method, Auto):
+        probabilities = method.posterior.predict_proba(held, 250)
+        masks = {key: method.optimizer.mask(p) for key, p in model.named_parameters()}
+        kept = {key: [int(m.sum()), m.numel()] for key, m in masks.items() if m.dim() > 1}
+    else:
+        with torch.no_grad():
+            probabilities = torch.cat([model.eval()(x) for x in held.split(250)]).softmax(1)
+    accuracy, nll = metrics.accuracy(probabilities, truth), metrics.nll(probabilities, truth)
+    return {"accuracy": accuracy, "nll": nll, "kept": kept}
 
 
-@resumable
-def scored(name: str, setup: Setup, split: str) -> dict[str, float]:
-    """Score on the test set, or for "validation" on the last 2,500 training images."""
-    result, model = trained(name, setup), CASES[name].build().eval()
-    model.load_state_dict(result["model"])
-    images, labels = data()[0][-2500:] if split == "validation" else data()[1].tensors
-    with torch.no_grad():
-        probabilities = torch.cat([model(x) for x in images.split(250)]).softmax(1)
-    return {
-        "accuracy": metrics.accuracy(probabilities, labels),
-        "nll": metrics.nll(probabilities, labels),
-        "thinnest": result["thinnest"],
-    }
+def shares(kept: dict[str, list[int]]) -> str:
+    """Say how dense the head and the thinnest matrix are, and what embeddings take."""
+    densities = [active / size for active, size in kept.values()]
+    embedded = sum(active for key, (active, _) in kept.items() if "embeddings" in key)
+    taken = (
+        f", embeddings {embedded / sum(active for active, _ in kept.values()):.0%} of the budget"
+    )
+    return f"head {densities[-1]:.0%}, thinnest {min(densities):.1%}{taken if embedded else ''}"
 
 
-def rows(name: str) -> Iterator[list[Any]]:
+def rows(name: str, methods: list[str]) -> Iterator[list[Any]]:
     case = CASES[name]
-    for method, density in (("SparseSGLD", 0.1), ("magnitude pruning", 0.1), ("dense Adam", 1.0)):
-        setups = [Setup(method, case.steps, lr, 1.0, density) for lr in case.rates]
-        best = min(setups, key=lambda setup: scored(name, setup, "validation")["nll"])
-        runs = [scored(name, replace(best, seed=seed), "test") for seed in range(case.seeds)]
+    for method in methods:
+        setup = Setup(method, case.steps, 0, density=0.1, batch_size=case.batch_size)
+        if method != "auto":
+            first = replace(setup, lr=case.first_lr, decay=case.first_decay, density=1.0)
+            setup = tuned(first, lambda setup: scored(name, setup, "validation")["nll"])
+        runs = [scored(name, replace(setup, seed=seed), "test") for seed in range(case.seeds)]
         scores = spread((r["accuracy"] for r in runs), 2, 100), spread((r["nll"] for r in runs), 3)
-        yield [name, method, best.lr, *scores, f"{min(r['thinnest'] for r in runs):.1%}"]
+        note = f"lr {setup.lr:g}, prior {setup.decay:g}" if setup.lr else shares(runs[0]["kept"])
+        yield [name, f"{len(case.data()[0]):,}", f"{case.steps:,}", method, *scores, note]
 
 
 def main() -> None:
+    methods = ["auto", "dense Adam"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
+    options = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    header = ["model", "method", "lr", "accuracy (%)", "NLL", "thinnest layer"]
-    print_table(header, (row for name in parser.parse_args().models for row in rows(name)))
+    header = ["case", "rows", "steps", "method", "accuracy (%)", "NLL", ""]
+    print_table(header, (row for name in options.models for row in rows(name, options.methods)))
 
 
 if __name__ == "__main__":

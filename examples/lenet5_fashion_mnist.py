@@ -6,33 +6,58 @@ import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LRScheduler
 from tqdm import tqdm
 
 from devices import chosen_device, usable_device
 from recipe import Recipe, read_recipe
 from run_folder import CURVE_IMAGES, RunFolder
-from sparse_sgld import CyclicalLR, Posterior, SparseSGLD
+from sparse_sgld import CyclicalLR, Posterior, SamplingSchedule, SparseSGLD
 from sparse_sgld.datasets import fashion_mnist
 from sparse_sgld.models import LeNet5
 
 DEFAULT_RECIPE = Path(__file__).resolve().parents[1] / "configs" / "default.toml"
-CURVE_POINTS = 30
+CURVE_POINTS = 40
 
 
-def build(model: nn.Module, recipe: Recipe, num_data: int) -> tuple[SparseSGLD, Posterior]:
-    """Return the sampler and the posterior. As in the paper, the convolutions stay dense."""
+def build(model: nn.Module, recipe: Recipe, num_data: int) -> dict[str, Any]:
+    """Return all that a checkpoint holds: the model, the sampler, the posterior, any schedule."""
     groups = []
     for name, parameter in model.named_parameters():
-        group = {"params": [(name, parameter)], "sparse": name.startswith("fc")}
+        group: dict[str, Any] = {"params": [(name, parameter)]}
+        if not recipe.is_automatic:  # as in the paper, the convolutions stay dense
+            group["sparse"] = name.startswith("fc")
         groups.append(group | ({"screen": recipe.screen[name]} if name in recipe.screen else {}))
-    sampler = SparseSGLD(groups, num_data=num_data, seed=recipe.seed, **recipe.sampler)
-    cycle_steps = recipe.cycle_steps if recipe.cycles > 1 else None
-    return sampler, Posterior(model, sampler, cycle_steps=cycle_steps, **recipe.posterior)
+    options = {"num_data": num_data, "seed": recipe.seed, **recipe.sampler}
+    if recipe.is_automatic:
+        sampler = SparseSGLD.auto(groups, **options)
+        schedule = SamplingSchedule(sampler, recipe.steps, recipe.cycles)
+        posterior = Posterior(model, sampler, schedule=schedule, **recipe.posterior)
+        return {"model": model, "sampler": sampler, "posterior": posterior, "schedule": schedule}
+    sampler = SparseSGLD(groups, **options)
+    cycle_steps = recipe.cycle_steps if recipe.cycles != 1 else None
+    posterior = Posterior(model, sampler, cycle_steps=cycle_steps, **recipe.posterior)
+    return {"model": model, "sampler": sampler, "posterior": posterior}
+
+
+def scheduler_for(parts: dict[str, Any], recipe: Recipe) -> LRScheduler:
+    """Return the scheduler of a run whose `parts` have been restored."""
+    if not recipe.is_automatic:
+        cycle_steps = recipe.cycle_steps if recipe.schedule == "cosine" else 1
+        return CyclicalLR(parts["sampler"], cycle_steps, last_epoch=parts["sampler"].steps - 1)
+    # A run that is extended gets as many more cycles, of the same length, as fit.
+    schedule = parts["schedule"]
+    cycles = recipe.steps * schedule.cycles // schedule.total_steps
+    longer = {"cycles": cycles, "total_steps": schedule.total_steps * cycles // schedule.cycles}
+    schedule.load_state_dict(schedule.state_dict() | longer)
+    schedule.step()
+    return schedule
 
 
 def batches(recipe: Recipe, num_data: int, first_step: int) -> Iterator[Tensor]:
@@ -70,13 +95,12 @@ def run(options: argparse.Namespace, model_class: type[nn.Module]) -> None:
     torch.manual_seed(recipe.seed)
     model = model_class().to(device).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     try:
-        sampler, posterior = build(model, recipe, len(images))
+        parts = build(model, recipe, len(images))
     except ValueError as error:
         raise ValueError(f"{options.config or DEFAULT_RECIPE}: {error}") from error
-    parts = {"model": model, "sampler": sampler, "posterior": posterior}
     curve = folder.start(parts, checkpoint)
-    cycle_steps = recipe.cycle_steps if recipe.schedule == "cosine" else 1
-    scheduler = CyclicalLR(sampler, cycle_steps, last_epoch=sampler.steps - 1)
+    sampler, posterior = parts["sampler"], parts["posterior"]
+    scheduler = scheduler_for(parts, recipe)
 
     steps = batches(recipe, len(images), sampler.steps)
     with tqdm(steps, total=recipe.steps, initial=sampler.steps, unit="step") as progress:

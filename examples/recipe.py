@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 1_000_000
 
 NUMBER, INTEGER, FLAG, TEXT = (float, int), (int,), (bool,), (str,)
@@ -40,30 +40,42 @@ class Recipe:
     seed: int = 0
     checkpoint_every: int = 500
     schedule: str = "cosine"
-    cycles: int = 1
+    cycles: int | None = None  # 1, or under "sampling" what the schedule chooses
     sampler: dict[str, Any] = field(default_factory=dict)
     screen: dict[str, float] = field(default_factory=dict)
     posterior: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch_size", "checkpoint_every", "cycles"):
-            if getattr(self, name) < 1:
+            if getattr(self, name) is not None and getattr(self, name) < 1:
                 raise ValueError(f"{name} must be at least 1, got {getattr(self, name)}")
         if not 0 <= self.seed < 2**63:
             raise ValueError(f"seed must be from 0 to 2**63 - 1, got {self.seed}")
-        if self.schedule not in ("cosine", "constant"):
-            raise ValueError(f'schedule must be "cosine" or "constant", got {self.schedule!r}')
-        if "lr" not in self.sampler:
-            raise ValueError("sampler.lr is missing: add it under [sampler]")
+        if self.schedule not in ("sampling", "cosine", "constant"):
+            raise ValueError(
+                f'schedule must be "sampling", "cosine" or "constant", got {self.schedule!r}'
+            )
+        needed = "density" if self.is_automatic else "lr"
+        if needed not in self.sampler:
+            raise ValueError(f"sampler.{needed} is missing: add it under [sampler]")
+        if self.is_automatic and "density_steps" in self.sampler:
+            raise ValueError('the "sampling" schedule sets sampler.density_steps: leave it out')
+        if self.cycles is None and not self.is_automatic:
+            object.__setattr__(self, "cycles", 1)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the run uses `SparseSGLD.auto` and `SamplingSchedule`."""
+        return self.schedule == "sampling"
 
     @property
     def cycle_steps(self) -> int:
-        return max(self.steps // self.cycles, 1)
+        return max(self.steps // (self.cycles or 1), 1)
 
     def lasting(self, steps: int) -> "Recipe":
         """Return this recipe with another length, and its phases stretched to match."""
-        if steps == self.steps:
-            return self
+        if steps == self.steps or self.is_automatic:
+            return dataclasses.replace(self, steps=steps)
         sampler = {"density_steps": 1000, **self.sampler}
         posterior = {"burn_in": 0, "thin": 1, **self.posterior}
         sampler["density_steps"] = sampler["density_steps"] * steps // self.steps

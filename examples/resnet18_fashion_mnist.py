@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, RandomSampler
 from tqdm import tqdm
 
 from devices import chosen_device
-from sparse_sgld import CyclicalLR, Posterior, SparseSGLD, metrics
+from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD, metrics
 from sparse_sgld.datasets import fashion_mnist
 
 
@@ -28,29 +28,16 @@ def main() -> None:
     torch.manual_seed(0)
     train_set, test_set = fashion_mnist()
     model = pretrained_resnet18().to(device)
-    # The new head's weights are far smaller than the pretrained ones, and would lose their place
-    # to them. It and the first convolution are 0.1% of the network, so both stay dense.
-    named = dict(model.named_parameters())
-    ends = [(name, named.pop(name)) for name in ("conv1.weight", "fc.weight")]
-    sampler = SparseSGLD(
-        [{"params": list(named.items())}, {"params": ends, "sparse": False}],
-        lr=0.004,
-        num_data=len(train_set),
-        momentum=0.9,
-        precondition=True,
-        temperature=0.001,
-        density=0.1,
-        density_steps=steps // 2,
-    )
-    scheduler = CyclicalLR(sampler, steps)
-    posterior = Posterior(model, sampler, burn_in=steps * 9 // 10, thin=max(steps // 20, 1))
+    sampler = SparseSGLD.auto(model.named_parameters(), len(train_set), density=0.1)
+    schedule = SamplingSchedule(sampler, steps)
+    posterior = Posterior(model, sampler, schedule=schedule)
 
     loader = DataLoader(train_set, 32, sampler=RandomSampler(train_set, num_samples=32 * steps))
     for images, labels in tqdm(loader):
         sampler.zero_grad()
         F.cross_entropy(model(images.to(device)), labels.to(device)).backward()
         sampler.step()
-        scheduler.step()
+        schedule.step()
         posterior.collect()
 
     images, labels = test_set.tensors

@@ -4,6 +4,7 @@ import dataclasses
 import io
 import json
 import pickle
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,9 @@ from torch.utils.data import TensorDataset
 from recipe import Recipe
 from sparse_sgld import Posterior, atomic_write, metrics, plots
 from sparse_sgld.datasets import FASHION_MNIST_CLASSES
+from unfamiliar import auroc, digits_like, mean_image
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CURVE_IMAGES = 2000  # the curve is scored on the first of the test images, to save time
 Curve = list[tuple[int, float, float]]  # step, accuracy, density
 
@@ -79,6 +81,11 @@ class RunFolder:
         outputs = posterior.predict(images, batch_size=250)
         each = outputs.softmax(-1)
         mean = each.mean(0)
+        with warnings.catch_warnings(action="ignore"):  # the summary says if samples are alike
+            doubts = {
+                name: posterior.uncertainty(x, batch_size=250).mutual_information
+                for name, x in {"clothes": images, "digits": digits_like(images)}.items()
+            }
         included = torch.cat([p.flatten() for p in posterior.inclusion_probability().values()])
         scores = {
             "accuracy": float((outputs.argmax(-1) == labels).double().mean()),
@@ -88,6 +95,7 @@ class RunFolder:
             "nll": metrics.nll(mean, labels),
             "brier": metrics.brier(mean, labels),
             "ece": metrics.calibration_error(mean, labels),
+            "auroc": auroc(*doubts.values()),
             "density": float(included.double().mean()),
             "samples": len(posterior),
             "steps": recipe.steps,
@@ -99,12 +107,18 @@ class RunFolder:
 
         steps, accuracy, density = zip(*curve, strict=True)
         names = FASHION_MNIST_CLASSES
-        # Pixels come less the mean training image; each one's darkest value puts that back.
-        pictures = images - images.amin(0)
+        pictures, wrong = images + mean_image(images), mean.argmax(1) != labels
+        groups = {
+            "clothes named rightly": doubts["clothes"][~wrong],
+            "clothes named wrongly": doubts["clothes"][wrong],
+            "digits, never seen": doubts["digits"],
+        }
         figures = {
             "run": plots.run(
                 steps, accuracy, density, min(recipe.posterior.get("burn_in", 0), steps[-1])
             ),
+            "averaging": plots.averaging(outputs, labels),
+            "doubt": plots.doubt(groups),
             "accuracy_by_class": plots.accuracy_by_class(outputs, labels, names),
             "reliability": plots.reliability(mean, labels),
             "density_by_layer": plots.density_by_layer(posterior),
@@ -116,8 +130,12 @@ class RunFolder:
         for name, figure in figures.items():
             with atomic_write(self.path / f"{name}.png") as file:
                 figure.savefig(file, format="png")
+        gain = 100 * (scores["ensemble_accuracy"] - scores["accuracy"])
+        print(posterior.summary(images[:CURVE_IMAGES], batch_size=250))
         print(
             f"Test accuracy {scores['accuracy']:.2%} per sample and "
             f"{scores['ensemble_accuracy']:.2%} averaged, with {scores['density']:.2%} of the "
-            f"weights. Results are in {self.path}."
+            f"weights: averaging gains {gain:.2f} "
+            f"points, and NLL is {scores['nll']:.3f}.\nThe samples' disagreement tells digits from "
+            f"clothes with an AUROC of {scores['auroc']:.3f}. Results are in {self.path}."
         )

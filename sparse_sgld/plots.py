@@ -1,18 +1,26 @@
 """Figures of a run and its posterior. Each function returns a matplotlib `Figure`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, PercentFormatter
 from torch import Tensor
 
 from . import metrics
-from ._figures import BLUE, GREY, ORANGE, new_figure, plain
+from ._figures import BLUE, GREEN, GREY, ORANGE, new_figure, plain
 from .posterior import Posterior
 
-__all__ = ["accuracy_by_class", "density_by_layer", "least_certain", "reliability", "run"]
+__all__ = [
+    "accuracy_by_class",
+    "averaging",
+    "density_by_layer",
+    "doubt",
+    "least_certain",
+    "reliability",
+    "run",
+]
 
 _PERCENT = FuncFormatter(lambda value, _: f"{100 * value:g}%")
 
@@ -38,6 +46,45 @@ def run(
         axes.axvspan(0, burn_in, color=GREY, alpha=0.15, linewidth=0, label="burn-in")
     if burn_in:
         top.legend(loc="lower right")
+    return figure
+
+
+def averaging(outputs: Tensor, labels: Tensor) -> Figure:
+    """Plot each sample's scores, and those of the average so far; `outputs` is from `predict`."""
+    each = outputs.cpu().double().softmax(-1)
+    counts = range(1, len(each) + 1)
+    so_far = each.cumsum(0) / torch.tensor(counts, device="cpu")[:, None, None]
+    figure, panels = new_figure(8, 3.4, columns=2)
+    for axes, name, score in zip(
+        panels, ("accuracy", "NLL"), (metrics.accuracy, metrics.nll), strict=True
+    ):
+        axes.plot(counts, [score(p, labels) for p in each], "o", color=GREY, label="one sample")
+        averaged = [score(p, labels) for p in so_far]
+        axes.plot(counts, averaged, color=BLUE, marker=".", label="all so far, averaged")
+        axes.set(xlabel="sample", ylabel=name)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    panels[0].yaxis.set_major_formatter(PercentFormatter(1))
+    panels[0].legend()
+    figure.suptitle("What averaging gains")
+    return figure
+
+
+def doubt(groups: Mapping[str, Tensor]) -> Figure:
+    """Plot the spread of the mutual information from `uncertainty`, in named groups of inputs."""
+    least = 1e-5
+    figure, (axes,) = new_figure(7, 3.8)
+    axes.set_prop_cycle(color=[BLUE, ORANGE, GREEN, GREY])
+    edges, lines, names = torch.logspace(-5, 1, 37, device="cpu").numpy(), [], []
+    for name, values in groups.items():
+        if values.numel():
+            clipped = values.detach().cpu().double().flatten().clamp(1.01 * least, 9.9).numpy()
+            share = [1 / len(clipped)] * len(clipped)
+            lines.append(axes.hist(clipped, edges, weights=share, histtype="step", lw=2)[2][0])
+            names.append(plain(name))
+    axes.set(xscale="log", xlabel=f"mutual information (nats; at least {least:g})")
+    axes.set(ylabel="share of the group", title="Where the samples disagree")
+    axes.yaxis.set_major_formatter(_PERCENT)
+    axes.legend(lines, names)
     return figure
 
 

@@ -5,10 +5,11 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from sparse_sgld import SparseSGLD
+from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
+WARM = {"temperature": 1, "slab_precision": "learn"}
 
 
 def mlp(seed=0, width=24):
@@ -42,6 +43,37 @@ def train(model, sampler, steps, posterior=None):
         sampler.step(lambda step=sampler.steps: backward(model, step))
         if posterior is not None:
             posterior.collect()
+
+
+def scheduled(model, steps=40, cycles=2, **options):
+    sampler = SparseSGLD.auto(model.named_parameters(), 1000, 0.2, **{"seed": 1, **options})
+    return sampler, SamplingSchedule(sampler, steps, cycles)
+
+
+class Run:
+    """The README's loop."""
+
+    PARTS = "model", "sampler", "schedule", "posterior"
+
+    def __init__(self, seed=0, **options):
+        self.model = mlp(seed)
+        self.sampler, self.schedule = scheduled(self.model, **options)
+        self.posterior = Posterior(self.model, self.sampler, schedule=self.schedule)
+
+    def on(self, steps, batch_number=None):
+        for _ in range(steps):
+            backward(self.model, self.sampler.steps if batch_number is None else batch_number)
+            self.sampler.step()
+            self.schedule.step()
+            self.posterior.collect()
+        return self
+
+    def state_dict(self):
+        return {name: getattr(self, name).state_dict() for name in self.PARTS}
+
+    def load_state_dict(self, saved):
+        for name in self.PARTS:
+            getattr(self, name).load_state_dict(saved[name])
 
 
 def through_file(state):

@@ -43,6 +43,7 @@ def main() -> None:
         "drawn_accuracy": 100,
         "ensemble_accuracy": 100,
         "nll": 1,
+        "auroc": 1,
         "ece": 100,
     }
     row = [spread((run[name] for run in runs), 2 if s > 1 else 3, s) for name, s in scales.items()]

@@ -9,7 +9,7 @@ WARM_UP = 0.03  # of a cycle
 
 def usual_cycles(total_steps: int, weights: int, num_data: int, warm: bool) -> int:
     """Return how many cycles fit. One that is too short costs more than its sample adds."""
-    length = max(3.6 * math.sqrt(weights), 6 * math.sqrt(num_data), 1000 if warm else 400)
+    length = max(3.6 * math.sqrt(weights), 6 * math.sqrt(num_data), 1500 if warm else 400)
     return min(max(int(total_steps // length), 1), MOST_CYCLES)
 
 
@@ -24,7 +24,7 @@ class Cycles:
     @property
     def _fall(self) -> float:
         """The share of a cycle over which the budget falls."""
-        return 0.6 if self.warm else 0.8
+        return 0.7 if self.warm else 0.8
 
     @property
     def _hold(self) -> float:

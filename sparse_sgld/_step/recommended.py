@@ -10,12 +10,14 @@ from torch import Tensor
 from ..likelihoods import is_noise
 from .origins import Origin, origins_of
 from .slab import LEARN
+from .start import check_parameter
 from .store import Group
 
 COLD = 0.001
 DENSE_SHARE = 0.05  # of the budget, for the smallest tensors
 # The spike is this many times narrower than a tensor's weights.
 SPIKE_NARROWNESS = 25
+SIZE_POWER = 0.25  # how much more a large pretrained tensor is thinned
 
 
 def groups_for(
@@ -23,6 +25,8 @@ def groups_for(
 ) -> list[Group]:
     groups = _single_groups(params)
     tensors = [item[1] if isinstance(item, tuple) else item for g in groups for item in g["params"]]
+    for tensor in tensors:
+        check_parameter([{"params": tensors}], tensor)
     return [
         {name: value for name, value in options.items() if name not in overridden} | group
         for group, options in zip(groups, _options_for(tensors, num_data, density), strict=True)
@@ -62,7 +66,7 @@ def _options_for(params: list[Tensor], num_data: int, density: float) -> list[di
         if parameter.dim() > 1 and parameter.numel():  # a vector goes with the matrix before it
             lr = _step_size(parameter, size, origin.trained, depth)
         if origin.trained:
-            scale = max(size, lr) * (parameter.numel() / usual_size) ** 0.25
+            scale = max(size, lr) * (parameter.numel() / usual_size) ** SIZE_POWER
         else:
             scale = max(size, 10 * lr)  # where training will take it
         slab = num_data**0.75 / (3000 if origin.trained else 300)

@@ -34,7 +34,7 @@ def _disturb(parameter: Tensor, origin: Origin, key: tuple[int, int], number: in
         own.mul_(KEPT_SIZE).add_((1 - KEPT_SIZE) * origin.mean)
         return
     keeping, drawing = (draws.stream(*key, number, p) for p in (draws.KEEP, draws.REDRAW))
-    flat = own.reshape(-1)
+    flat = own.contiguous().view(-1)
     for start in range(0, len(flat), CHUNK):
         piece = flat[start : start + CHUNK]
         position = torch.arange(len(piece), device=own.device) + first + start
@@ -42,4 +42,5 @@ def _disturb(parameter: Tensor, origin: Origin, key: tuple[int, int], number: in
         fresh = origin.std * draws.normal(draws.bits(position, *drawing))
         kept = KEPT_SIZE * (piece - origin.mean) * stays
         piece.copy_(origin.mean + kept + fresh)
-    own.copy_(flat.view(own.shape))
+    if not own.is_contiguous():
+        own.copy_(flat.view(own.shape))

@@ -19,7 +19,7 @@ def admit(chain: Chain, groups: list[Group], new: list[Group]) -> None:
     entries, store, first = {}, chain.store, len(new) == len(groups)
     for group in new:
         for parameter in group["params"]:
-            _check_parameter(groups, parameter)
+            check_parameter(groups, parameter)
             sparse = parameter.dim() >= 2 if group["sparse"] is None else group["sparse"]
             entries[parameter] = _first_entry(parameter, sparse, chain.settings.init)
         _warn_of_weight_norm(group, entries)
@@ -49,7 +49,7 @@ def admit(chain: Chain, groups: list[Group], new: list[Group]) -> None:
                 own.masked_fill_(~mask_of(own, entry), 0)
 
 
-def _check_parameter(groups: list[Group], parameter: Tensor) -> None:
+def check_parameter(groups: list[Group], parameter: Tensor) -> None:
     if torch.nn.parameter.is_lazy(parameter):
         raise ValueError("a lazy parameter has no shape yet: run one forward pass first")
     problem = shards.problem_with(parameter)

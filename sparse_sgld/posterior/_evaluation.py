@@ -50,7 +50,10 @@ class Evaluation(nn.Module):
     def __init__(self, model: nn.Module, likelihood: Likelihood) -> None:
         super().__init__()
         self.model, self.likelihood = model, likelihood
-        self._live = tensors_of(model, likelihood)
+        # A likelihood may be part of the model too. Its noise then gets the model's name alone.
+        live = tensors_of(model, likelihood)
+        names = {id(tensor): name for name, tensor in reversed(live.items())}
+        self._live = {name: tensor for name, tensor in live.items() if names[id(tensor)] == name}
         self._device = next(iter(self._live.values())).device
         self._flat: dict[str, Tensor] = {}
         self._tensors: dict[str, Tensor] = {}
@@ -65,7 +68,7 @@ class Evaluation(nn.Module):
 
     def _with(self, sample: Sample, group: Sequence[Call], fold: Fold, results: list[Any]) -> int:
         for name, stored in sample.tensors.items():
-            if self._held.get(name) is not stored:
+            if self._held.get(name) is not stored and name in self._live:
                 self._hold(name, stored)
         return int(torch.func.functional_call(self, self._tensors, (group, fold, results)))
 

@@ -19,7 +19,7 @@ from ._collection import Collection
 from ._diagnostics import diagnose
 from ._evaluation import Evaluation, Fold, joined
 from ._inputs import Inputs
-from ._predictive import KINDS, Assumed, Interval, Uncertainty, quantile
+from ._predictive import KINDS, Assumed, Interval, Uncertainty, add_probabilities, quantile
 from ._samples import (
     Sample,
     check_architecture,
@@ -114,14 +114,11 @@ class Posterior:
                 "collect a new chain in a new Posterior and merge the two."
             )
         self._refuse_unsampled_noise()
-        if self._schedule is None and "origins" in self._sampler.param_groups[0]:
-            raise ValueError(
-                "the sampler has a SamplingSchedule, under which few steps are samples: give it to "
-                "Posterior, or to its load(), as schedule"
-            )
         is_due = None if self._schedule is None else self._schedule.is_due()
         if not self._collection.wants(self._sampler.steps, is_due):
             return False
+        if is_due is None and "origins" in self._sampler.param_groups[0]:
+            _trust.warn_of_missing_schedule()
         check_architecture(self._shapes, shapes_of(self._model, self._likelihood))
         previous = self._samples[-1] if self._samples else None
         live = tensors_of(self._model, self._likelihood)
@@ -175,8 +172,7 @@ class Posterior:
         reader = self._reader()
 
         def fold(total: Tensor | None, output: Tensor, _: Any) -> Tensor:
-            probabilities = reader._probabilities(output)
-            return probabilities if total is None else total.add_(probabilities)
+            return add_probabilities(total, output, reader)
 
         return self._fold(x, None, batch_size, fold, lambda total: [total.div_(len(self))])[0]
 

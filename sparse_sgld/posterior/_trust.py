@@ -40,6 +40,15 @@ def _spread(samples: Sequence[Sample], model: nn.Module) -> tuple[float, bool]:
     return apart, apart < (ALIKE if _temperatures(samples)[0] >= COLD_BELOW else ALIKE_IF_COLD)
 
 
+def warn_of_missing_schedule() -> None:
+    warnings.warn(
+        "the sampler has run under a SamplingSchedule, in whose cycles most steps are half-trained "
+        "networks. Give it to Posterior, or to its load(), as schedule.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+
+
 def warn_if_alike(
     samples: Sequence[Sample], model: nn.Module, noise_is_sampled: bool = False
 ) -> None:

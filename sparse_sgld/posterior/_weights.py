@@ -51,15 +51,19 @@ def distance(first: Sample, second: Sample, model: nn.Module) -> float:
     Tensors that did not move at all, as in a frozen backbone, are left out.
     """
     apart = size = 0.0
-    for name, parameter in model.named_parameters():
+    for name, _ in model.named_parameters():
         a, b = first.tensors[name], second.tensors[name]
         if a is not b and not a.equals(b):
-            x, y = (_dense(stored, parameter.numel()) for stored in (a, b))
-            apart += float(torch.dist(x, y)) ** 2
-            size += (float(x.norm()) ** 2 + float(y.norm()) ** 2) / 2
+            squares = _dot(a, a) + _dot(b, b)
+            apart, size = apart + max(squares - 2 * _dot(a, b), 0), size + squares / 2
     return math.sqrt(apart / size) if size else 0.0
 
 
-def _dense(stored: Stored, size: int) -> Tensor:
-    dtype = torch.promote_types(stored.values.dtype, torch.float32)
-    return stored.write(torch.empty(size, dtype=dtype, device="cpu"))
+def _dot(a: Stored, b: Stored) -> float:
+    x, y = a.values, b.values
+    if a.index is not None and b.index is not None:
+        if a is not b:
+            x, y = x[torch.isin(a.index, b.index)], y[torch.isin(b.index, a.index)]
+    elif a.index is not None or b.index is not None:
+        x, y = (x, y[a.index]) if b.index is None else (x[b.index], y)
+    return float(x.double() @ y.double())

@@ -25,14 +25,9 @@ RECIPE = """
 steps = 40
 batch_size = 10
 checkpoint_every = 4
-sampler.lr = 0.003
-sampler.momentum = 0.9
-sampler.precondition = true
-sampler.temperature = 0
-sampler.spike_precision = 1e6
+schedule = "sampling"
+cycles = 2
 sampler.density = 0.1
-sampler.density_steps = 20
-posterior = {burn_in = 22, thin = 6}
 """
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
@@ -83,9 +78,9 @@ def test_it_says_why_it_leaves_a_gpu_idle(built_for, advice, monkeypatch, capsys
 def test_it_learns_and_writes_its_results(unbroken):
     scores = json.loads((unbroken / "metrics.json").read_text())
     assert min(scores["accuracy"], scores["ensemble_accuracy"]) > 0.9
-    assert (scores["density"], scores["samples"]) == (pytest.approx(0.1), 3)
-    assert {"nll", "ece"} <= scores.keys()
-    assert len(list(unbroken.glob("*.png"))) == 5
+    assert (scores["density"], scores["samples"]) == (pytest.approx(0.1), 4)
+    assert {"nll", "ece", "auroc"} <= scores.keys()
+    assert len(list(unbroken.glob("*.png"))) == 7
 
 
 def test_after_kills_at_any_moment_the_result_is_the_same(flags, unbroken, no_drawing, tmp_path):
@@ -113,25 +108,36 @@ def test_a_full_disk_leaves_the_last_checkpoint_and_the_run_can_be_extended(
     flags, no_drawing, tmp_path
 ):
     arguments = [*flags, "--out", str(tmp_path)]
-    main([*arguments, "--steps", "4"])
+    main([*arguments, "--steps", "10"])
     good = (tmp_path / "checkpoint.pt").read_bytes()
 
     def with_no_room():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
-        main([*arguments, "--steps", "8", "--resume"])
+        main([*arguments, "--steps", "21", "--resume"])
 
     child = in_child(with_no_room)
     child.join()
     assert child.exitcode == 1
     assert (tmp_path / "checkpoint.pt").read_bytes() == good
-    main([*arguments, "--steps", "8", "--resume"])
-    assert checkpoint(tmp_path)["sampler"]["sampler"]["steps"] == 8
+    main([*arguments, "--steps", "21", "--resume"])
+    assert checkpoint(tmp_path)["sampler"]["sampler"]["steps"] == 21
+    assert checkpoint(tmp_path)["schedule"]["cycles"] == 4
 
     with pytest.raises(SystemExit, match="another recipe or seed"):
         main([*arguments, "--seed", "3", "--resume"])
     (tmp_path / "checkpoint.pt").write_bytes(good[:1000])
     with pytest.raises(SystemExit, match="damaged"):
         main([*arguments, "--resume"])
+
+
+def test_a_checkpoint_of_format_2_resumes(flags, no_drawing, tmp_path):
+    saved = gzip.decompress((FIXTURES / "example_checkpoint_v2.pt.gz").read_bytes())
+    (tmp_path / "checkpoint.pt").write_bytes(saved)
+    main([*flags[:2], "--out", str(tmp_path), "--resume", "--steps", "10"])
+    posterior = Posterior.load(tmp_path / "posterior.safetensors", LeNet5())
+    assert posterior.steps == [5, 10]
+    before = torch.load(io.BytesIO(saved), weights_only=True)["model"]
+    assert_same(posterior.load_sample(0, LeNet5()).state_dict(), before)
 
 
 def test_a_checkpoint_of_format_1_resumes(flags, no_drawing, tmp_path):

@@ -13,9 +13,18 @@ FIXTURE = FIXTURES / "recipe_v1.toml"
 )
 def test_every_recipe_builds_and_collects_samples(path):
     recipe = read_recipe(path)
-    sampler, _ = build(LeNet5(), recipe, 60_000)
-    assert sampler.param_groups[0]["lr"] == recipe.sampler["lr"]
-    assert recipe.posterior["burn_in"] + recipe.posterior["thin"] < recipe.steps
+    parts = build(LeNet5(), recipe, 60_000)
+    if recipe.is_automatic:
+        assert parts["schedule"].cycles >= 4
+    else:
+        assert parts["sampler"].param_groups[0]["lr"] == recipe.sampler["lr"]
+        assert recipe.posterior["burn_in"] + recipe.posterior["thin"] < recipe.steps
+
+
+def test_format_2_opens_and_stretches():
+    recipe = read_recipe(FIXTURES / "recipe_v2.toml").lasting(400)
+    assert (recipe.steps, recipe.sampler, recipe.posterior) == (400, {"density": 0.01}, {})
+    assert (recipe.is_automatic, recipe.cycles) == (True, None)
 
 
 def test_format_1_opens_and_stretches():
@@ -51,9 +60,10 @@ def test_letter_case_and_no_break_spaces_do_not_matter(encoding, tmp_path):
         ("[sampler]\nlr = true", "sampler.lr must be a number"),
         ("sampler = 1", "must be a table"),
         ("steps = 0", "steps must be at least 1"),
-        ("version = 2\nnew = 1", "upgrade"),
+        ("version = 3\nnew = 1", "upgrade"),
         ("steps = ", "Invalid value"),
         ("", "sampler.lr is missing"),
+        ("schedule = 'sampling'", "sampler.density is missing"),
         pytest.param("#" * 1_000_001, "at most", id="huge"),
     ],
 )

@@ -9,7 +9,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import Shard, distribute_tensor
 
-from sparse_sgld import Posterior, _kernels
+from sparse_sgld import Posterior, SamplingSchedule, _kernels
 from tests.helpers import backward, batch, sampler_for, train
 
 USUAL = {"precondition": True, "lr": 0.005}
@@ -21,6 +21,7 @@ CASES = {
     "ties": {"lr": 0.0, "spike_precision": 2.0**50, "precondition": False, "boost": False},
     "nonzero": {"init": "nonzero"},
     "reference": {},
+    "scheduled": {"slab_precision": "learn"},
 }
 
 
@@ -56,6 +57,10 @@ def run(case, ranks=0, steps=12):
             patch.setattr(_kernels, "choose", lambda *_: _kernels.Reference)
         sampler = sampler_for(model, **USUAL | CASES[case])
         posterior = Posterior(model, sampler, thin=3)
+        if case == "scheduled":
+            schedule = SamplingSchedule(sampler, steps, 2)
+            sampler.register_step_post_hook(lambda *_: schedule.step())
+            posterior = Posterior(model, sampler, schedule=schedule)
         train(model, sampler, steps, posterior)
     return model, sampler, posterior
 

@@ -12,7 +12,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.nn.parallel import DistributedDataParallel
 
 from sparse_sgld import Posterior
-from tests.helpers import assert_same, backward, batch, mlp, sampler_for, train
+from tests.helpers import WARM, assert_same, backward, batch, mlp, sampler_for, scheduled, train
 from tests.loops import sharded
 from tests.loops.sharded import CASES, USUAL, network, outcome, run
 
@@ -49,6 +49,14 @@ def work(rank, folder):
             sampler.step(lambda wrapped=wrapped, step=step: backward(wrapped, 2 * step + rank))
         results[name] = {"model": model.state_dict(), "sampler": sampler.state_dict()}
 
+    model = mlp(seed=rank)
+    sampler, schedule = scheduled(model, steps=24, seed=None, **WARM)
+    wrapped = DistributedDataParallel(model)
+    for step in range(24):
+        sampler.step(lambda step=step: backward(wrapped, 2 * step + rank))
+        schedule.step()
+    results["scheduled"] = {"model": model.state_dict(), "sampler": sampler.state_dict()}
+
     model = mlp()
     sampler = sampler_for(model, seed=rank)
     sampler.step(lambda: backward(model))
@@ -73,7 +81,7 @@ def folder(tmp_path_factory):
 
 def test_ranks_share_one_chain_unless_given_seeds(folder):
     first, second = (torch.load(folder / f"{rank}.pt", weights_only=True) for rank in (0, 1))
-    for name in DDP_CASES:
+    for name in (*DDP_CASES, "scheduled"):
         assert_same(first[name], second[name])
         assert sum(tensor.count_nonzero() for tensor in first[name]["model"].values()) == 67
     assert not torch.equal(first["independent"], second["independent"])

@@ -10,10 +10,10 @@ from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
 from torch.utils.data import DataLoader
 
-from sparse_sgld import Posterior
+from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD, likelihoods
 from sparse_sgld.integrations.lightning import PosteriorCallback as LightningCallback
 from sparse_sgld.integrations.transformers import PosteriorCallback as HuggingFaceCallback
-from tests.helpers import assert_same, batch, mlp, sampler_for
+from tests.helpers import WARM, Run, assert_same, batch, mlp, sampler_for, scheduled
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 X, Y = batch()
@@ -42,8 +42,8 @@ class Module(lightning.LightningModule):
         return sampler_for(self, **self.options)
 
 
-def fit(module, epochs, accumulate=1, checkpoint=None, **options):
-    callback = LightningCallback(burn_in=2, thin=2)
+def fit(module, epochs, accumulate=1, checkpoint=None, callback=None, **options):
+    callback = callback or LightningCallback(burn_in=2, thin=2)
     quiet = dict.fromkeys(
         ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
     )
@@ -68,6 +68,47 @@ def test_lightning(screening, accumulate, tmp_path):
     torch.testing.assert_close(resumed.network.state_dict(), plain_loop(12, screening=screening))
     assert posterior.steps == [4, 6, 8, 10, 12]
     assert trainer.callback_metrics["density"].item() == pytest.approx(67 / 339)
+
+
+class Scheduled(Module):
+    interval = "step"
+
+    def configure_optimizers(self):
+        sampler, schedule = scheduled(self, steps=12, **WARM)
+        return [sampler], [{"scheduler": schedule, "interval": self.interval}]
+
+
+def test_lightning_with_a_schedule(tmp_path):
+    trainer, _ = fit(Scheduled(), 6, callback=LightningCallback())
+    trainer.save_checkpoint(tmp_path / "half.ckpt")
+    _, posterior = fit(Scheduled(5), 12, 1, tmp_path / "half.ckpt", LightningCallback())
+    expected = Run(steps=12, **WARM).on(12, batch_number=0).posterior
+    assert posterior.steps == expected.steps
+    assert_same(posterior.predict(X), expected.predict(X))
+
+    by_epoch, rows = Scheduled(), DataLoader(list(zip(X, Y, strict=True)), 4)
+    by_epoch.interval, trainer.fit_loop.max_epochs = "epoch", 7
+    with pytest.raises(RuntimeError, match='"interval": "step"'):
+        trainer.fit(by_epoch, rows)
+
+
+def test_lightning_with_the_likelihood_inside_the_module():
+    class Regression(Module):
+        def __init__(self):
+            super().__init__()
+            self.likelihood = likelihoods.Gaussian()
+
+        def training_step(self, batch):
+            return self.likelihood(self(batch[0]), batch[0][:, :3])
+
+        def configure_optimizers(self):
+            sampler = SparseSGLD.auto(self.parameters(), 16, 0.5)
+            return [sampler], [{"scheduler": SamplingSchedule(sampler, 12), "interval": "step"}]
+
+    module = Regression()
+    _, posterior = fit(module, 12, callback=LightningCallback(11, likelihood=module.likelihood))
+    loss = module.training_step([X]).detach()
+    torch.testing.assert_close(-posterior.log_likelihood(X, X[:, :3]).mean(), loss)
 
 
 def test_lightning_accumulation_is_refused_with_holdout():
@@ -104,7 +145,7 @@ class Classifier(nn.Module):
         )
 
 
-def hugging_face(model, folder, max_grad_norm=0, **options):
+def hugging_face(model, folder, max_grad_norm=0, with_schedule=False, **options):
     arguments = transformers.TrainingArguments(
         folder, max_steps=12, per_device_train_batch_size=8, gradient_accumulation_steps=2,
         lr_scheduler_type="constant", max_grad_norm=max_grad_norm, save_steps=6, logging_steps=6,
@@ -113,6 +154,8 @@ def hugging_face(model, folder, max_grad_norm=0, **options):
     callback = HuggingFaceCallback(burn_in=2, thin=2)
     rows = [{"x": x, "labels": y} for x, y in zip(X, Y, strict=True)]
     optimizers = sampler_for(model, **options), None
+    if with_schedule:
+        callback, optimizers = HuggingFaceCallback(), scheduled(model, steps=12, **WARM)
     trainer = transformers.Trainer(
         model, arguments, train_dataset=rows, optimizers=optimizers, callbacks=[callback]
     )
@@ -132,6 +175,16 @@ def test_hugging_face(tmp_path):
     assert_same(resumed_callback.posterior.state_dict(), callback.posterior.state_dict())
     with pytest.raises(FileNotFoundError, match="resume_from"):
         hugging_face(Classifier(), tmp_path / "other")[0].train(str(tmp_path / "checkpoint-6"))
+
+
+def test_hugging_face_with_a_schedule(tmp_path):
+    trainer, callback = hugging_face(Classifier(), tmp_path, with_schedule=True)
+    trainer.train()
+    expected = Run(steps=12, **WARM).on(12, batch_number=0).posterior
+    torch.testing.assert_close(callback.posterior.predict(X), expected.predict(X))
+    resumed, resumed_callback = hugging_face(Classifier(5), tmp_path, with_schedule=True)
+    resumed.train(str(tmp_path / "checkpoint-6"))
+    assert_same(resumed_callback.posterior.state_dict(), callback.posterior.state_dict())
 
 
 @pytest.mark.parametrize("place", [0, 99])

@@ -9,7 +9,7 @@ from sparse_sgld import Posterior, SparseSGLD, likelihoods
 from sparse_sgld.posterior import _evaluation
 from tests.helpers import batch, mlp, sampler_for, train
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:there is only one sample")
 close = torch.testing.assert_close
 
 

@@ -1,0 +1,85 @@
+"""`Posterior.summary`, and the warnings that go with it."""
+
+import re
+
+import pytest
+import torch
+from torch import nn
+
+from sparse_sgld import Posterior, SparseSGLD, likelihoods
+from tests.helpers import FIXTURES, Run, batch, mlp, sampler_for, train
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def words(posterior, x):
+    return " ".join(posterior.summary(x).split())
+
+
+@pytest.mark.parametrize("momentum", [0, 0.8])
+@pytest.mark.parametrize("precondition", [False, True])
+@pytest.mark.parametrize("added", [0, 2])
+def test_the_measured_temperature_is_that_of_the_weights(added, precondition, momentum):
+    """In a quadratic well the weights' variance tells T, whether T comes from noise or gradients."""
+    n, lr, model = 100, 0.01 if precondition else 0.02, nn.Linear(4000, 1, bias=False)
+    options = {"momentum": momentum, "precondition": precondition, "slab_precision": 1e-6}
+    sampler = SparseSGLD([{"params": model.weight, "sparse": False}], lr, n, **options)
+    posterior = Posterior(model, sampler, burn_in=250, thin=25)
+    stiffness = 5 if added and precondition else 1  # or it would take long to settle
+    for _ in range(300):
+        shaken = (2 * added * (1 - momentum) / (lr * n)) ** 0.5 * (1 + 2 * precondition)
+        model.weight.grad = stiffness * model.weight.detach() + shaken * torch.randn(1, 4000)
+        sampler.step()
+        posterior.collect()
+    text = words(posterior, torch.ones(2, 4000))
+    measured = float(re.search(r"ran at temperature ([\d.]+),", text)[1])
+    assert measured == pytest.approx(stiffness * n * float(model.weight.detach().var()), rel=0.15)
+    assert ("too hot" in text and "Lower lr" in text) if added else "as it should be" in text
+
+
+def test_samples_of_one_cold_mode_warn_and_those_of_several_do_not(tmp_path):
+    model, (x, _) = mlp(), batch()
+    sampler = sampler_for(model, temperature=0.001, lr=1e-4)
+    posterior = Posterior(model, sampler, burn_in=10, thin=2)
+    train(model, sampler, 20, posterior)
+    posterior.save(tmp_path / "cold")
+    for each in (posterior, Posterior.load(tmp_path / "cold", model)):
+        with pytest.warns(RuntimeWarning, match="all but identical.*SamplingSchedule"):
+            each.uncertainty(x)
+        assert re.search("all but identical.*SamplingSchedule.*set to 0.001", words(each, x))
+
+    posterior = Run().on(40).posterior
+    _, entropy, information = posterior.uncertainty(x)
+    named = posterior.predict(x).argmax(2)
+    differ = (named[:, None] != named).sum() / (16 * len(named) * (len(named) - 1))
+    flat = [
+        torch.cat([p.flatten() for p in posterior.load_sample(i, mlp()).parameters()])
+        for i in range(4)
+    ]
+    apart = max(
+        (flat[0] - other).norm() / (flat[0] @ flat[0] + other @ other).div(2).sqrt()
+        for other in flat[2:]
+    )
+    assert f"differ by {100 * apart:.3g}%" in words(posterior, x)
+    share = information.sum() / entropy.sum()
+    assert re.search(f"{differ:.1%} of the time.*{share:.1%} of all.*enough", words(posterior, x))
+
+
+def test_a_cold_regression_warns_of_narrow_intervals():
+    model, likelihood, x = nn.Linear(2, 1), likelihoods.Gaussian(), torch.randn(30, 2)
+    sampler = SparseSGLD([*model.parameters(), *likelihood.parameters()], 0.1, 30, temperature=0.01)
+    posterior = Posterior(model, sampler, likelihood=likelihood)
+    for _ in range(5):
+        sampler.zero_grad()
+        likelihood(model(x), x[:, 0]).backward()
+        sampler.step()
+        posterior.collect()
+    with pytest.warns(RuntimeWarning, match="too narrow.*temperature=1"):
+        posterior.predict_interval(x)
+    deviation = posterior.predict(x).var(0, correction=0).mean().sqrt()
+    assert re.search(f"deviation of {deviation:.3g},.*too narrow", words(posterior, x))
+
+
+def test_a_file_of_format_1_has_a_summary():
+    posterior = Posterior.load(FIXTURES / "posterior_v1.safetensors", mlp())
+    assert "temperature is not in this file" in words(posterior, batch()[0])
