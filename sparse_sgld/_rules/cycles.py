@@ -9,7 +9,7 @@ WARM_UP = 0.03  # of a cycle
 
 def usual_cycles(total_steps: int, weights: int, num_data: int, warm: bool) -> int:
     """Return how many cycles fit. One that is too short costs more than its sample adds."""
-    length = max(3.6 * math.sqrt(weights), 6 * math.sqrt(num_data), 1500 if warm else 400)
+    length = max(8 * math.sqrt(num_data), 1500 if warm else 400) * max(math.sqrt(weights / 1e6), 1)
     return min(max(int(total_steps // length), 1), MOST_CYCLES)
 
 

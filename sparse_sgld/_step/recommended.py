@@ -14,10 +14,11 @@ from .start import check_parameter
 from .store import Group
 
 COLD = 0.001
+LARGEST_LR = 0.02
 DENSE_SHARE = 0.05  # of the budget, for the smallest tensors
 # The spike is this many times narrower than a tensor's weights.
 SPIKE_NARROWNESS = 25
-SIZE_POWER = 0.25  # how much more a large pretrained tensor is thinned
+SIZE_POWER = 0.125  # how much more a large pretrained tensor is thinned
 
 
 def groups_for(
@@ -60,21 +61,22 @@ def _options_for(params: list[Tensor], num_data: int, density: float) -> list[di
     sparse = _sparse(params, origins, density)
     # Cold weights fit the data too well to tell how large its noise is.
     warm = any(map(is_noise, params))
-    options, lr = [], 0.02 / math.sqrt(depth)
+    # Before a normalisation the prior cannot shrink what is computed, and only makes steps larger.
+    slab = num_data**0.8 / (2000 if any(map(_is_scale, params, origins)) else 530)
+    options, lr = [], LARGEST_LR / math.sqrt(depth)
     for parameter, origin, is_sparse in zip(params, origins, sparse, strict=True):
         size = math.hypot(origin.mean, origin.std)
         if parameter.dim() > 1 and parameter.numel():  # a vector goes with the matrix before it
-            lr = _step_size(parameter, size, origin.trained, depth)
+            lr = _step_size(parameter, size, origin.trained, depth, density)
         if origin.trained:
             scale = max(size, lr) * (parameter.numel() / usual_size) ** SIZE_POWER
         else:
             scale = max(size, 10 * lr)  # where training will take it
-        slab = num_data**0.75 / (3000 if origin.trained else 300)
         options.append(
             {
                 "lr": lr,
                 "temperature": 1.0 if warm else COLD,
-                "slab_precision": LEARN if warm else slab,
+                "slab_precision": LEARN if warm else slab / (10 if origin.trained else 1),
                 "spike_precision": (SPIKE_NARROWNESS / scale) ** 2,
                 "sparse": is_sparse,
             }
@@ -82,10 +84,16 @@ def _options_for(params: list[Tensor], num_data: int, density: float) -> list[di
     return options
 
 
-def _step_size(parameter: Tensor, size: float, trained: bool, depth: int) -> float:
-    fan_in = parameter.numel() // len(parameter)
-    fresh = min(0.02, 0.6 / math.sqrt(fan_in)) / math.sqrt(depth)
-    return min(fresh, size * (0.02 if parameter.dim() > 2 else 0.006)) if trained else fresh
+def _step_size(parameter: Tensor, size: float, trained: bool, depth: int, density: float) -> float:
+    if trained:
+        return min(LARGEST_LR / math.sqrt(depth), size * (0.02 if parameter.dim() > 2 else 0.008))
+    inputs = density * parameter.numel() / len(parameter)  # of a unit, once it is sparse
+    return LARGEST_LR / math.sqrt(depth * max(inputs / 16, 1))
+
+
+def _is_scale(parameter: Tensor, origin: Origin) -> bool:
+    """Say whether a tensor looks like the scales of a normalisation layer: all of them near 1."""
+    return parameter.dim() == 1 and len(parameter) > 1 and origin.mean > max(2 * origin.std, 0.25)
 
 
 def _sparse(params: list[Tensor], origins: list[Origin], density: float) -> list[bool]:
@@ -94,6 +102,6 @@ def _sparse(params: list[Tensor], origins: list[Origin], density: float) -> list
     room, sparse = DENSE_SHARE * density * sum(sizes), [True] * len(params)
     for index in sorted(range(len(params)), key=sizes.__getitem__)[:-1]:
         room -= sizes[index]
-        is_scale = params[index].dim() == 1 and origins[index].mean > 3 * origins[index].std
+        is_scale = _is_scale(params[index], origins[index])
         sparse[index] = not (room >= 0 or sizes[index] <= 1 or is_scale)
     return sparse

@@ -21,7 +21,7 @@ def restart(chain: Chain, groups: list[Group], origins: list[Origin]) -> None:
     """
     key, entries = plan.key_of_step(chain.seed, chain.steps), {}
     for number, (parameter, origin) in enumerate(zip(parameters_of(groups), origins, strict=True)):
-        if parameter.requires_grad and not origin.trained:
+        if parameter.requires_grad and parameter.numel() and not origin.trained:
             _disturb(parameter, origin, key, number)
             entries[parameter] = {"sparse": chain.store.is_sparse(parameter)}
     chain.store.enter(entries)

@@ -20,7 +20,7 @@ def words(posterior, x):
 @pytest.mark.parametrize("precondition", [False, True])
 @pytest.mark.parametrize("added", [0, 2])
 def test_the_measured_temperature_is_that_of_the_weights(added, precondition, momentum):
-    """In a quadratic well the weights' variance tells T, whether T comes from noise or gradients."""
+    """In a quadratic well the variance tells T, whether it comes from noise or from gradients."""
     n, lr, model = 100, 0.01 if precondition else 0.02, nn.Linear(4000, 1, bias=False)
     options = {"momentum": momentum, "precondition": precondition, "slab_precision": 1e-6}
     sampler = SparseSGLD([{"params": model.weight, "sparse": False}], lr, n, **options)
