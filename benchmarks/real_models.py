@@ -92,7 +92,9 @@ class Case(NamedTuple):
     batch_size: int = 64
     first_lr: float = 0.003
     first_decay: float = 0.3
-    seeds: int = 3
+    is_large: bool = (
+        False  # then two seeds, not three, and Adam tries two step sizes, not four runs
+    )
 
 
 CASES = {
@@ -103,8 +105,8 @@ CASES = {
     "clothes, BatchNorm": Case(
         partial(clothes, 60_000), partial(mlp, 784, 128, 10, True), 5000, 100, 0.002, 3
     ),
-    "ResNet-18": Case(partial(clothes, 60_000, 2500), pretrained_resnet18, 200, 32, 0.004, 1, 2),
-    "MiniLM": Case(docstrings, MiniLM, 200, 16, 0.0001, 0.01, 2),
+    "ResNet-18": Case(partial(clothes, 60_000, 2500), pretrained_resnet18, 200, 32, 0.002, 1, True),
+    "MiniLM": Case(docstrings, MiniLM, 200, 16, 0.0001, 0.01, True),
 }
 
 
@@ -141,12 +143,18 @@ def shares(kept: dict[str, list[int]]) -> str:
 
 def rows(name: str, methods: list[str]) -> Iterator[list[Any]]:
     case = CASES[name]
+    seeds = 2 if case.is_large else 3
+
+    def loss(setup: Setup) -> float:
+        return scored(name, setup, "validation")["nll"]
+
     for method in methods:
         setup = Setup(method, case.steps, 0, density=0.1, batch_size=case.batch_size)
         if method != "auto":
             first = replace(setup, lr=case.first_lr, decay=case.first_decay, density=1.0)
-            setup = tuned(first, lambda setup: scored(name, setup, "validation")["nll"])
-        runs = [scored(name, replace(setup, seed=seed), "test") for seed in range(case.seeds)]
+            pair = first, replace(first, lr=2 * first.lr)
+            setup = min(pair, key=loss) if case.is_large else tuned(first, loss)
+        runs = [scored(name, replace(setup, seed=seed), "test") for seed in range(seeds)]
         scores = spread((r["accuracy"] for r in runs), 2, 100), spread((r["nll"] for r in runs), 3)
         note = f"lr {setup.lr:g}, prior {setup.decay:g}" if setup.lr else shares(runs[0]["kept"])
         yield [name, f"{len(case.data()[0]):,}", f"{case.steps:,}", method, *scores, note]

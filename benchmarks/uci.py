@@ -20,14 +20,14 @@ from .results import print_table, resumable, spread
 
 # Test NLL, tuned for each table, from Yarin Gal's DropoutUncertaintyExps.
 MC_DROPOUT = {"concrete": 2.93, "energy": 1.21, "yacht": 1.25, "wine": 0.93}
-STEPS, BATCH, DENSITY = 6000, 100, 0.2
+STEPS, BATCH, DENSITY = 4500, 100, 0.2
 
 
 def ours(x: Tensor, y: Tensor, x_test: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """Return each sample's mean and standard deviation, [samples, rows]."""
     torch.manual_seed(seed)
-    hidden = nn.Linear(x.shape[1], 50), nn.GELU(), nn.Linear(50, 50), nn.GELU()
-    model = nn.Sequential(*hidden, nn.Linear(50, 2))
+    hidden = nn.Linear(x.shape[1], 40), nn.ReLU(), nn.Linear(40, 40), nn.ReLU()
+    model = nn.Sequential(*hidden, nn.Linear(40, 2))
     likelihood = likelihoods.Gaussian(heteroscedastic=True)
     sampler = SparseSGLD.auto([*model.parameters(), *likelihood.parameters()], len(x), DENSITY)
     schedule = SamplingSchedule(sampler, STEPS)

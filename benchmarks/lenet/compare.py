@@ -1,24 +1,20 @@
-"""SparseSGLD against its baselines on LeNet-5: tuning, scores, densities and unseen classes."""
+"""One sparse LeNet-5 at several densities, beside magnitude pruning and RigL."""
 
 import argparse
 import statistics
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import torch
-from sklearn.metrics import roc_auc_score
 
 from sparse_sgld._figures import BLUE, GREEN, GREY, ORANGE, new_figure
 
 from ..methods import Setup, tuned
 from ..results import FIGURES, print_table, spread
-from .trial import UNSEEN, trial
+from .trial import trial
 
 FIRST_LR = {
     "dense Adam": 0.003,
-    "MC dropout": 0.003,
-    "dense SGHMC": 0.02,  # its explicit Euler step is stable only well below SGD's usual lr
     "RigL": 0.012,
     "magnitude pruning": 0.006,
     "SparseSGLD": 0.006,
@@ -33,28 +29,6 @@ def over_seeds(setup: Setup, split: str, seeds: int) -> list[dict[str, Any]]:
 
 def column(runs: list[dict[str, Any]], name: str, digits: int = 2, scale: float = 100) -> str:
     return spread((run[name] for run in runs), digits, scale)
-
-
-def score_rows(setups: dict[str, Setup], seeds: int) -> Iterator[list[Any]]:
-    for method, setup in setups.items():
-        runs = over_seeds(setup, "test", seeds)
-        yield [
-            method, setup.lr, f"{setup.decay:g}", f"{runs[0]['density']:.0%}",
-            column(runs, "accuracy"), column(runs, "ensemble_accuracy"), column(runs, "nll", 3, 1),
-            column(runs, "ece", 1), column(runs, "seconds", 0, 1),
-        ]  # fmt: skip
-
-
-def unseen_rows(setups: dict[str, Setup], seeds: int) -> Iterator[list[str]]:
-    def auroc(probabilities: torch.Tensor, labels: torch.Tensor) -> float:
-        entropy = torch.special.entr(probabilities).sum(1)
-        return roc_auc_score(torch.isin(labels, torch.tensor(UNSEEN)), entropy)
-
-    for method in ("dense Adam", "MC dropout", "SparseSGLD"):
-        runs = over_seeds(setups[method], "unseen", seeds)
-        each, labels = torch.stack([run["probabilities"] for run in runs]), runs[0]["labels"]
-        together = auroc(each.mean(0), labels)
-        yield [method, spread((auroc(one, labels) for one in each), 3), f"{together:.3f}"]
 
 
 def density_sweep(setups: dict[str, Setup], seeds: int) -> None:
@@ -92,10 +66,8 @@ def main() -> None:
         )
         for method, lr in FIRST_LR.items()
     }
-    header = ["method", "lr", "prior precision", "weights", "accuracy (%)", "averaged (%)", "NLL"]
-    print_table([*header, "ECE (%)", "CPU seconds"], score_rows(setups, options.seeds))
     print_table(
-        ["method", "AUROC, one run", "all runs averaged"], unseen_rows(setups, options.seeds)
+        ["method", "lr", "prior precision"], ([m, s.lr, s.decay] for m, s in setups.items())
     )
     density_sweep(setups, options.seeds)
 
