@@ -110,7 +110,7 @@ class SparseSGLD(torch.optim.Optimizer):
         """
         num_data = check_integer("num_data", num_data, 1)
         density = check_number("density", density, "(0, 1]")
-        groups = recommended.groups_for(params, num_data, density, overrides.keys())
+        groups = recommended.groups_for(params, num_data, density, overrides)
         usual: dict[str, Any] = {"lr": 0.01, "momentum": 0.9, "precondition": True}
         return cls(groups, num_data=num_data, density=density, **usual | overrides)
 

@@ -9,15 +9,13 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from ._checks import check_flag, check_integer
-from ._rules.cycles import Cycles, usual_cycles
+from ._rules.cycles import COLD, WARM_FROM, Cycles, usual_cycles
 from ._step.origins import Origin, origins_of
-from ._step.recommended import COLD
 from ._step.restart import restart
 from ._step.store import parameters_of
 from .optimizer import SparseSGLD, sampler_inside
 
 FORMAT_VERSION = 1
-WARM_FROM = 0.1  # below this temperature, the samples of one mode are all but the same
 
 
 class CyclicalLR(LRScheduler):
@@ -87,7 +85,7 @@ class SamplingSchedule(LRScheduler):
         """Prepare the sampler's next step. It goes by the sampler's count, so twice is as once."""
         if self._step_count:
             self._require_every_step()
-        self._step_count += 1
+        self._step_count = 1  # accelerate stops calling a scheduler once this passes `total_steps`
         self.last_epoch = self.optimizer.steps
         self._admit_new_groups()
         self._begin_cycle()

@@ -3,33 +3,28 @@
 import math
 from dataclasses import dataclass
 
-MOST_CYCLES = 8
-WARM_UP = 0.03  # of a cycle
+COLD = 0.001
+WARM_FROM = 0.1  # below this temperature, the samples of one mode are all but the same
+FEW_CYCLES, MOST_CYCLES = 4, 8
+# The shares of a cycle until which the step size rises, it holds, and the budget falls.
+WARM_UP, HOLD, FALL = 0.03, 0.5, 0.7
 
 
 def usual_cycles(total_steps: int, weights: int, num_data: int, warm: bool) -> int:
     """Return how many cycles fit. One that is too short costs more than its sample adds."""
-    length = max(8 * math.sqrt(num_data), 1500 if warm else 400) * max(math.sqrt(weights / 1e6), 1)
-    return min(max(int(total_steps // length), 1), MOST_CYCLES)
+    length = max(4 * num_data**0.6, 1500 if warm else 400) * max(math.sqrt(weights / 1e6), 1)
+    # All of a cold chain's doubt comes from its cycles, so for the first few a shorter one will do.
+    shorter = 0 if warm else min(1.5 * total_steps // length, FEW_CYCLES)
+    return int(min(max(total_steps // length, shorter, 1), MOST_CYCLES))
 
 
 @dataclass(frozen=True)
 class Cycles:
-    """Equal cycles. A `warm` chain moves within a mode, so it lands early and samples more."""
+    """Equal cycles. A `warm` chain moves within a mode, so it gives many samples of each."""
 
     total_steps: int
     count: int
     warm: bool
-
-    @property
-    def _fall(self) -> float:
-        """The share of a cycle over which the budget falls."""
-        return 0.7 if self.warm else 0.8
-
-    @property
-    def _hold(self) -> float:
-        """The share after which the step size falls."""
-        return 0.5 if self.warm else 0.6
 
     def _around(self, step: int) -> tuple[int, int]:
         """Return the start and the length of a step's cycle. The last one takes what follows it."""
@@ -40,13 +35,13 @@ class Cycles:
     def fall(self, step: int) -> tuple[int, int]:
         """Return where the budget of a step's cycle starts to fall, and where it lands."""
         start, length = self._around(step)
-        return start, start + math.ceil(self._fall * length)
+        return start, start + math.ceil(FALL * length)
 
     def phase(self, step: int) -> tuple[float, bool]:
         """Return a step's size as a share of the largest, and whether the budget has landed."""
         start, length = self._around(step)
         done = min(step - start, length - 1)
-        size = min(1, (done + 1) / (WARM_UP * length), (1 - done / length) / (1 - self._hold))
+        size = min(1, (done + 1) / (WARM_UP * length), (1 - done / length) / (1 - HOLD))
         return size, step >= self.fall(step)[1]
 
     def is_due(self, steps: int) -> bool:

@@ -2,35 +2,41 @@
 
 import math
 import statistics
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 from torch import Tensor
 
+from .._checks import check_number
+from .._rules.cycles import COLD, WARM_FROM
 from ..likelihoods import is_noise
 from .origins import Origin, origins_of
 from .slab import LEARN
 from .start import check_parameter
 from .store import Group
 
-COLD = 0.001
 LARGEST_LR = 0.02
 DENSE_SHARE = 0.05  # of the budget, for the smallest tensors
 # The spike is this many times narrower than a tensor's weights.
 SPIKE_NARROWNESS = 25
-SIZE_POWER = 0.125  # how much more a large pretrained tensor is thinned
+SIZE_POWER = 0.125  # how much more a large tensor is thinned
 
 
 def groups_for(
-    params: Iterable[Any], num_data: int, density: float, overridden: Collection[str]
+    params: Iterable[Any], num_data: int, density: float, overrides: dict[str, Any]
 ) -> list[Group]:
     groups = _single_groups(params)
     tensors = [item[1] if isinstance(item, tuple) else item for g in groups for item in g["params"]]
     for tensor in tensors:
         check_parameter([{"params": tensors}], tensor)
+    # Cold weights fit a regression's data too well to tell how large its noise is.
+    temperature = overrides.get("temperature", 1 if any(map(is_noise, tensors)) else COLD)
+    chosen = _options_for(
+        tensors, num_data, density, check_number("temperature", temperature, "[0, inf)")
+    )
     return [
-        {name: value for name, value in options.items() if name not in overridden} | group
-        for group, options in zip(groups, _options_for(tensors, num_data, density), strict=True)
+        {name: value for name, value in options.items() if name not in overrides} | group
+        for group, options in zip(groups, chosen, strict=True)
     ]
 
 
@@ -53,30 +59,29 @@ def _single_groups(params: Iterable[Any]) -> list[Group]:
     return list(groups.values())
 
 
-def _options_for(params: list[Tensor], num_data: int, density: float) -> list[dict[str, Any]]:
+def _options_for(
+    params: list[Tensor], num_data: int, density: float, temperature: float
+) -> list[dict[str, Any]]:
     """Return the recommended group options of each tensor."""
     origins = origins_of(params)
     matrices = [p.numel() for p in params if p.dim() > 1]
     depth, usual_size = max(len(matrices), 1), statistics.median(matrices or [1])
     sparse = _sparse(params, origins, density)
-    # Cold weights fit the data too well to tell how large its noise is.
-    warm = any(map(is_noise, params))
     # Before a normalisation the prior cannot shrink what is computed, and only makes steps larger.
-    slab = num_data**0.8 / (2000 if any(map(_is_scale, params, origins)) else 530)
-    options, lr = [], LARGEST_LR / math.sqrt(depth)
+    slab = num_data**0.75 / (1400 if any(map(_is_scale, params, origins)) else 460)
+    options, lr, bulk = [], LARGEST_LR / math.sqrt(depth), 1.0
     for parameter, origin, is_sparse in zip(params, origins, sparse, strict=True):
         size = math.hypot(origin.mean, origin.std)
         if parameter.dim() > 1 and parameter.numel():  # a vector goes with the matrix before it
             lr = _step_size(parameter, size, origin.trained, depth, density)
-        if origin.trained:
-            scale = max(size, lr) * (parameter.numel() / usual_size) ** SIZE_POWER
-        else:
-            scale = max(size, 10 * lr)  # where training will take it
+            bulk = (parameter.numel() / usual_size) ** SIZE_POWER
+        scale = bulk * max(size, lr if origin.trained else 10 * lr)  # where training will take it
+        fixed = slab / 10 if origin.trained else slab
         options.append(
             {
                 "lr": lr,
-                "temperature": 1.0 if warm else COLD,
-                "slab_precision": LEARN if warm else slab / (10 if origin.trained else 1),
+                "temperature": temperature,
+                "slab_precision": LEARN if temperature >= WARM_FROM else fixed,
                 "spike_precision": (SPIKE_NARROWNESS / scale) ** 2,
                 "sparse": is_sparse,
             }

@@ -9,7 +9,9 @@ from .chain import Chain
 from .origins import Origin
 from .store import Group, parameters_of
 
-KEPT_SHARE, KEPT_SIZE = 0.5, 0.5  # half of a matrix's weights stay, at half of their size
+KEPT_SIZE = 0.5
+# A convolution's features take long to learn, so all of its weights stay, and a little larger.
+KEPT_SHARE, KEPT_OF_KERNELS = 0.5, 0.6
 CHUNK = 2**20
 
 
@@ -33,14 +35,15 @@ def _disturb(parameter: Tensor, origin: Origin, key: tuple[int, int], number: in
     if parameter.dim() < 2:
         own.mul_(KEPT_SIZE).add_((1 - KEPT_SIZE) * origin.mean)
         return
+    share, size = (KEPT_SHARE, KEPT_SIZE) if parameter.dim() == 2 else (1, KEPT_OF_KERNELS)
     keeping, drawing = (draws.stream(*key, number, p) for p in (draws.KEEP, draws.REDRAW))
     flat = own.contiguous().view(-1)
     for start in range(0, len(flat), CHUNK):
         piece = flat[start : start + CHUNK]
         position = torch.arange(len(piece), device=own.device) + first + start
-        stays = draws.uniform(draws.bits(position, *keeping)) < 2 * KEPT_SHARE - 1
+        stays = draws.uniform(draws.bits(position, *keeping)) < 2 * share - 1
         fresh = origin.std * draws.normal(draws.bits(position, *drawing))
-        kept = KEPT_SIZE * (piece - origin.mean) * stays
+        kept = size * (piece - origin.mean) * stays
         piece.copy_(origin.mean + kept + fresh)
     if not own.is_contiguous():
         own.copy_(flat.view(own.shape))

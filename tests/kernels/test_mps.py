@@ -9,8 +9,8 @@ import torchgen
 import yaml
 
 from lenet5_fashion_mnist import main
-from sparse_sgld import Posterior
-from tests.helpers import batch, mlp, sampler_for, through_file, train
+from sparse_sgld import Posterior, SamplingSchedule
+from tests.helpers import WARM, Run, batch, mlp, sampler_for, scheduled, through_file, train
 from tests.kernels.cases import CASES, assert_same_chain, run
 from tests.kernels.emulated import DEVICE, Emulation
 from tests.test_datasets import write_idx
@@ -71,6 +71,20 @@ def test_the_posterior_and_a_checkpoint(lacking, tmp_path):
     torch.testing.assert_close(outputs, on_the_cpu.predict(batch()[0]))
 
 
+def test_the_schedule_and_the_learned_prior(lacking):
+    with Emulation() as device:
+        model = mlp().to(DEVICE)
+        sampler, schedule = scheduled(model, steps=10, **WARM)
+        posterior = Posterior(model, sampler, schedule=schedule)
+        sampler.register_step_post_hook(lambda *_: schedule.step())
+        train(model, sampler, 10, posterior)
+        posterior.summary(batch()[0])
+        outputs = posterior.predict(batch()[0])
+    assert not lacking(device.operators)
+    expected = Run(steps=10, **WARM).on(10).posterior.predict(batch()[0])
+    torch.testing.assert_close(outputs, expected, atol=1e-3, rtol=0)
+
+
 def test_the_example(lacking, tmp_path, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     write_idx(tmp_path)
@@ -90,14 +104,17 @@ def test_the_default_device_reaches_nothing(tmp_path):
     for parameter in model.parameters():
         parameter.grad = torch.ones_like(parameter)
     with torch.device("meta"):
-        sampler = sampler_for(model, precondition=True, density_steps=0, seed=None)
-        posterior = Posterior(model, sampler)
-        for _ in range(4):
+        sampler = sampler_for(model, precondition=True, seed=None, **WARM)
+        schedule = SamplingSchedule(sampler, 80, 2)
+        posterior = Posterior(model, sampler, schedule=schedule)
+        for _ in range(80):
             sampler.load_state_dict(sampler.state_dict())
             sampler.step()
+            schedule.step()
             posterior.collect()
         posterior.save(tmp_path / "posterior.safetensors")
         loaded = Posterior.load(tmp_path / "posterior.safetensors", model)
+        assert "ran at" in loaded.summary(x)
         results = loaded.predict(x)[-1], loaded.std()["0.bias"], loaded.diagnostics(x)["ess"]
     torch.testing.assert_close(results[0], model(x))
     assert all(result.is_cpu for result in results)

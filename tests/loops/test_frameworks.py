@@ -216,6 +216,21 @@ def test_hugging_face_clipping_and_holdout_are_named(tmp_path):
         trainer.train()
 
 
+def test_accelerate_with_a_schedule():
+    accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), mlp()
+    model, sampler, schedule = accelerator.prepare(model, *scheduled(model, steps=12, **WARM))
+    posterior = Posterior(model, sampler, schedule=schedule)
+    for x, y in list(zip(X.split(8), Y.split(8), strict=True)) * 12:
+        with accelerator.accumulate(model):
+            accelerator.backward(F.cross_entropy(model(x), y))
+            sampler.step()
+            schedule.step()
+            sampler.zero_grad()
+            posterior.collect()
+    expected = Run(steps=12, **WARM).on(12, batch_number=0).posterior
+    torch.testing.assert_close(posterior.predict(X), expected.predict(X))
+
+
 def test_accelerate(tmp_path):
     def prepared(seed):
         accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), mlp(seed)

@@ -81,8 +81,8 @@ def test_a_restart_spares_trained_and_frozen_tensors_whatever_the_layout(device)
 
     before, after = restarted(torch.contiguous_format)
     assert torch.equal(after, restarted(torch.channels_last)[1])
-    assert float(after @ before / (before @ before)) == pytest.approx(0.25, abs=0.05)
-    assert float(after.std()) == pytest.approx(0.1 * 1.125**0.5, rel=0.05)
+    assert float(after @ before / (before @ before)) == pytest.approx(0.6, abs=0.05)
+    assert float(after.std()) == pytest.approx(0.1 * 1.36**0.5, rel=0.05)
 
 
 def test_misuse_is_named():
