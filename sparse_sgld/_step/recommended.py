@@ -64,7 +64,7 @@ def _options_for(
 ) -> list[dict[str, Any]]:
     """Return the recommended group options of each tensor."""
     origins = origins_of(params)
-    matrices = [p.numel() for p in params if p.dim() > 1]
+    matrices = [p.numel() for p in params if p.dim() > 1 and p.numel()]
     depth, usual_size = max(len(matrices), 1), statistics.median(matrices or [1])
     sparse = _sparse(params, origins, density)
     # Before a normalisation the prior cannot shrink what is computed, and only makes steps larger.

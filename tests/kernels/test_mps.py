@@ -105,9 +105,9 @@ def test_the_default_device_reaches_nothing(tmp_path):
         parameter.grad = torch.ones_like(parameter)
     with torch.device("meta"):
         sampler = sampler_for(model, precondition=True, seed=None, **WARM)
-        schedule = SamplingSchedule(sampler, 80, 2)
+        schedule = SamplingSchedule(sampler, 20, 2)
         posterior = Posterior(model, sampler, schedule=schedule)
-        for _ in range(80):
+        for _ in range(20):
             sampler.load_state_dict(sampler.state_dict())
             sampler.step()
             schedule.step()

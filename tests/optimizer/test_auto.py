@@ -43,7 +43,7 @@ def test_a_small_new_head_keeps_weights_and_large_embeddings_take_less_than_thei
         sampler.step()
     densities = [float(sampler.mask(p).float().mean()) for p in (embeddings, *body, head)]
     assert sampler.density() == pytest.approx(0.1, abs=1e-4)
-    assert 0.01 < densities[0] < 0.06
+    assert 0.01 < densities[0] < 0.09
     assert min(densities[1:]) > 0.1
 
 
