@@ -24,7 +24,7 @@ def main() -> None:
     x = torch.cat([torch.rand(60, 1) * 1.2 - 2, torch.rand(60, 1) * 1.2 + 0.8])
     y = truth(x) + 0.1 * torch.randn_like(x)
 
-    hidden = nn.Linear(1, 50), nn.Tanh(), nn.Linear(50, 50), nn.Tanh()
+    hidden = nn.Linear(1, 50), nn.ReLU(), nn.Linear(50, 50), nn.ReLU()
     model, likelihood = nn.Sequential(*hidden, nn.Linear(50, 1)), likelihoods.Gaussian()
     sampler = SparseSGLD.auto([*model.parameters(), *likelihood.parameters()], len(x), density=0.2)
     schedule = SamplingSchedule(sampler, options.steps)

@@ -92,7 +92,7 @@ def dropout(setup: Setup, images: Tensor, labels: Tensor) -> Fit:
 
 
 def ivon(setup: Setup, images: Tensor, labels: Tensor) -> Fit:
-    """The variational optimizer of Shen et al. (2024). It stores a mean and a Hessian."""
+    """The variational optimizer of ivon-opt. It stores a mean and a Hessian."""
     from ivon import IVON
 
     torch.manual_seed(setup.seed)
