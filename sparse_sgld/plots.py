@@ -74,12 +74,13 @@ def doubt(groups: Mapping[str, Tensor]) -> Figure:
     least = 1e-5
     figure, (axes,) = new_figure(7, 3.8)
     axes.set_prop_cycle(color=[BLUE, ORANGE, GREEN, GREY])
-    edges, lines, names = torch.logspace(-5, 1, 37, device="cpu").numpy(), [], []
+    edges, lines, names = torch.logspace(-5, 1, 37, device="cpu").tolist(), [], []
     for name, values in groups.items():
         if values.numel():
             clipped = values.detach().cpu().double().flatten().clamp(1.01 * least, 9.9).numpy()
             share = [1 / len(clipped)] * len(clipped)
-            lines.append(axes.hist(clipped, edges, weights=share, histtype="step", lw=2)[2][0])
+            drawn: Any = axes.hist(clipped, edges, weights=share, histtype="step", lw=2)
+            lines.append(drawn[2][0])
             names.append(plain(name))
     axes.set(xscale="log", xlabel=f"mutual information (nats; at least {least:g})")
     axes.set(ylabel="share of the group", title="Where the samples disagree")

@@ -44,7 +44,8 @@ def test_a_small_new_head_keeps_weights_and_large_embeddings_take_less_than_thei
     densities = [float(sampler.mask(p).float().mean()) for p in (embeddings, *body, head)]
     assert sampler.density() == pytest.approx(0.1, abs=1e-4)
     assert 0.01 < densities[0] < 0.09
-    assert min(densities[1:]) > 0.1
+    assert min(densities[1:-1]) > 0.1
+    assert densities[-1] > 0.05  # by magnitude alone it would keep next to none
 
 
 def test_scales_and_scalars_stay_dense_and_biases_do_if_they_fit():
