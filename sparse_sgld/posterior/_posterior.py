@@ -19,7 +19,7 @@ from ._collection import Collection
 from ._diagnostics import diagnose
 from ._evaluation import Evaluation, Fold, joined
 from ._inputs import Inputs
-from ._predictive import KINDS, Assumed, Interval, Uncertainty, add_probabilities, quantile
+from ._predictive import KINDS, Assumed, Interval, Uncertainty, quantile
 from ._samples import (
     Sample,
     check_architecture,
@@ -172,7 +172,8 @@ class Posterior:
         reader = self._reader()
 
         def fold(total: Tensor | None, output: Tensor, _: Any) -> Tensor:
-            return add_probabilities(total, output, reader)
+            probabilities = reader._probabilities(output)
+            return probabilities if total is None else total.add_(probabilities)
 
         return self._fold(x, None, batch_size, fold, lambda total: [total.div_(len(self))])[0]
 

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..likelihoods import Bernoulli, Categorical, Gaussian, Likelihood, widened
+from ..likelihoods import Bernoulli, Categorical, Gaussian, widened
 
 KINDS = {kind.__name__: kind for kind in (Bernoulli, Categorical, Gaussian)}
-BLOCK_BYTES = 2**20
 
 
 class Uncertainty(NamedTuple):
@@ -62,16 +61,6 @@ class Assumed(Categorical):
                 "likelihoods.Gaussian() or Bernoulli()"
             )
         return super()._log_density(output, y)
-
-
-def add_probabilities(total: Tensor | None, output: Tensor, reader: Likelihood) -> Tensor:
-    """Add a sample's probabilities to `total`: on the CPU, in blocks of rows that stay in cache."""
-    if total is None:
-        return reader._probabilities(output)
-    blocks = -(-output.nbytes // BLOCK_BYTES) if output.is_cpu else 1
-    for part, logits in zip(total.chunk(max(blocks, 1)), output.chunk(max(blocks, 1)), strict=True):
-        part += reader._probabilities(logits)
-    return total
 
 
 def quantile(means: Tensor, level: float, noise: Tensor | None) -> Tensor:
