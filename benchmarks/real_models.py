@@ -13,7 +13,6 @@ import torch
 from sklearn import datasets
 from torch import Tensor, nn
 
-from resnet18_fashion_mnist import pretrained_resnet18
 from sparse_sgld import metrics
 from sparse_sgld.datasets import fashion_mnist
 
@@ -62,6 +61,13 @@ def docstrings() -> Data:
     tokenizer = AutoTokenizer.from_pretrained(MINI_LM)
     tokens = tokenizer(list(lines), padding=True, truncation=True, max_length=16)["input_ids"]
     return _shuffled(torch.tensor(tokens), torch.tensor(list(lines.values())))
+
+
+def pretrained_resnet18() -> nn.Module:
+    """Return the ImageNet network, with one input channel and a new head for ten classes."""
+    import timm
+
+    return timm.create_model("resnet18.a1_in1k", pretrained=True, in_chans=1, num_classes=10)
 
 
 class MiniLM(nn.Module):

@@ -6,14 +6,18 @@ from .optimizer import SparseSGLD
 from .posterior import Posterior
 from .schedule import CyclicalLR, SamplingSchedule
 from .sparse.inference import to_sparse
+from .units import Units, load_shrunk, shrink
 
 __all__ = [
     "CyclicalLR",
     "Posterior",
     "SamplingSchedule",
     "SparseSGLD",
+    "Units",
     "atomic_write",
     "likelihoods",
+    "load_shrunk",
+    "shrink",
     "to_sparse",
 ]
 __version__ = "0.1.0"

@@ -15,7 +15,9 @@ from ._step import closure as closures
 from ._step.chain import Chain
 from ._step.settings import Settings, checked_group
 from ._step.store import name_of, parameters_of
+from ._step.switches import Switches
 from .sparse.training import SparseKernels
+from .units import Units
 
 
 class SparseSGLD(torch.optim.Optimizer):
@@ -50,6 +52,8 @@ class SparseSGLD(torch.optim.Optimizer):
         init: Start with all weights active ("full"), none ("empty") or the "nonzero" ones.
         seed: Seeds the sampler's own random numbers. None takes a seed from torch's global
             generator, and under `torch.distributed` makes all ranks follow rank 0.
+        units: Switch these whole units, and no single weights. `density` is then a share of their
+            cost, and `shrink` makes the model that much smaller.
     """
 
     def __init__(
@@ -71,6 +75,7 @@ class SparseSGLD(torch.optim.Optimizer):
         boost: bool = True,
         init: Literal["full", "empty", "nonzero"] = "full",
         seed: int | None = None,
+        units: Units | None = None,
     ) -> None:
         settings = Settings(num_data, u, density, density_steps, screening, boost, init)
         defaults = checked_group(
@@ -87,6 +92,10 @@ class SparseSGLD(torch.optim.Optimizer):
         )
         chosen = torch.randint(2**62, (), device="cpu").item() if seed is None else seed
         self._chain = Chain(settings, check_integer("seed", chosen, 0), seed is None)
+        if units is not None:
+            if not isinstance(units, Units):
+                raise TypeError(f"units must be Units(model, example), got {type(units).__name__}")
+            self._chain.switches = Switches(units)
         # The budget concerns all groups, so none is started until all are known.
         self._started = False
         super().__init__(params, defaults)
@@ -191,11 +200,16 @@ class SparseSGLD(torch.optim.Optimizer):
         return self._chain.store.mask(parameter)
 
     def density(self) -> float:
-        """Return the share of all of the sampler's parameters that is active."""
-        return sum(self._chain.store.counts().values()) / max(self._chain.total, 1)
+        """Return the share of the sampler's parameters that is active, or of its units' cost."""
+        return self._chain.density()
 
     def summary(self, model: nn.Module | None = None) -> str:
-        """Return a table of each tensor's active weights, under the names that `model` gives."""
+        """Return a table of each tensor's active weights, under the names that `model` gives.
+
+        With `units` it is a table of those, and says which layers are left whole.
+        """
+        if (switches := self._chain.switches) is not None:
+            return switches.units._table(switches.on)
         named = () if model is None else model.named_parameters()
         names: dict[Tensor, str] = {parameter: name for name, parameter in named}
         counts = self._chain.store.counts()
@@ -250,14 +264,16 @@ class SparseSGLD(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         header = checkpoint.header(self._chain, self.param_groups)
-        return {**super().__getstate__(), "sampler": header}
+        units = self._chain.switches and self._chain.switches.units
+        return {**super().__getstate__(), "sampler": header, "units": units}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         entries, header = state.pop("state"), state.pop("sampler", None)
+        units = state.pop("units", None)
         super().__setstate__(state)
         if header is not None:
-            self._chain, self._started = checkpoint.chain_from(header), True
+            self._chain, self._started = checkpoint.chain_from(header, units), True
             self.state = entries
             self._chain.measure(self.param_groups)
 

@@ -8,7 +8,7 @@ needs no generator state, and the screened weights are known before the forward 
 from .primitives import Real, Whole, log, low_word, real, sqrt, where, wide
 
 # Purposes. Each takes two numbers, one for each word of its key.
-NOISE, SPIKE, COIN, SCREEN, PROBE, KEEP, REDRAW = 0, 2, 4, 6, 8, 10, 12
+NOISE, SPIKE, COIN, SCREEN, PROBE, KEEP, REDRAW, UNIT = 0, 2, 4, 6, 8, 10, 12, 14
 
 MAX_TENSOR_SIZE = 2**31
 FRACTION = 30  # bits after the point in a stretch's length, so that every product fits 63 bits

@@ -11,6 +11,7 @@ from . import plan, slab, together
 from .monitor import Monitor
 from .settings import Settings
 from .store import Group, Part, Store, parameters_of
+from .switches import Switches
 
 Gradients = list[list[Tensor | None]]  # by part and row
 
@@ -25,6 +26,7 @@ class Chain:
         self.steps = 0
         self.store = Store()
         self.monitor = Monitor()
+        self.switches: Switches | None = None  # of whole units, in place of screening
         self.total = self.dense = 0
         self._trimmed: object = None
         self._holding_out = False
@@ -37,11 +39,17 @@ class Chain:
 
     @property
     def budget(self) -> Budget | None:
+        """The budget of single weights."""
         s = self.settings
-        if s.density is None:
+        if s.density is None or self.switches is not None:
             return None
         landing = s.fall_step + s.density_steps
         return Budget(s.fall_from, s.density, s.fall_step, landing, self.total, self.dense)
+
+    def density(self) -> float:
+        if self.switches is not None:
+            return self.switches.density()
+        return sum(self.store.counts().values()) / max(self.total, 1)
 
     def require_whole_step(self) -> None:
         if self._holding_out:
@@ -84,6 +92,7 @@ class Chain:
             if sparse and moves
         )
         terms = self._terms(size)
+        note = None if self.switches is None else self.switches.note(self.settings, groups)
         try:
             if second_pass is not None and size:
                 gradients = [[g if g is None else g.clone() for g in some] for some in gradients]
@@ -107,6 +116,9 @@ class Chain:
         except FloatingPointError:
             self._trimmed = None  # the skipped step may be the one that was to trim
             raise
+        if self.switches is not None:
+            key = plan.key_of_step(self.seed, self.steps - 1)
+            self.switches.step(note, self.settings, groups, self.store, key, self.steps)
 
     def _gradients(self, groups: list[Group], parts: Sequence[Part]) -> Gradients:
         gradients = [part.local([parameter.grad for parameter in part.params]) for part in parts]

@@ -14,10 +14,12 @@ from torch import Tensor
 
 from .._checks import check_integer
 from .._kernels.entries import FIELDS, Entry, active_count, mask_of, spread_out, working_dtype
+from ..units import Units
 from . import shards
 from .chain import Chain
 from .settings import Settings, checked_group
 from .store import Group, name_of, parameters_of
+from .switches import Switches
 
 FORMAT_VERSION = 3
 
@@ -29,6 +31,7 @@ def header(chain: Chain, groups: list[Group]) -> dict[str, Any]:
         "seed": chain.seed,
         "seed_is_shared": chain.seed_is_shared,
         "steps": chain.steps,
+        **({} if chain.switches is None else {"units": chain.switches.state()}),
         "shapes": [[list(parameter.shape) for parameter in group["params"]] for group in groups],
     }
 
@@ -62,7 +65,7 @@ def _shaped(parameter: Tensor, entry: Entry, group: Group) -> Entry:
     return {"sparse": entry["sparse"], **shaped}
 
 
-def chain_from(head: dict[str, Any]) -> Chain:
+def chain_from(head: dict[str, Any], units: Units | None) -> Chain:
     """Return the chain that a header describes, as yet without its parameters."""
     seed = check_integer("seed", head["seed"], 0)
     settings = dict(head["settings"])
@@ -70,6 +73,14 @@ def chain_from(head: dict[str, Any]) -> Chain:
         settings["uses_relevance"] = False
     chain = Chain(Settings(**settings), seed, head["seed_is_shared"])
     chain.steps = check_integer("steps", head["steps"], 0)
+    if ("units" in head) != (units is not None):
+        how = "with the same units=" if units is None else "without units="
+        raise ValueError(
+            f"only one of the checkpoint and this sampler has whole units: build the sampler {how}"
+        )
+    if units is not None:
+        chain.switches = Switches(units)
+        chain.switches.load(head["units"])
     return chain
 
 
@@ -99,7 +110,7 @@ def read(saved: dict[str, Any], groups: list[Group], present: Chain) -> Chain:
     head, entries = _header_in(saved), {}
     try:
         _check_shapes(head["shapes"], groups)
-        chain = chain_from(head)
+        chain = chain_from(head, present.switches.units if present.switches else None)
         keys = [key for stored in groups_in(saved) for key in stored["params"]]
         for stored in groups_in(saved):
             checked_group(stored)

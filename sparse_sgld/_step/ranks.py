@@ -62,9 +62,12 @@ def _agree(chain: Chain, groups: list[Group], ranks: Any) -> None:
     actives = [entries[p].pop("active").cpu() if "active" in entries[p] else None for p in params]
     # Options may have been chosen from the weights, before the ranks shared those.
     options = [{k: v for k, v in g.items() if k not in ("params", "param_names")} for g in groups]
-    message: list[Any] = [chain.seed, chain.settings.fall_from, actives, options]
+    switches = chain.switches and chain.switches.state()
+    message: list[Any] = [chain.seed, chain.settings.fall_from, actives, options, switches]
     distributed.broadcast_object_list(message, group=ranks, group_src=0)
-    chain.seed, chain.settings.fall_from, actives, options = message
+    chain.seed, chain.settings.fall_from, actives, options, switches = message
+    if chain.switches is not None:
+        chain.switches.load(switches)
     for group, theirs in zip(groups, options, strict=True):
         group.update(theirs)
     for parameter, active in zip(params, actives, strict=True):

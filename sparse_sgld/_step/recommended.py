@@ -31,9 +31,12 @@ def groups_for(
         check_parameter([{"params": tensors}], tensor)
     # Cold weights fit a regression's data too well to tell how large its noise is.
     temperature = overrides.get("temperature", 1 if any(map(is_noise, tensors)) else COLD)
-    chosen = _options_for(
-        tensors, num_data, density, check_number("temperature", temperature, "[0, inf)")
-    )
+    temperature = check_number("temperature", temperature, "[0, inf)")
+    if overrides.get("units") is None:
+        chosen = _options_for(tensors, num_data, density, temperature)
+    else:  # a layer loses outputs as well as inputs
+        chosen = _options_for(tensors, num_data, math.sqrt(density), temperature)
+        chosen = [options | {"sparse": False} for options in chosen]
     return [
         {name: value for name, value in options.items() if name not in overrides} | group
         for group, options in zip(groups, chosen, strict=True)

@@ -27,7 +27,9 @@ def restart(chain: Chain, groups: list[Group], origins: list[Origin]) -> None:
             _disturb(parameter, origin, key, number)
             entries[parameter] = {"sparse": chain.store.is_sparse(parameter)}
     chain.store.enter(entries)
-    chain.settings.fall_from = sum(chain.store.counts().values()) / max(chain.total, 1)
+    if chain.switches is not None:
+        chain.switches.reopen(set(entries), chain.store)
+    chain.settings.fall_from = chain.density()
 
 
 def _disturb(parameter: Tensor, origin: Origin, key: tuple[int, int], number: int) -> None:

@@ -17,10 +17,13 @@ from .store import Group, Store, name_of
 def admit(chain: Chain, groups: list[Group], new: list[Group]) -> None:
     """Give the parameters of the `new` groups their first state, or refuse and change nothing."""
     entries, store, first = {}, chain.store, len(new) == len(groups)
+    if chain.switches is not None:
+        chain.switches.check(chain.settings, groups)
     for group in new:
         for parameter in group["params"]:
             check_parameter(groups, parameter)
-            sparse = parameter.dim() >= 2 if group["sparse"] is None else group["sparse"]
+            usually = parameter.dim() >= 2 and chain.switches is None
+            sparse = usually if group["sparse"] is None else group["sparse"]
             entries[parameter] = _first_entry(parameter, sparse, chain.settings.init)
         _warn_of_weight_norm(group, entries)
         if chain.settings.init == "nonzero":
@@ -35,11 +38,15 @@ def admit(chain: Chain, groups: list[Group], new: list[Group]) -> None:
             del store.entries[parameter]
         chain.measure(groups[: -len(new)])
         raise
+    if chain.switches is not None:
+        if first:
+            chain.switches.start(chain.settings, store)
+        return
     counts = store.counts()
     if chain.settings.init == "nonzero":
         _warn_if_nothing_is_zero({p: counts[p] for p in entries if entries[p]["sparse"]})
         if first:  # or the network would fill up, only to be thinned again
-            chain.settings.fall_from = sum(counts.values()) / max(chain.total, 1)
+            chain.settings.fall_from = chain.density()
     if chain.budget is not None and sum(counts.values()) > chain.budget.at(chain.steps):
         store.enter(_cut(chain.budget, chain.steps, store, entries))
     with torch.no_grad():

@@ -10,25 +10,19 @@ from torch import Tensor, nn
 
 from .._checks import check_number
 from .._files import PathLike
+from .._modules import unwrap
 from .._step.store import parameters_of
 from ..likelihoods import Gaussian, Likelihood, widened
 from ..optimizer import SparseSGLD, sampler_inside
 from ..schedule import SamplingSchedule, schedule_among
+from ..units import Units
 from . import _storage, _trust, _weights
 from ._collection import Collection
 from ._diagnostics import diagnose
 from ._evaluation import Evaluation, Fold, joined
 from ._inputs import Inputs
 from ._predictive import KINDS, Assumed, Interval, Uncertainty, quantile
-from ._samples import (
-    Sample,
-    check_architecture,
-    refuse_sharded,
-    shapes_of,
-    take,
-    tensors_of,
-    unwrap,
-)
+from ._samples import Sample, check_architecture, refuse_sharded, shapes_of, take, tensors_of
 
 
 class Posterior:
@@ -292,8 +286,13 @@ class Posterior:
         batches = evaluation.over(samples, x, y, batch_size, fold, finish)
         return [joined(parts, dim) for parts in zip(*batches, strict=True)]
 
-    def inclusion_probability(self) -> dict[str, Tensor]:
-        """Return, by parameter name, the share of samples in which each weight is active."""
+    def inclusion_probability(self, units: Units | None = None) -> dict[str, Tensor]:
+        """Return, by parameter name, the share of samples in which each weight is active.
+
+        With `units`, return that of each unit instead, under the names in their summary.
+        """
+        if units is not None:
+            return _weights.inclusion_of_units(self._require_samples(), self._model, units)
         return _weights.inclusion(self._require_samples(), self._model)
 
     def mean(self) -> dict[str, Tensor]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parallel import DataParallel, DistributedDataParallel
 
 from .._step import kinetic, shards
 from .._step.store import parameters_of
@@ -49,17 +48,6 @@ class Sample:
     chain: int
     step: int
     temperatures: tuple[float, float]  # asked for and measured; NaN where unknown
-
-
-def unwrap(model: nn.Module) -> nn.Module:
-    """Return the model inside `torch.compile` and data-parallel wrappers, which rename it all."""
-    while True:
-        if isinstance(model, DataParallel | DistributedDataParallel):
-            model = model.module
-        elif hasattr(model, "_orig_mod"):
-            model = model.get_submodule("_orig_mod")
-        else:
-            return model
 
 
 def tensors_of(model: nn.Module, likelihood: nn.Module | None = None) -> dict[str, Tensor]:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..units import Units
 from ._samples import Sample, Stored
 
 ByName = dict[str, Tensor]
@@ -14,6 +15,23 @@ ByName = dict[str, Tensor]
 
 def inclusion(samples: Sequence[Sample], model: nn.Module) -> ByName:
     return _average(samples, model, lambda _, values, __: torch.ones_like(values))
+
+
+def inclusion_of_units(samples: Sequence[Sample], model: nn.Module, units: Units) -> ByName:
+    """A unit is in a sample if any weight that reads it is active."""
+    names = {parameter: name for name, parameter in model.named_parameters()}
+    if not isinstance(units, Units) or any(r.weight not in names for r in units._readers):
+        raise ValueError("units must be a Units that was built on this posterior's model")
+    counts = torch.zeros(units._size, device="cpu")
+    for sample in samples:
+        masks = (_mask(sample.tensors[names[r.weight]], r.weight.shape) for r in units._readers)
+        counts += torch.from_numpy(units._squares(masks) > 0)
+    return {name: counts[members] / len(samples) for name, (_, members) in units._families.items()}
+
+
+def _mask(stored: Stored, shape: torch.Size) -> Tensor:
+    ones = Stored(torch.ones_like(stored.values, dtype=torch.bool), stored.index)
+    return ones.write(ones.values.new_empty(shape.numel())).view(shape)
 
 
 def mean(samples: Sequence[Sample], model: nn.Module) -> ByName:

@@ -1,0 +1,1 @@
+"""Whole units against structured pruning."""

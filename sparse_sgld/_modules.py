@@ -1,0 +1,45 @@
+"""Unwrapping and copying a user's model."""
+
+import copy
+import itertools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn.parallel import DataParallel, DistributedDataParallel
+
+
+def unwrap(model: nn.Module) -> nn.Module:
+    """Return the model inside `torch.compile` and data-parallel wrappers, which rename it all."""
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+    while True:
+        if isinstance(model, DataParallel | DistributedDataParallel):
+            model = model.module
+        elif hasattr(model, "_orig_mod"):
+            model = model.get_submodule("_orig_mod")
+        else:
+            return model
+
+
+def copied(model: nn.Module, convert: Callable[[Tensor], Tensor] = lambda x: x) -> nn.Module:
+    """Return a copy whose tensors went through `convert`. By default they share their memory."""
+    loose = (
+        x for module in model.modules() for x in vars(module).values() if isinstance(x, Tensor)
+    )
+    memo: dict[int, Any] = {}
+    for tensor in itertools.chain(model.parameters(), model.buffers(), loose):
+        if nn.parameter.is_lazy(tensor):
+            raise ValueError("a lazy parameter has no shape yet: run one forward pass first")
+        if id(tensor) not in memo:
+            new = convert(tensor.detach())
+            is_parameter = isinstance(tensor, nn.Parameter)
+            memo[id(tensor)] = nn.Parameter(new, tensor.requires_grad) if is_parameter else new
+    return copy.deepcopy(model, memo)
+
+
+def is_transposed_linear(layer: nn.Module) -> bool:
+    """Say whether this is transformers' `Conv1D`: a linear layer whose weight is [in, out]."""
+    module = sys.modules.get("transformers.pytorch_utils")
+    return module is not None and isinstance(layer, module.Conv1D)
