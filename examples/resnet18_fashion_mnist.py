@@ -1,7 +1,10 @@
-"""Sparsify a pretrained ResNet-18 to 10% while fine-tuning it on FashionMNIST. Needs timm."""
+"""Fine-tune ResNet-18 on FashionMNIST, and shrink it to a quarter of its operations. Needs timm."""
 
 import argparse
+import timeit
+from pathlib import Path
 
+import safetensors.torch
 import timm
 import torch
 import torch.nn.functional as F
@@ -10,7 +13,15 @@ from torch.utils.data import DataLoader, RandomSampler
 from tqdm import tqdm
 
 from devices import chosen_device
-from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD, metrics
+from sparse_sgld import (
+    SamplingSchedule,
+    SparseSGLD,
+    Units,
+    atomic_write,
+    load_shrunk,
+    metrics,
+    shrink,
+)
 from sparse_sgld.datasets import fashion_mnist
 
 
@@ -19,18 +30,24 @@ def pretrained_resnet18() -> nn.Module:
     return timm.create_model("resnet18.a1_in1k", pretrained=True, in_chans=1, num_classes=10)
 
 
+def seconds(model: nn.Module, images: torch.Tensor) -> float:
+    return min(timeit.repeat(lambda: model(images), number=1, repeat=10))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1000)
-    steps = parser.parse_args().steps
-    device = chosen_device()
+    parser.add_argument("--steps", type=int, default=600)
+    parser.add_argument("--out", type=Path, default="runs/resnet18.safetensors")
+    options = parser.parse_args()
+    options.out.parent.mkdir(parents=True, exist_ok=True)
+    steps, device = options.steps, chosen_device()
 
     torch.manual_seed(0)
     train_set, test_set = fashion_mnist()
-    model = pretrained_resnet18().to(device)
-    sampler = SparseSGLD.auto(model.named_parameters(), len(train_set), density=0.1)
+    model, example = pretrained_resnet18().to(device), train_set[:1][0]
+    units = Units(model, example)
+    sampler = SparseSGLD.auto(model.parameters(), len(train_set), density=0.25, units=units)
     schedule = SamplingSchedule(sampler, steps)
-    posterior = Posterior(model, sampler, schedule=schedule)
 
     loader = DataLoader(train_set, 32, sampler=RandomSampler(train_set, num_samples=32 * steps))
     for images, labels in tqdm(loader):
@@ -38,11 +55,18 @@ def main() -> None:
         F.cross_entropy(model(images.to(device)), labels.to(device)).backward()
         sampler.step()
         schedule.step()
-        posterior.collect()
+    print(sampler.summary())
+
+    with atomic_write(options.out) as file:
+        file.write(safetensors.torch.save(shrink(model, example).state_dict()))
+    small = load_shrunk(pretrained_resnet18(), options.out)
 
     images, labels = test_set.tensors
-    print(sampler.summary())
-    print(f"test accuracy {metrics.accuracy(posterior.predict_proba(images), labels):.2%}")
+    with torch.no_grad():
+        probabilities = torch.cat([small(x) for x in images.split(250)]).softmax(1)
+        before, after = map(seconds, (model.cpu().eval(), small), [images[:100]] * 2)
+    print(f"test accuracy {metrics.accuracy(probabilities, labels):.2%}")
+    print(f"{before / after:.1f} times as fast on this CPU, and saved in {options.out}")
 
 
 if __name__ == "__main__":

@@ -83,6 +83,14 @@ def through_file(state):
     return torch.load(buffer, weights_only=True)
 
 
+def in_onnx_runtime(program, x):
+    import onnxruntime
+
+    proto = torch.onnx.export(program, dynamo=True, verbose=False).model_proto
+    session = onnxruntime.InferenceSession(proto.SerializeToString())
+    return torch.tensor(session.run(None, {session.get_inputs()[0].name: x.numpy()})[0])
+
+
 def assert_same(first, second):
     """Nested containers of tensors and plain values are equal, bit for bit."""
     if isinstance(first, nn.Module | torch.optim.Optimizer):

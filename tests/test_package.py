@@ -21,6 +21,7 @@ def test_importing_the_package_loads_no_heavy_library():
         "transformers",
         "accelerate",
         "torchvision",
+        "torch_pruning",
     }
     code = f"import sys, sparse_sgld, sparse_sgld.datasets; print({heavy} & sys.modules.keys())"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

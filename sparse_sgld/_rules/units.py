@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-Flags, Indices, Values = NDArray[np.bool_], NDArray[np.int64], NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Indices = NDArray[np.int64]
+Values = NDArray[np.float64]
 
 MOST_FILLERS = 32
 

@@ -19,7 +19,7 @@ def inclusion(samples: Sequence[Sample], model: nn.Module) -> ByName:
 
 def inclusion_of_units(samples: Sequence[Sample], model: nn.Module, units: Units) -> ByName:
     """A unit is in a sample if any weight that reads it is active."""
-    names = {parameter: name for name, parameter in model.named_parameters()}
+    names: dict[Tensor, str] = {parameter: name for name, parameter in model.named_parameters()}
     if not isinstance(units, Units) or any(r.weight not in names for r in units._readers):
         raise ValueError("units must be a Units that was built on this posterior's model")
     counts = torch.zeros(units._size, device="cpu")

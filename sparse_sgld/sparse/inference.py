@@ -1,128 +1,111 @@
 """A copy of a model for inference, stored and run sparse."""
 
-import copy
+from collections import Counter
 from typing import Any
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import nn
 
-from .pattern import feeding_linear, pays, product
-
-FORMAT_VERSION = 1
-
-
-class SparseLinear(nn.Module):
-    """An `nn.Linear` that saves its nonzero weights alone, in compressed rows."""
-
-    starts: Tensor
-    columns: Tensor
-    values: Tensor
-    bias: Tensor | None
-    dense: Tensor | None
-
-    def __init__(self, layer: nn.Linear, feeds_linear: bool) -> None:
-        super().__init__()
-        self.in_features, self.out_features = layer.in_features, layer.out_features
-        self.feeds_linear = feeds_linear
-        weight = layer.weight.detach()
-        rows, columns = weight.nonzero(as_tuple=True)
-        starts = F.pad(rows.bincount(minlength=self.out_features).cumsum(0), (1, 0))
-        self.register_buffer("format_version", torch.tensor(FORMAT_VERSION, device=weight.device))
-        self.register_buffer("shape", torch.tensor(weight.shape, device=weight.device))
-        self.register_buffer("starts", starts.int())
-        self.register_buffer("columns", columns.int())
-        self.register_buffer("values", weight[rows, columns])
-        self.register_buffer("bias", None if layer.bias is None else layer.bias.detach().clone())
-        self.register_buffer("dense", None, persistent=False)
-        self._choose_kernel()
-
-    @property
-    def weight(self) -> Tensor:
-        """The dense matrix: kept where that is faster, else built anew for whoever asks."""
-        if self.dense is not None:
-            return self.dense
-        rows = torch.repeat_interleave(self.starts.diff().long())
-        dense = self.values.new_zeros(self.out_features, self.in_features)
-        return dense.index_put_((rows, self.columns.long()), self.values)
-
-    def _choose_kernel(self) -> None:
-        self.dense = None
-        if not pays("inference", len(self.values), self.in_features * self.out_features):
-            self.dense = self.weight
-
-    def forward(self, input: Tensor) -> Tensor:
-        odd = input.is_nested or input.shape[-1:] != (self.in_features,) or not input.numel()
-        if odd or self.dense is not None:
-            return F.linear(input, self.weight, self.bias)  # which also explains a wrong shape
-        x = input.reshape(-1, self.in_features).t().to(self.values.dtype).contiguous()
-        output = product(self.starts, self.columns, self.values, x)
-        if self.bias is not None:
-            output += self.bias[:, None]
-        output = output.t() if self.feeds_linear else output.t().contiguous()
-        return output.view(*input.shape[:-1], self.out_features)
-
-    def extra_repr(self) -> str:
-        return f"{self.in_features} → {self.out_features}, {len(self.values):,} weights"
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Take the saved number of weights, whatever this layer had."""
-        names = ("format_version", "shape", "starts", "columns", "values")
-        if all(prefix + name in state_dict for name in names):
-            saved = {name: state_dict[prefix + name] for name in names}
-            self._check(prefix.rstrip(".") or "the layer", **saved)
-            self.columns = self.columns.new_empty(len(saved["values"]))
-            self.values = self.values.new_empty(len(saved["values"]))
-        super()._load_from_state_dict(state_dict, prefix, *rest)
-        self._choose_kernel()
-
-    def _check(
-        self,
-        name: str,
-        format_version: Tensor,
-        shape: Tensor,
-        starts: Tensor,
-        columns: Tensor,
-        values: Tensor,
-    ) -> None:
-        if format_version > FORMAT_VERSION:
-            raise ValueError(
-                f"{name} has the newer format {int(format_version)}: upgrade sparse_sgld"
-            )
-        if shape.tolist() != [self.out_features, self.in_features]:
-            raise ValueError(
-                f"{name} was saved with shape {shape.tolist()}: load it into to_sparse() of the "
-                "model that it came from"
-            )
-        if (
-            (starts.shape, columns.shape) != (self.starts.shape, values.shape)
-            or (int(starts[0]), int(starts[-1])) != (0, len(values))
-            or (starts.diff() < 0).any()
-            or ((columns < 0) | (columns >= self.in_features)).any()
-        ):
-            raise ValueError(f"{name} is damaged: an index is out of range. Save the model again.")
+from .._checks import check_flag
+from .._modules import copied, unwrap
+from . import storage
+from .linear import SparseLinear, make_dense, make_sparse
+from .pattern import feeding_linear
+from .training import forget_kernels
 
 
-def to_sparse(model: nn.Module) -> nn.Module:
-    """Return a copy for inference whose `nn.Linear` layers are stored and run sparse.
+@torch.inference_mode(False)
+def to_sparse(model: nn.Module, *, verbose: bool = False) -> nn.Module:
+    """Return a copy for inference, whose `state_dict()` holds sparse tensors compressed.
 
-    The copy is in evaluation mode and has no trainable parameters. Save its `state_dict()`; that
-    loads into `to_sparse()` of any model of the same architecture, an untrained one included.
+    Its `nn.Linear` layers also run sparse, where that is faster. The copy is in evaluation mode and
+    has no trainable parameters. Its `state_dict()` loads into `to_sparse()` of any model of the
+    same architecture, an untrained one included.
+
+    Args:
+        model: It is not changed.
+        verbose: Print how each matrix is stored and run.
     """
-    # The memo hands deepcopy the new layers, so that their dense weights are never copied.
-    memo: dict[int, Any] = {}
-    feeding = feeding_linear(model)
-    for layer in model.modules():
-        for value in vars(layer).values():
-            if isinstance(value, Tensor) and not value.is_leaf:  # as torch.nn.utils.prune leaves
-                memo[id(value)] = value.detach().clone()
-        if type(layer) is nn.Linear and not (layer._forward_hooks or layer._forward_pre_hooks):
-            memo[id(layer)] = SparseLinear(layer, layer in feeding)
-    result = copy.deepcopy(model, memo).eval().requires_grad_(False)
-    result.zero_grad()
-    for chain in [module for module in result.modules() if type(module) is nn.Sequential]:
-        for place in range(1, len(chain)):
-            # A sparse layer's output is its own, so the next may overwrite it while it is cached.
-            if isinstance(chain[place - 1], SparseLinear) and type(chain[place]) is nn.ReLU:
-                chain[place] = nn.ReLU(inplace=True).eval()
+    verbose = check_flag("verbose", verbose)
+    result = copied(unwrap(model), torch.clone).eval().requires_grad_(False)
+    result.apply(make_dense).apply(forget_kernels)  # it may have run sparse before
+    tensors = dict(result.named_parameters()) if verbose else {}
+    replaceable, feeding = _replaceable(result), feeding_linear(result)
+    _overwrite_outputs(result, replaceable)
+    for module in result.modules():
+        is_new = storage.compress not in module._state_dict_hooks.values()
+        if module in replaceable:
+            module.feeds_linear = module in feeding  # type: ignore[assignment]
+            if is_new:
+                module.register_load_state_dict_pre_hook(make_dense)
+                module.register_load_state_dict_post_hook(make_sparse)
+            make_sparse(module)
+        if is_new:
+            module.register_state_dict_post_hook(storage.compress)
+            module.register_load_state_dict_pre_hook(storage.expand)
+        if hasattr(module, "save_pretrained"):
+            module.save_pretrained = _refuse_save_pretrained  # type: ignore[assignment]
+    _store_tied_once(result)
+    if verbose:
+        print(_report(result, tensors))
     return result
+
+
+def _replaceable(model: nn.Module) -> set[nn.Module]:
+    """Return the plain linear layers whose weight nothing else is known to need."""
+    uses: Counter[torch.Tensor] = Counter(
+        p for module in model.modules() for p in module.parameters(recurse=False)
+    )
+    fused = {
+        layer
+        for parent in model.modules()
+        if isinstance(parent, nn.TransformerEncoderLayer)
+        for layer in parent.children()
+    }
+    return {
+        layer
+        for layer in model.modules()
+        if type(layer) is nn.Linear and not _is_hooked(layer)
+        if uses[layer.weight] == 1 and layer not in fused
+    }
+
+
+def _is_hooked(layer: nn.Module) -> bool:
+    return bool(layer._forward_hooks or layer._forward_pre_hooks or "forward" in vars(layer))
+
+
+def _overwrite_outputs(model: nn.Module, layers: set[nn.Module]) -> None:
+    """A linear layer's output is its own, so a ReLU may overwrite it while it is cached."""
+    for chain in [module for module in model.modules() if type(module) is nn.Sequential]:
+        for place in range(1, len(chain)):
+            is_relu = type(chain[place]) is nn.ReLU and not _is_hooked(chain[place])
+            if is_relu and chain[place - 1] in layers:
+                chain[place] = nn.ReLU(inplace=True).eval()
+
+
+def _store_tied_once(model: nn.Module) -> None:
+    if storage.aliases_in(model) and storage.drop_aliases not in model._state_dict_hooks.values():
+        model.register_state_dict_post_hook(storage.drop_aliases)
+        model.register_load_state_dict_pre_hook(storage.restore_aliases)
+
+
+def _refuse_save_pretrained(*_: Any, **__: Any) -> None:
+    raise TypeError(
+        "from_pretrained could not read what to_sparse stores. Save this copy's state_dict() and "
+        "load it into to_sparse() of a new model, or call save_pretrained on the original."
+    )
+
+
+def _report(model: nn.Module, tensors: dict[str, Any]) -> str:
+    matrices = {name: x for name, x in tensors.items() if x.dim() > 1 and x.numel()}
+    wide = max(map(len, [*matrices, "tensor"]))
+    lines = [f"{'tensor':<{wide}} {'nonzero':>8} {'bytes':>14} {'of':>14}  stored  runs"]
+    for name, x in matrices.items():
+        size, share = storage.stored_bytes(x), int(x.count_nonzero()) / x.numel()
+        is_fast = isinstance(model.get_submodule(name.rpartition(".")[0]), SparseLinear)
+        stored, runs = ("sparse" if flag else "dense" for flag in (size < x.nbytes, is_fast))
+        lines.append(
+            f"{name:<{wide}} {share:>8.2%} {size:>14,} {x.nbytes:>14,}  {stored:<7} {runs}"
+        )
+    aliases = storage.aliases_in(model).items()
+    return "\n".join(lines + [f"{alias} is stored as {first}" for alias, first in aliases])

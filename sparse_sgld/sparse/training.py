@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .._kernels.partial import PartialGradient, values_at
 from .._step.ranks import world_size
 from .._step.shards import is_sharded
-from .pattern import feeding_linear, pays
+from .pattern import feeding_linear, pays_in_training
 
 Patterns = tuple[Tensor, Tensor]  # the active and the screened positions
 # Gives a weight's patterns, if computing on their numbers of weights is said to pay.
@@ -67,6 +67,12 @@ class _DenseForward(partial[Tensor]):
     """The `forward` of a copied layer."""
 
 
+def forget_kernels(layer: nn.Module) -> None:
+    """Give a copied layer its own `forward` back."""
+    if isinstance(vars(layer).get("forward"), _DenseForward):
+        del layer.forward
+
+
 class _Forward:
     """Stands in for one layer's `forward`, and decides on each call whether to be sparse."""
 
@@ -111,7 +117,7 @@ class _Forward:
             return None
         size = weight.numel()
         return self._sampler(
-            weight, lambda active, others: pays("training", active + others // 3, size)
+            weight, lambda active, others: pays_in_training(active + others // 3, size)
         )
 
 

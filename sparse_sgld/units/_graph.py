@@ -1,18 +1,20 @@
 """Which positions of which layers belong together, as torch-pruning's dependency graph has it."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import torch_pruning
 from torch import Tensor, nn
+from torch_pruning.dependency import index_mapping, shape_infer
 from torch_pruning.ops import OPTYPE
 
 from .._modules import is_transposed_linear
 from ._example import Example, watching
-from ._layers import IN, OUT, PICKED, dims_of, head_size, projections, sides_of, width
+from ._layers import IN, OUT, PICKED, dims_of, head_size, projections, sides_of, unit_dim, width
 
 
 class Source(nn.Module):
@@ -73,13 +75,7 @@ class Graph:
 
         # An operation in place on a layer's own output would erase the layer from the graph.
         with watching(called, lambda _, __, output: _cloned(output)), torch.enable_grad():
-            self._graph = torch_pruning.DependencyGraph().build_dependency(
-                nn.ModuleList([model, *self.sources]),
-                None,
-                forward_fn=forward,
-                customized_pruners={kind: _Widths() for kind in unknown},
-                verbose=False,
-            )
+            self._graph = _traced(nn.ModuleList([model, *self.sources]), forward, unknown)
 
     def groups(self) -> Iterator[Group]:
         """Yield groups until every input, and every layer that makes units, is in one."""
@@ -90,7 +86,7 @@ class Graph:
                 yield group
         for layer in (*self.sources, *filter(dims_of, self.called)):
             if layer not in done:
-                group = self._group(layer)
+                group = self._gated(layer) or self._group(layer)
                 done.update(
                     link.layer
                     for link in group.links
@@ -100,7 +96,7 @@ class Graph:
 
     def _group(self, root: nn.Module) -> Group:
         graph, positions = self._graph, list(range(width(root, OUT)))
-        links, obstacles = [Link(root, OUT, positions, positions)], []
+        links, obstacles = [Link(root, OUT, positions, positions)], list[str]()
         if root not in graph.module2node:
             return Group(links, "no gradient leads from them to an output")
         items = []
@@ -127,6 +123,17 @@ class Graph:
             elif isinstance(layer, Source) and layer is not root:
                 obstacles.append("they are combined with an input")
         return Group(links, next(iter(obstacles), None))
+
+    def _gated(self, layer: nn.Module) -> Group | None:
+        """Return the units of a linear layer that makes their gates and then their values."""
+        size, readers = width(layer, OUT), self._readers_of(layer)
+        if IN not in dims_of(layer) or unit_dim(layer) != -1 or len(readers) != 1:
+            return None
+        if 2 * width(reader := readers.pop(), IN) != size:
+            return None
+        units = np.arange(size // 2)
+        both = Link(layer, OUT, np.arange(size), np.tile(units, 2))
+        return Group([both, Link(reader, IN, units, units)])
 
     def _heads(self, module: nn.Module) -> Group | None:
         """Return the heads of an attention module: what its projections hand to one reader."""
@@ -161,6 +168,27 @@ class Graph:
                 else:
                     todo += node.outputs
         return readers
+
+
+def _traced(modules: nn.Module, forward: Callable[..., Any], unknown: set[Any]) -> Any:
+    """Build the graph. A split or reshape that torch-pruning cannot follow is taken to keep the
+    positions, so that the probe refuses just the units that pass through it."""
+    graph = torch_pruning.DependencyGraph()
+    pruners = {kind: _Widths() for kind in unknown}
+    try:
+        graph.build_dependency(modules, None, forward, customized_pruners=pruners, verbose=False)
+    except (ArithmeticError, TypeError, IndexError):
+        if not hasattr(graph, "module2node"):
+            raise
+        for module, node in graph.module2node.items():
+            alone = copy.copy(graph)
+            alone.module2node = {module: node}
+            try:
+                shape_infer.init_shape_information(alone)
+                index_mapping.update_index_mapping(alone)
+            except (ArithmeticError, TypeError, IndexError):
+                node.type = OPTYPE.ELEMENTWISE
+    return graph
 
 
 def _cloned(output: Any) -> Any:

@@ -162,7 +162,7 @@ def _costs_of(probe: Probe, cost: str, owners: dict[Axis, Indices], size: int) -
     total, terms = _terms(probe, cost)
     number: dict[Axis | None, int] = {axis: i for i, axis in enumerate([*owners, None])}
     widths = np.array([*map(len, owners.values()), 1], float)
-    first, second = (np.array([number[term[end]] for term in terms]) for end in (1, 2))
+    first, second = np.array([(number[one], number[other]) for _, one, other in terms]).T
     amounts = np.array([term[0] for term in terms], float)
     axis = np.repeat(np.arange(len(owners)), widths[:-1].astype(int))
     unit = np.concatenate(list(owners.values()))

@@ -9,7 +9,7 @@ import torchgen
 import yaml
 
 from lenet5_fashion_mnist import main
-from sparse_sgld import Posterior, SamplingSchedule
+from sparse_sgld import Posterior, SamplingSchedule, Units, shrink
 from tests.helpers import WARM, Run, batch, mlp, sampler_for, scheduled, through_file, train
 from tests.kernels.cases import CASES, assert_same_chain, run
 from tests.kernels.emulated import DEVICE, Emulation
@@ -83,6 +83,19 @@ def test_the_schedule_and_the_learned_prior(lacking):
     assert not lacking(device.operators)
     expected = Run(steps=10, **WARM).on(10).posterior.predict(batch()[0])
     torch.testing.assert_close(outputs, expected, atol=1e-3, rtol=0)
+
+
+def test_whole_units(lacking):
+    def outputs(device):
+        model, x = mlp().to(device), batch()[0].to(device)
+        sampler = sampler_for(model, units=Units(model, x, inputs=True), init="empty")
+        train(model, sampler, 3)
+        return shrink(model, x)(x).cpu()
+
+    with Emulation() as device:
+        emulated = outputs(DEVICE)
+    assert not lacking(device.operators)
+    torch.testing.assert_close(emulated, outputs("cpu"))
 
 
 def test_the_example(lacking, tmp_path, monkeypatch):

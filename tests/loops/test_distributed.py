@@ -11,7 +11,7 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.nn.parallel import DistributedDataParallel
 
-from sparse_sgld import Posterior
+from sparse_sgld import Posterior, Units
 from tests.helpers import WARM, assert_same, backward, batch, mlp, sampler_for, scheduled, train
 from tests.loops import sharded
 from tests.loops.sharded import CASES, USUAL, network, outcome, run
@@ -57,6 +57,13 @@ def work(rank, folder):
         schedule.step()
     results["scheduled"] = {"model": model.state_dict(), "sampler": sampler.state_dict()}
 
+    model = mlp(seed=rank)
+    sampler = sampler_for(model, seed=None, density_steps=0, units=Units(model, batch()[0]))
+    wrapped = DistributedDataParallel(model)
+    for step in range(30):
+        sampler.step(lambda step=step: backward(wrapped, 2 * step + rank))
+    results["units"] = {"model": model.state_dict(), "sampler": sampler.state_dict()}
+
     model = mlp()
     sampler = sampler_for(model, seed=rank)
     sampler.step(lambda: backward(model))
@@ -84,6 +91,7 @@ def test_ranks_share_one_chain_unless_given_seeds(folder):
     for name in (*DDP_CASES, "scheduled"):
         assert_same(first[name], second[name])
         assert sum(tensor.count_nonzero() for tensor in first[name]["model"].values()) == 67
+    assert_same(first["units"], second["units"])
     assert not torch.equal(first["independent"], second["independent"])
 
 

@@ -15,7 +15,7 @@ from tests.helpers import assert_same, backward, batch, mlp, sampler_for, train
 
 @pytest.fixture(autouse=True)
 def _small_layers_count(monkeypatch):
-    monkeypatch.setitem(pattern.CALL_COST, "training", 0)
+    monkeypatch.setattr(pattern, "CALL_COST", 0)
     monkeypatch.setattr(pattern, "WEIGHT_COST", 2)
 
 
@@ -107,7 +107,7 @@ def test_it_stays_dense_where_it_must_and_can_be_undone(monkeypatch):
         with torch.autocast("cpu"):
             assert is_dense(model)
         with monkeypatch.context() as patch:
-            patch.setitem(pattern.CALL_COST, "training", 10_000)
+            patch.setattr(pattern, "CALL_COST", 10_000)
             assert is_dense(model)
     assert is_dense(model)
 

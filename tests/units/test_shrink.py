@@ -1,6 +1,5 @@
 import copy
 
-import onnxruntime
 import pytest
 import safetensors.torch
 import torch
@@ -10,7 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from sparse_sgld import Units, load_shrunk, shrink
-from tests.helpers import FIXTURES, assert_same, mlp
+from tests.helpers import FIXTURES, assert_same, in_onnx_runtime, mlp
 from tests.units import zoo
 from tests.units.zoo import IMAGE, ROWS, ZOO, Net, built, cut, macs, output
 
@@ -75,7 +74,7 @@ def test_ignored_frozen_and_idle_layers_stay_whole():
     model.excite.requires_grad_(False)
     model.wide = model.a
     with pytest.raises(
-        ValueError, match="(?s)no unit.*a is ignored.*frozen.*spare: it does not run"
+        ValueError, match=r"(?s)no unit.*a is ignored.*frozen.*spare: it does not run"
     ):
         Units(model, IMAGE, ignore=["wide"])
     with pytest.raises(ValueError, match="ignore must hold modules of this model"):
@@ -139,11 +138,7 @@ def test_a_shrunk_model_exports_and_runs_in_onnx_runtime():
     small, x = shrink(model, example), torch.randn_like(example)
     program = torch.export.export(small, (example,))
     assert_close(program.module()(x), model(x))
-    proto = torch.onnx.export(program, dynamo=True, verbose=False).model_proto
-    session = onnxruntime.InferenceSession(proto.SerializeToString())
-    assert_close(
-        torch.tensor(session.run(None, {session.get_inputs()[0].name: x.numpy()})[0]), model(x)
-    )
+    assert_close(in_onnx_runtime(program, x), model(x))
 
 
 def test_save_pretrained_does_not_reload_as_another_model(tmp_path):

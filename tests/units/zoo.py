@@ -108,6 +108,11 @@ ZOO = {
         ROWS.view(2, 2, 10),
         {"linear1": 40},
     ),
+    "gated": (
+        lambda: nn.Sequential(nn.Linear(10, 16), nn.GLU(), nn.Linear(8, 3)),
+        ROWS,
+        {"0": 8},
+    ),
     "softmax": (lambda: between(lambda x: x.softmax(1)), ROWS, {"b": 6}),
     "flipped": (lambda: between(lambda x: x.flip(1)), ROWS, {"b": 6}),
     "fixed width": (lambda: between(lambda x: x.view(-1, 8)), ROWS, {"b": 6}),
@@ -127,6 +132,11 @@ ZOO = {
         lambda: transformer("gpt2", n_positions=8, bos_token_id=0, eos_token_id=0),
         TOKENS,
         {"transformer.h.0.attn": 4, "transformer.h.0.mlp.c_fc": 64},
+    ),
+    "GPT-NeoX": (
+        lambda: transformer("gpt_neox", intermediate_size=24, rotary_pct=0.5),
+        TOKENS,
+        {"gpt_neox.layers.0.attention": 4, "gpt_neox.layers.0.mlp.dense_h_to_4h": 24},
     ),
     "Llama": (
         lambda: transformer("llama", intermediate_size=24, num_key_value_heads=2),
