@@ -1,8 +1,8 @@
 """Bayesian variable selection for linear and logistic regression."""
 
-from ._coupling import meeting_times, mixing_time, total_variation_bound
-from ._estimators import SpikeSlabClassifier, SpikeSlabRegressor
-from ._variational import MeanField, mean_field
+from ._paper.coupling import meeting_times, mixing_time, total_variation_bound
+from ._paper.variational import MeanField, mean_field
+from .linear import SpikeSlabClassifier, SpikeSlabRegressor
 
 __all__ = [
     "MeanField",

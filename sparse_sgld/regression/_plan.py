@@ -1,29 +1,33 @@
-"""From an estimator's arguments to a kernel and its options."""
+"""From the linear estimators' arguments to priors, a kernel and its options."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from .._checks import check_choice, check_flag, check_integer, check_number
-from . import _collapsed, _jumps, _printed
-from ._chain import Kernel
-from ._types import GAUSSIAN, MALA, SGLD, Options, Problem
+from ._paper import algorithms
+from ._samplers import exact
+from ._samplers.problem import independent_sizes, learn_slab, learned_sizes
+from ._samplers.records import GAUSSIAN, MALA, SGLD, Options, Problem
+from ._samplers.running import Plan
+from ._tables.standardising import Design, Table
 
 LEAST_ITERATIONS, SWEEPS = 4000, 50  # by default, the more of these
 DRAWS = 1000  # kept from a chain by default
+U, SLAB_PRECISION = 1.5, 1.0  # the defaults, which prior="learn" replaces
 _REFITS = {"gaussian": GAUSSIAN, "mala": MALA, "sgld": SGLD}
 
 
-@dataclass
-class Plan:
-    kernel: Kernel
-    options: Options
-    iterations: int
-    rungs: int
+def is_papers(given: Any) -> bool:
+    return given.method != "exact" or bool(given.plain)
+
+
+def _is_size_given(given: Any) -> bool:
+    return given.u != U or given.expected_size is not None
 
 
 def check_arguments(given: Any, logistic: bool) -> None:
     """Refuse an argument of the estimator `given` that is out of range or would be ignored."""
     check_choice("method", given.method, ("exact", "async", "sgld"))
+    check_choice("prior", given.prior, ("fixed", "learn"))
     check_choice("refit", given.refit, ("auto", *_REFITS))
     check_choice("init", given.init, ("null", "lasso"))
     check_number("u", given.u, "[0, inf)")
@@ -44,18 +48,30 @@ def check_arguments(given: Any, logistic: bool) -> None:
         raise ValueError(
             f'method="sgld" refits by SGLD: use method="async" for refit={given.refit!r}'
         )
-    if given.method == "exact" and not given.plain:
+    if not is_papers(given):
         if given.refit != "auto" or given.step_size or given.spike_precision:
             raise ValueError(
                 "refit, step_size and spike_precision belong to the paper's algorithms: add "
                 "plain=True for Algorithm 1, or leave them out"
             )
-    elif (given.n_temperatures or 1) > 1:
-        raise ValueError('n_temperatures above 1 needs method="exact" and plain=False')
+    elif (given.n_temperatures or 1) > 1 or given.prior == "learn" or given.groups is not None:
+        raise ValueError(
+            'prior="learn", groups and n_temperatures above 1 need method="exact" and plain=False'
+        )
 
 
-def make_plan(given: Any, problem: Problem) -> Plan:
-    n, p = len(problem.y), len(problem.candidates)
+def set_priors(given: Any, problem: Problem, table: Table, *, learn: bool) -> None:
+    problem.slab = float(given.slab_precision)
+    if learn and given.slab_precision == SLAB_PRECISION:
+        learn_slab(problem, table)
+    if learn and not _is_size_given(given):
+        problem.log_prior = learned_sizes(problem.switches, table.design.mass)
+    else:
+        problem.log_prior = independent_sizes(problem.switches, given.u, given.expected_size)
+
+
+def make_plan(given: Any, problem: Problem, X: Design) -> Plan:
+    n, p = X.n, problem.switches
     screen = min(int(given.screen), p)
     iterations = int(given.n_iter or max(LEAST_ITERATIONS, SWEEPS * p // max(screen, 1)))
     burn_in = iterations // 4 if given.burn_in is None else int(given.burn_in)
@@ -78,10 +94,24 @@ def make_plan(given: Any, problem: Problem) -> Plan:
         step_size=float(given.step_size or 0),
         spike_precision=float(given.spike_precision or 0),
     )
-    if given.method != "exact" or given.plain:
-        return Plan(_printed.advance, options, iterations, 1)
+    if is_papers(given):
+        return Plan(algorithms.advance, options, iterations, 1)
     # With few rows and many columns, unrelated models explain the data equally well.
-    rungs = int(given.n_temperatures or (4 if n <= 200 and p > 30 else 1))
-    return Plan(
-        _jumps.advance if problem.logistic else _collapsed.advance, options, iterations, rungs
-    )
+    rungs = int(given.n_temperatures or (4 if X.mass <= 200 and p > 30 else 1))
+    return Plan(exact.advance, options, iterations, rungs)
+
+
+def short_plan(given: Any, plan: Plan) -> Plan | None:
+    """Return the plan of a look at what the default prior hides, or None if it was not used."""
+    if is_papers(given) or given.prior == "learn" or _is_size_given(given):
+        return None
+    iterations = plan.iterations // 8
+    options = Options(screen=plan.options.screen, burn_in=iterations // 4, thin=iterations)
+    return Plan(plan.kernel, options, iterations, 1) if iterations >= 50 else None
+
+
+def remedy(given: Any, plan: Plan) -> str:
+    """Say what to do about chains that disagree."""
+    if is_papers(given):
+        return 'Use method="exact" and plain=False, whose moves suit correlated columns.'
+    return f"Raise n_iter (now {plan.iterations:,}), or n_temperatures."

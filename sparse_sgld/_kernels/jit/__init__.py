@@ -3,7 +3,8 @@
 numba would do the same from the same text, but it needs 16 seconds for the step's loops where
 this needs 4. So there is no cache to be unwritable or stale, and no C compiler is involved.
 
-`values` has what the loops compute with, and `syntax` the small part of Python that they may use.
+`values` and `structs` have what the loops compute with, and `syntax` the small part of Python that
+they may use.
 """
 
 import ctypes

@@ -8,7 +8,7 @@ from typing import Any
 from llvmlite import ir
 
 from ..._rules.primitives import float_bits, log, low_word, real, sqrt, where, wide
-from .values import BYTE, DOUBLE, FLAG, FLOAT, LONG, SHORT, WORD, Emitter, Pointer, suffix_of
+from .values import BYTE, DOUBLE, FLAG, FLOAT, LONG, SHORT, WORD, Emitter, Pointer, Record, suffix_of
 
 VECTOR_BYTES = 512
 
@@ -34,6 +34,10 @@ longs = _primitive(lambda out, at: Pointer(out.pointer(at, LONG)))
 doubles = _primitive(lambda out, at: Pointer(out.pointer(at, DOUBLE)))
 reals = _primitive(lambda out, at: Pointer(out.pointer(at, out.real)))
 records = _primitive(lambda _, at, dtype: Pointer(at, dtype))
+struct_at = _primitive(lambda _, at, kind: Record(at, kind.dtype))
+
+double_bits = _primitive(lambda out, x: out.bitcast(out.cast(x, DOUBLE), LONG))
+bits_double = _primitive(lambda out, x: out.bitcast(out.cast(x, LONG), DOUBLE))
 
 # Between a float32 and the bits of one, or those of a float16.
 bits_float = _primitive(lambda out, x: out.bitcast(out.cast(x, WORD), FLOAT))

@@ -1,4 +1,4 @@
-"""Python to LLVM. Every call is inlined, and whatever is known in advance is worked out then.
+"""Python to LLVM. Calls are inlined unless `outlined`, and what is known in advance is worked out.
 
 Loops may assign, branch, loop over a `range` or `while`, and call each other. A name that is
 assigned more than once is a variable, and keeps the type of its first value.
@@ -16,7 +16,8 @@ from typing import Any
 from llvmlite import ir
 
 from .library import STAND_INS, Primitive, padded
-from .values import FLAG, LONG, Emitter, Record
+from .structs import attribute, packed, type_of, unpacked
+from .values import FLAG, LONG, Emitter, Pointer, Record
 
 _OPERATORS: dict[type, Any] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
@@ -42,7 +43,18 @@ def inline(emitter: Emitter, function: Any, arguments: Sequence[Any]) -> Any:
     function = STAND_INS.get(function, function)
     if isinstance(function, Primitive):
         return function.emit(emitter, *arguments)
-    return _Call(emitter, function).run(arguments)
+    if not hasattr(function, "is_outlined"):
+        return _Call(emitter, function).run(arguments)
+    *kinds, result = function.__annotations__.values()
+    name = f"{function.__module__}.{function.__name__}"
+    if name not in emitter.module.globals:
+        signature = ir.FunctionType(type_of(result), map(type_of, kinds))
+        body = ir.Function(emitter.module, signature, name)
+        body.linkage, out = "internal", Emitter(body, emitter.size)
+        value = _Call(out, function).run(list(map(functools.partial(unpacked, out), body.args, kinds)))
+        out.ret_void() if result is None else out.ret(packed(out, value, result))
+    passed = [packed(emitter, *pair) for pair in zip(arguments, kinds, strict=True)]
+    return emitter.call(emitter.module.globals[name], passed)
 
 
 class _Call(ast.NodeVisitor):
@@ -178,10 +190,13 @@ class _Call(ast.NodeVisitor):
         return tuple(map(self.visit, node.elts))
 
     def visit_Attribute(self, node: ast.Attribute) -> Any:
-        return self.out.read(self.out.field(self.visit(node.value), node.attr))
+        return attribute(self.out, self.visit(node.value), node.attr)
 
     def visit_Subscript(self, node: ast.Subscript) -> Any:
-        pointer, index = self.visit(node.value), self.visit(node.slice)
+        pointer = self.visit(node.value)
+        if isinstance(node.slice, ast.Slice) and node.slice.lower and not node.slice.upper:
+            return Pointer(self.out.element(pointer, self.visit(node.slice.lower)))
+        index = self.visit(node.slice)
         if pointer.fields is None:
             return self.out.read(self.out.element(pointer, index))
         offset = self.out.apply(operator.mul, index, pointer.fields.itemsize)

@@ -46,7 +46,7 @@ class Emitter(ir.IRBuilder):
         super().__init__(function.append_basic_block())
         self._variables.position_before(self._variables.branch(self.block))
         self.contracts = False  # whether a product and a sum may become one instruction
-        self.real = {4: FLOAT, 8: DOUBLE}[size]
+        self.size, self.real = size, {4: FLOAT, 8: DOUBLE}[size]
 
     def variable(self, kind: Any) -> Any:
         return self._variables.alloca(kind)

@@ -9,9 +9,10 @@ from numpy import ndarray
 from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
 
-from .._checks import check_choice, check_integer, check_number
-from ._problem import paper_problem
-from ._start import lasso
+from ..._checks import check_choice, check_integer, check_number
+from .._tables.standardising import as_matrix
+from .model import paper_problem
+from .start import lasso
 
 SAMPLES = BATCH = 100  # as in the paper
 
@@ -53,20 +54,22 @@ def mean_field(
     design, problem = paper_problem(
         X, y, logistic=logistic, u=u, slab_precision=slab_precision, noise_variance=noise_variance
     )
-    if not design.dense.size:
+    if not design.is_dense:
         raise TypeError("mean_field takes a dense X: use the estimators for a sparse one")
     if logistic and not np.isin(problem.y, (0, 1)).all():
         raise ValueError('with likelihood="logistic", y must hold only 0 and 1')
-    (p, n), rng, tau = design.dense.shape, np.random.default_rng(seed), 1 / problem.noise
+    columns = as_matrix(design).T
+    (p, n), rng, tau = columns.shape, np.random.default_rng(seed), 1 / problem.noise
     slab, spike, batch = slab_precision, n, min(BATCH, n)
-    prior = np.where(problem.selectable, problem.log_odds - math.log(spike / slab) / 2, -1e9)
+    odds = -u * math.log(max(problem.switches, 1)) - math.log(spike / slab) / 2
+    prior = np.where(problem.switch_of >= 0, odds, -1e9)
     mean, precision = lasso(design, problem), np.full(p, float(spike))
     log_odds = np.where(mean != 0, 3.0, prior)
 
     for iteration in range(1, check_integer("max_iter", max_iter, 1) + 1):
         before = alpha, _, std = expit(log_odds), mean, precision**-0.5
         rows = rng.choice(n, batch, replace=False)
-        x, scale = design.dense[:, rows], tau * n / batch
+        x, scale = columns[:, rows], tau * n / batch
         theta = mean + std * rng.standard_normal((SAMPLES, p))
         on = rng.random((SAMPLES, p)) < alpha
         eta = (theta * on) @ x

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from .._checks import check_choice, check_flag, check_integer, check_number
-from . import _printed
-from ._chain import Chain, empty_gram
-from ._problem import paper_problem
-from ._types import GAUSSIAN, Options
+from ..._checks import check_choice, check_flag, check_integer, check_number
+from .._samplers.chain import Chain, empty_gram
+from .._samplers.records import GAUSSIAN, Options
+from . import algorithms
+from .model import paper_problem
 
-# From the null model these chains pass through large models, so their cache holds up to 300 MB.
+# From the null model these chains pass through large models, so their cache holds up to 400 MB.
 GRAM_ENTRIES = 25_000_000
 
 
@@ -51,21 +51,17 @@ def meeting_times(
         X, y, logistic=False, u=u, slab_precision=slab_precision, noise_variance=noise_variance
     )
     options = Options(
-        screen=min(check_integer("screen", screen, 1), len(problem.candidates)),
+        screen=min(check_integer("screen", screen, 1), problem.switches),
         burn_in=max_iter,
         thin=1,
         exact=method == "exact",
         holdout=check_flag("holdout", holdout),
         boost=check_flag("boost", boost),
         refit=GAUSSIAN,
-        batch=0,
-        refit_batch=0,
-        step_size=0.0,
-        spike_precision=0.0,
     )
     rng, null = np.random.default_rng(seed), (np.empty(0, np.int64), np.empty(0))
-    gram = empty_gram(len(problem.squares), GRAM_ENTRIES)
-    new_chain = partial(Chain, _printed.advance, design, problem, options, *null, 1, gram)
+    gram = empty_gram(problem, GRAM_ENTRIES)
+    new_chain = partial(Chain, algorithms.advance, design, problem, options, *null, 1, gram)
     times = np.full(check_integer("replications", replications, 1), np.inf)
     for replication in range(len(times)):
         ahead, behind = new_chain(), new_chain()

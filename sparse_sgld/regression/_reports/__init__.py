@@ -1,0 +1,1 @@
+"""What a fit says about itself: summaries, credible sets, Monte Carlo error and plots."""

@@ -1,0 +1,1 @@
+"""Reading and standardising what users pass."""
