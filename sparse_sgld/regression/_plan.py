@@ -11,6 +11,8 @@ from ._samplers.running import Plan
 from ._tables.standardising import Design, Table
 
 LEAST_ITERATIONS, SWEEPS = 4000, 50  # by default, the more of these
+# A logistic iteration goes over all rows. With many, its draws are nearly independent.
+MANY_ROWS, FEWEST_ITERATIONS = 10_000, 1400
 DRAWS = 1000  # kept from a chain by default
 U, SLAB_PRECISION = 1.5, 1.0  # the defaults, which prior="learn" replaces
 _REFITS = {"gaussian": GAUSSIAN, "mala": MALA, "sgld": SGLD}
@@ -73,7 +75,10 @@ def set_priors(given: Any, problem: Problem, table: Table, *, learn: bool) -> No
 def make_plan(given: Any, problem: Problem, X: Design) -> Plan:
     n, p = X.n, problem.switches
     screen = min(int(given.screen), p)
-    iterations = int(given.n_iter or max(LEAST_ITERATIONS, SWEEPS * p // max(screen, 1)))
+    least = LEAST_ITERATIONS
+    if problem.logistic and n > MANY_ROWS and not is_papers(given):
+        least = max(least * MANY_ROWS // n, FEWEST_ITERATIONS)
+    iterations = int(given.n_iter or max(least, SWEEPS * p // max(screen, 1)))
     burn_in = iterations // 4 if given.burn_in is None else int(given.burn_in)
     if burn_in >= iterations:
         raise ValueError(f"burn_in must be below n_iter = {iterations}, got {burn_in}")

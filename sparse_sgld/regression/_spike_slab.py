@@ -105,15 +105,17 @@ class SpikeSlab(Selector):
         self, table: Table, problem: Problem, plan: Plan,
         start: ndarray, theta: ndarray, seeds: ndarray,
     ) -> list[Warning]:  # fmt: skip
-        """If the default prior was used, go on briefly under the learned one, to see what enters."""
+        """After the default prior, go on briefly under the learned one, to see what enters."""
         if (short := short_plan(self, plan)) is None or not problem.switches:
             return []
         set_priors(self, problem, table, learn=True)
         (chain,) = run_chains(table.design, problem, short, start, theta, seeds[:1])
         learned = self._selection.by_input(chain.inclusion.mean(0), 0.0)
         fixed = np.where(self._selection.switch_of < 0, 0, self.inclusion_probability_)
-        j = (learned - fixed).argmax()
-        if learned[j] - fixed[j] <= 0.5 or (learned > 0.5).sum() <= (fixed > 0.5).sum():
+        gain = np.where((learned > 0.5) & (fixed <= 0.5), learned - fixed, 0)
+        j = gain.argmax()
+        # One column that passes ½ by a little is what chance alone often gives.
+        if gain.sum() <= 0.9 or (learned > 0.5).sum() <= (fixed > 0.5).sum():
             return []
         message = (
             "the default prior expects less than one column, and seems to hide some: it gives "

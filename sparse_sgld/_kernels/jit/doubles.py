@@ -28,7 +28,9 @@ def log(x: float) -> float:
     z = (factor - 1.0) / (factor + 1.0)
     s = z * z
     tail = 2 / 11 + s * (2 / 13 + s * (2 / 15 + s * (2 / 17 + s * (2 / 19))))
-    return exponent * LOG_2 + z * (2 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7 + s * (2 / 9 + s * tail)))))
+    return exponent * LOG_2 + z * (
+        2 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7 + s * (2 / 9 + s * tail))))
+    )
 
 
 class Random(Struct):

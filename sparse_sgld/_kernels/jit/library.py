@@ -8,7 +8,19 @@ from typing import Any
 from llvmlite import ir
 
 from ..._rules.primitives import float_bits, log, low_word, real, sqrt, where, wide
-from .values import BYTE, DOUBLE, FLAG, FLOAT, LONG, SHORT, WORD, Emitter, Pointer, Record, suffix_of
+from .values import (
+    BYTE,
+    DOUBLE,
+    FLAG,
+    FLOAT,
+    LONG,
+    SHORT,
+    WORD,
+    Emitter,
+    Pointer,
+    Record,
+    suffix_of,
+)
 
 VECTOR_BYTES = 512
 

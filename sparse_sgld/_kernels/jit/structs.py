@@ -47,17 +47,21 @@ class Struct:
         return self._memory[name].item()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        kind = (self.dtype.metadata or {})[name]
+        kind = _annotations(self.dtype)[name]
         if kind in _ELEMENTS:
-            vars(self)[name] = np.require(value, _ELEMENTS[kind][0], "CAW")
+            vars(self)[name] = np.require(value, _ELEMENTS[kind][0], ["C", "A", "W"])
             value = vars(self)[name].ctypes.data
         elif kind not in _NUMBERS:
             vars(self)[name], value = value, value.address
         self._memory[name] = value
 
 
+def _annotations(dtype: np.dtype) -> dict[str, Any]:
+    return dict(dtype.metadata or {})
+
+
 def outlined(function: _Function) -> _Function:
-    """Have compiled loops call a function, not hold copies of it. Its annotations give its types."""
+    """Have compiled loops call a function, not hold copies of it. It must be annotated."""
     function.is_outlined = True  # type: ignore[attr-defined]
     return function
 
@@ -82,7 +86,7 @@ def unpacked(out: Emitter, value: Any, kind: Any) -> Any:
 
 
 def attribute(out: Emitter, record: Record, name: str) -> Any:
-    value, kind = out.read(out.field(record, name)), (record.fields.metadata or {}).get(name)
+    value, kind = out.read(out.field(record, name)), _annotations(record.fields).get(name)
     if kind is not None and kind not in _NUMBERS:  # so that loops need not read it again
         value.set_metadata("invariant.load", out.module.add_metadata([]))
     return unpacked(out, value, kind)

@@ -51,7 +51,9 @@ def inline(emitter: Emitter, function: Any, arguments: Sequence[Any]) -> Any:
         signature = ir.FunctionType(type_of(result), map(type_of, kinds))
         body = ir.Function(emitter.module, signature, name)
         body.linkage, out = "internal", Emitter(body, emitter.size)
-        value = _Call(out, function).run(list(map(functools.partial(unpacked, out), body.args, kinds)))
+        value = _Call(out, function).run(
+            list(map(functools.partial(unpacked, out), body.args, kinds))
+        )
         out.ret_void() if result is None else out.ret(packed(out, value, result))
     passed = [packed(emitter, *pair) for pair in zip(arguments, kinds, strict=True)]
     return emitter.call(emitter.module.globals[name], passed)

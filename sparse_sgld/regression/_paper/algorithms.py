@@ -61,7 +61,7 @@ def _draw_screen(state: State) -> None:
 
 
 def _set_candidates(state: State, model: Model) -> None:
-    """Write θⱼ of each screened column, and the gain in log-likelihood that it needs to be active."""
+    """Write θⱼ of each screened column, and the gain in log-likelihood that it needs."""
     work, given = state.work, state.options.spike_precision
     for s in range(state.options.screen):
         j = work.picks[s]
@@ -82,7 +82,7 @@ def _screen_exactly(state: State, model: Model) -> None:
                 _switch_off(model, j)
                 copy_fit(state.X.n, work.trial, fit)
         else:
-            # The log-likelihood is concave, so θⱼGⱼ bounds the gain and refuses most columns exactly.
+            # By concavity θⱼGⱼ bounds the gain, and so refuses most columns exactly.
             bound = theta * dot(state.X, j, fit.residual, fit.residual_sum) / model.noise
             if bound > needed and _gain(state, model, j, theta) > needed:
                 _switch_on(state, model, j, theta)

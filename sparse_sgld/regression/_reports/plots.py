@@ -10,9 +10,7 @@ from ..._figures import BLUE, GREY, ORANGE, new_figure, plain
 from .sets import CredibleSet
 
 
-def inclusion(
-    by_chain: ndarray, names: list[str], sets: Sequence[CredibleSet], top: int
-) -> Figure:
+def inclusion(by_chain: ndarray, names: list[str], sets: Sequence[CredibleSet], top: int) -> Figure:
     """Plot the likeliest inputs. The members of a credible set stand together, under its number."""
     probability = by_chain.mean(0)
     set_of = {j: number for number, found in enumerate(sets) for j in found.columns}
@@ -31,7 +29,7 @@ def inclusion(
             ends, hidden = [places[0] - 0.3, places[-1] + 0.3], len(found.columns) - len(places)
             axes.plot([1.04, 1.04], ends, color="black", linewidth=1.5, clip_on=False)
             label = f"set {number}: {found.probability:.2f}" + f", {hidden} more" * (hidden > 0)
-            axes.text(1.06, np.mean(ends), label, va="center", fontsize="small")
+            axes.text(1.06, sum(ends) / 2, label, va="center", fontsize="small")
     axes.axvline(0.5, color=GREY, linestyle="--", linewidth=1)
     axes.set_yticks(rows, [plain(names[j]) for j in shown])
     axes.set(xlabel="posterior inclusion probability", xlim=(0, 1.02))

@@ -42,7 +42,7 @@ class Selection:
         return (j, low, high) if high - low > DISAGREEMENT else None
 
     def diagnostics(self) -> dict[str, ndarray]:
-        """Return R-hat and effective sample sizes if ArviZ is installed; NaN where nothing moved."""
+        """Return R-hat and effective sizes if ArviZ is installed; NaN where nothing moved."""
         if importlib.util.find_spec("arviz") is None:
             return {}
         on = self.draws[:, self.seen].toarray()

@@ -19,7 +19,7 @@ from .records import MAX_MODEL_SIZE, Fit, Gram, Model, Options, Problem
 GRAM_ENTRIES = 4_000_000  # 64 MB a thread at most, and only what is used is ever touched
 STRETCH = 100  # iterations between two returns to Python, for the progress bar and Ctrl-C
 HOTTEST = 0.5  # the power of the likelihood on the last rung
-FOCUS = 4096
+FOCUS, LEAST_SCREEN = 4096, 25
 
 Kernel = Callable[[int, int, int], None]
 _compiling = threading.Lock()
@@ -27,7 +27,9 @@ _compiling = threading.Lock()
 
 @functools.cache
 def _machine_code(kernel: Kernel) -> Callable[..., None]:
-    logging.getLogger("sparse_sgld").warning("sparse_sgld: compiling the sampler, once in this process")
+    logging.getLogger("sparse_sgld").warning(
+        "sparse_sgld: compiling the sampler, once in this process"
+    )
     return compiled(kernel, 8)
 
 
@@ -69,7 +71,11 @@ class Chain:
         # A move's three switches are written out before it is known whether they stay.
         room = min(X.width, MAX_MODEL_SIZE + 3 * np.diff(problem.first).max(initial=0))
         self._models = [_model(X, problem, start, theta, room) for _ in range(rungs)]
-        reals, longs, count = np.zeros, functools.partial(np.zeros, dtype=np.int64), problem.switches
+        reals, longs, count = (
+            np.zeros,
+            functools.partial(np.zeros, dtype=np.int64),
+            problem.switches,
+        )
         self.state = records.State(
             X=X,
             problem=problem,
@@ -82,8 +88,10 @@ class Chain:
                 lower=reals(room * (room | 1)),
                 **{name: reals(room) for name in ("mean", "position", "spare")},
             ),
-            target=records.Target(values=reals(X.n), versions=longs(X.width), products=reals(X.width)),
-            scan=records.Scan(),
+            target=records.Target(
+                values=reals(X.n), versions=longs(X.width), products=reals(X.width)
+            ),
+            scan=records.Scan(length=options.screen),
             work=records.Work(
                 trial=_fit(X),
                 **{name: reals(room) for name in ("proposal", "theta", "spare")},
@@ -122,6 +130,14 @@ class Chain:
             scan.focus = np.searchsorted(sums, (np.arange(FOCUS) + 0.5) / FOCUS * sums[-1])
             scan.focus_size = FOCUS
             scan.chance = (1 / count + np.bincount(scan.focus, minlength=count) / FOCUS) / 2
+
+    def ease(self, variance: float) -> None:
+        """Screen fewer switches from now on if even the most doubtful has only this variance.
+
+        The largest Monte Carlo error then stays that of a probability near ½.
+        """
+        screen = self.state.options.screen
+        self.state.scan.length = min(screen, max(LEAST_SCREEN, int(5 * variance * screen)))
 
     def advance(self, iterations: int, seed: int) -> None:
         """Run at most `STRETCH` iterations."""
@@ -168,7 +184,10 @@ def _model(X: Design, problem: Problem, start: ndarray, theta: ndarray, room: in
         slab=problem.slab,
         fit=_fit(X),
     )
-    model.place[start], model.fit.log_likelihood = np.arange(len(start)), -problem.response_square / 2
+    model.place[start], model.fit.log_likelihood = (
+        np.arange(len(start)),
+        -problem.response_square / 2,
+    )
     return model
 
 

@@ -25,7 +25,7 @@ def adapted(step: float, chance: float, iteration: int) -> float:
 @outlined
 def _screen(state: State, model: Model, power: float) -> None:
     scan, switch = state.scan, state.scan.cursor
-    for _ in range(state.options.screen):
+    for _ in range(scan.length):
         flip(state, model, switch, power)
         flip_with_neighbours(state, model, switch, power)
         switch = switch + 1 if switch + 1 < state.problem.switches else 0
@@ -33,7 +33,9 @@ def _screen(state: State, model: Model, power: float) -> None:
         if drawn < FOCUSED_FLIP:
             flip(state, model, scan.focus[below(state.random, scan.focus_size)], power)
         elif drawn < FOCUSED_FLIP + FOCUSED_BLOCK:
-            flip_with_neighbours(state, model, scan.focus[below(state.random, scan.focus_size)], power)
+            flip_with_neighbours(
+                state, model, scan.focus[below(state.random, scan.focus_size)], power
+            )
         elif drawn < FOCUSED_FLIP + FOCUSED_BLOCK + SWAP:
             swap(state, model, power)
 
@@ -57,8 +59,8 @@ def _logistic(state: State, rung: int, iteration: int) -> None:
         curvature *= exp(sqrt(uniform(state.random)) * log(MOST_CURVATURE / curvature))
     prepare(state, model, power, curvature)
     _screen(state, model, power)
-    chance = langevin(state, model, power, ladder.step_size[rung])
-    if state.problem.slab_shape > 0 or not is_usual:
+    chance = langevin(state, model, power, ladder.step_size[rung], iteration < state.options.burn_in // 2)
+    if iteration % (2 if state.problem.slab_shape > 0 else 4) == 0:
         stretch(state, model, power)
     if iteration < state.options.burn_in and is_usual:
         ladder.step_size[rung] = min(adapted(ladder.step_size[rung], chance, iteration), 1.0)
@@ -80,5 +82,5 @@ def advance(address: int, first: int, last: int) -> None:
                 _linear(state, rung, iteration)
             draw_slab(state, model_on(state, rung))
         scan = state.scan
-        scan.cursor = (scan.cursor + state.options.screen) % max(state.problem.switches, 1)
+        scan.cursor = (scan.cursor + scan.length) % max(state.problem.switches, 1)
         finish(state, iteration)

@@ -61,7 +61,11 @@ def whiten(state: State, model: Model, a: int) -> None:
 def extend(state: State, model: Model, size: int, k: int) -> None:
     """Write column k, and its row of the factor, after the first `size`."""
     factor, X = state.factor, state.X
-    row, tau, unexplained = factor.lower[size * factor.stride :], factor.tau, X.squares[k] * factor.tau
+    row, tau, unexplained = (
+        factor.lower[size * factor.stride :],
+        factor.tau,
+        X.squares[k] * factor.tau,
+    )
     for a in range(size):
         row[a] = tau * inner_product(X, state.gram, model.columns[a], k)
     for a in range(size):

@@ -51,7 +51,9 @@ def prepare(state: State, model: Model, power: float, curvature: float) -> None:
 
 
 @outlined
-def _log_joint(state: State, model: Model, theta: Reals, size: int, fit: Fit, power: float) -> float:
+def _log_joint(
+    state: State, model: Model, theta: Reals, size: int, fit: Fit, power: float
+) -> float:
     total = power * fit.log_likelihood
     for a in range(size):
         total -= slab_of(state, model, model.columns[a]) * theta[a] * theta[a] / 2
@@ -111,20 +113,29 @@ def confirm(
     return False
 
 
-def langevin(state: State, model: Model, power: float, step: float) -> float:
+def langevin(state: State, model: Model, power: float, step: float, may_climb: bool) -> float:
     """Move the share `step` of the way to the stand-in's mean, with noise that keeps its posterior.
 
-    Return the chance of acceptance.
+    Return the chance of acceptance. Far from the mode, and the more so the more rows there are, a
+    long step cannot be retraced and is refused. So early in the burn-in any gain `may_climb`.
     """
-    factor, proposal, variance, log_ratio = state.factor, state.work.proposal, step * (2 - step), 0.0
+    factor, proposal, variance, log_ratio = (
+        state.factor,
+        state.work.proposal,
+        step * (2 - step),
+        0.0,
+    )
     for a in range(model.size):
         noise, position = normal(state.random), factor.position[a]
         proposal[a] = position + step * (factor.mean[a] - position) + sqrt(variance) * noise
         log_ratio += noise * noise / 2
-    log_ratio += _try_proposal(state, model, model.size, power)
+    gain = _try_proposal(state, model, model.size, power)
+    log_ratio += gain
     for a in range(model.size):
         miss = factor.position[a] - proposal[a] - step * (factor.mean[a] - proposal[a])
         log_ratio -= miss * miss / (2 * variance)
+    if may_climb:
+        log_ratio = max(log_ratio, gain - model.size)
     chance = exp(min(log_ratio, 0.0)) if log_ratio == log_ratio else 0.0
     if uniform(state.random) < chance:
         _take_proposal(state, model, model.size)

@@ -2,7 +2,6 @@
 
 from ..._kernels.jit.doubles import below, exp, log, uniform
 from ..._kernels.jit.structs import outlined
-
 from .columns import claim_row, inner_product
 from .factor import extend, log_bayes_factor, move_to_end
 from .logistic import confirm, first_stage
@@ -22,7 +21,7 @@ def _is_on(state: State, model: Model, switch: int) -> bool:
 
 @outlined
 def _attempt(state: State, model: Model, count: int, hastings: float, power: float) -> float:
-    """Propose to flip the first `count` switches of the block, and return the ratio of posteriors."""
+    """Propose to flip the first `count` switches of the block; return the ratio of posteriors."""
     problem, work, factor = state.problem, state.work, state.factor
     dropped, added, switches = 0, 0, model.switches
     for b in range(count):

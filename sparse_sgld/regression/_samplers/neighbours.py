@@ -25,7 +25,9 @@ def neighbours(X: Design, columns: ndarray) -> tuple[ndarray, ndarray]:
     if count <= ALL_PAIRS:
         found = [_closest(sketch, np.arange(count)[None], MOST_NEIGHBOURS)]
     else:
-        signs = (sketch @ rng.standard_normal((SKETCH, ROUNDS * BITS), "f4") > 0).reshape(count, ROUNDS, BITS)
+        signs = (sketch @ rng.standard_normal((SKETCH, ROUNDS * BITS), "f4") > 0).reshape(
+            count, ROUNDS, BITS
+        )
         keys = (signs ^ signs[..., :1]) @ (1 << np.arange(BITS, dtype="i2"))  # −x is as close as x
         orders = (np.resize(np.argsort(key, kind="stable"), count + -count % RUN) for key in keys.T)
         found = [_closest(sketch, order.reshape(-1, RUN), 2) for order in orders]

@@ -90,7 +90,11 @@ def learn_slab(problem: Problem, table: Table) -> None:
     """Give the slab's precision its prior, in the units of a typical column."""
     shape, rate = LOGISTIC_SLAB if problem.logistic else LINEAR_SLAB
     squares = table.design.squares[problem.members]
-    typical = np.median(np.add.reduceat(squares, problem.first[:-1])) if len(squares) else table.design.mass
+    typical = (
+        np.median(np.add.reduceat(squares, problem.first[:-1]))
+        if len(squares)
+        else table.design.mass
+    )
     spread = table.design.mass if problem.logistic else problem.response_square or typical
     problem.slab_shape, problem.slab_rate = shape, rate * spread / typical
     problem.slab = typical / spread

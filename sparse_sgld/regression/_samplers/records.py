@@ -112,6 +112,7 @@ class Scan(Struct):
     """Which switches are visited: all in turn, and those in `focus` at random."""
 
     cursor: int
+    length: int  # of the sweep's part in one iteration
     focus: Longs
     focus_size: int
     chance: Reals  # with which each is drawn to be swapped in

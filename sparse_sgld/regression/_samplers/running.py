@@ -40,8 +40,7 @@ def run_chains(
     """Run one chain for each seed, on threads that share the design."""
     stop, thread, burn_in = threading.Event(), threading.local(), plan.options.burn_in
     is_default = plan.kernel is exact.advance
-    stages = np.linspace(0, burn_in, STAGES + 1), np.linspace(burn_in, plan.iterations, BATCHES + 1)
-    ends = np.unique(np.concatenate(stages).astype(int)).tolist()
+    ends = _stages(plan, problem.switches)
 
     def run(number: int, seed: int) -> Draws | None:
         if not hasattr(thread, "gram"):
@@ -49,7 +48,9 @@ def run_chains(
         rng, size = np.random.default_rng(seed), START_SIZES[number % len(START_SIZES)]
         size = int(min(size * is_default * (burn_in >= STAGES), problem.switches // 2, X.mass // 5))
         columns = _with_switches(problem, start, rng.choice(problem.switches, size, replace=False))
-        chain = Chain(plan.kernel, X, problem, plan.options, columns, theta, plan.rungs, thread.gram)
+        chain = Chain(
+            plan.kernel, X, problem, plan.options, columns, theta, plan.rungs, thread.gram
+        )
         if size:  # through the first stage, under a prior that keeps the model about that large
             chain.state.log_prior = capped(independent_sizes(problem.switches, 0, size), 2 * size)
         batches, seen = [], np.zeros(problem.switches)
@@ -62,10 +63,13 @@ def run_chains(
                 bar.update(iterations)
             share, chance = chain.tally(end - first)
             if first >= burn_in:
-                # The mean of conditional probabilities is the better estimate, where they are exact.
+                # Conditional probabilities give the better estimate, where they are exact.
                 batches.append((end - first) * (share if problem.logistic else chance))
+            lately = (share + chance) / 2
+            if end == burn_in:
+                chain.ease((lately * (1 - lately)).max(initial=0))
             # The focus follows all that was seen so far, so it changes less and less.
-            seen += ((share + chance) / 2 - seen) / count
+            seen += (lately - seen) / count
             chain.focus_on(seen * (1 - seen))
             chain.state.log_prior = problem.log_prior
         return chain.draws(np.array(batches) * len(batches) / (plan.iterations - burn_in))
@@ -76,6 +80,14 @@ def run_chains(
             return joblib.Parallel(n_jobs, require="sharedmem")(jobs)
         finally:
             stop.set()  # after Ctrl-C or an error, the other threads end too
+
+
+def _stages(plan: Plan, switches: int) -> list[int]:
+    """Return the iterations between stages. The first is dear, and one sweep is enough for it."""
+    burn_in = plan.options.burn_in
+    first = min(burn_in // STAGES, max(STRETCH, switches // max(plan.options.screen, 1)))
+    ends = np.linspace(first, burn_in, STAGES), np.linspace(burn_in, plan.iterations, BATCHES + 1)
+    return np.unique(np.concatenate([[0], *ends]).astype(int)).tolist()
 
 
 def _with_switches(problem: Problem, columns: ndarray, switches: ndarray) -> ndarray:

@@ -14,7 +14,7 @@ def wild_rows(values: ndarray) -> ndarray:
     """Return the few rows that lie beyond a gap, if they hold most of the sum of squares."""
     distance = np.abs(values - np.median(values))
     # A column that is mostly one value marks rare events, and those are no outliers.
-    most = min(MOST_WILD, np.count_nonzero(distance) - LEAST_TAME)
+    most = min(MOST_WILD, int(np.count_nonzero(distance)) - LEAST_TAME)
     if most < 1:
         return np.empty(0, int)
     order = np.argsort(-distance)

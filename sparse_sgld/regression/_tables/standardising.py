@@ -59,7 +59,7 @@ def make_table(
     ones: bool,
     scales: ndarray | None = None,
 ) -> Table:
-    """Copy X, standardised: by `scales` where those are above 0. `ones` adds an intercept's column."""
+    """Copy X, standardised: by `scales` where those are above 0. `ones` adds an intercept."""
     n, p = X.shape
     weights = np.ones(n) if weights is None else weights
     given = np.zeros(p) if scales is None else scales
@@ -150,5 +150,5 @@ def _fill_sparse(design: Design, X: Any, shares: ndarray, centre: bool, given: n
     ones = design.width - p  # an empty column, shifted by −1
     design.starts = np.append(matrix.indptr, np.full(ones, len(values)))
     design.shift = np.append((means - moved) / scale, np.full(ones, -1.0))
-    design.total = np.bincount(of, design.values * design.root[rows], design.width)
+    design.total = np.bincount(of, design.values * design.root[rows], design.width).astype(float)
     return np.stack([low, high, means, deviation])
