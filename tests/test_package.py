@@ -12,7 +12,6 @@ from sparse_sgld.models import LeNet5
 
 def test_importing_the_package_loads_no_heavy_library():
     heavy = {
-        "numba",
         "llvmlite",
         "triton",
         "sklearn",

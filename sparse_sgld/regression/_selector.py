@@ -12,7 +12,7 @@ from numpy import ndarray
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectorMixin
-from sklearn.utils import check_array
+from sklearn.utils import _safe_indexing, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._checks import check_integer, check_number
@@ -161,8 +161,10 @@ class Selector(SelectorMixin, BaseEstimator):
         return self.support_
 
     def transform(self, X: Any) -> Any:
-        """Return the columns whose inclusion probability is above one half."""
+        """Return the columns whose inclusion probability is above one half; factors as factors."""
         self._read(X)
+        if self._encoding.levels and hasattr(X, "columns"):
+            return _safe_indexing(X, np.flatnonzero(self.support_), axis=1)
         return super().transform(X if hasattr(X, "columns") else plain(X))
 
     def credible_sets(self, level: float = 0.95, min_correlation: float = 0.5) -> list[CredibleSet]:

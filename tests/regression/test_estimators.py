@@ -71,8 +71,9 @@ def test_every_form_of_a_table_gives_the_same_fit(form, method, estimator):
 
 
 def test_a_sparse_table_is_never_made_dense():
-    X = scipy.sparse.random_array((20_000, 5_000), density=0.001, format="csr", random_state=0)
-    y = 50 * X[:, [7]].toarray().ravel() + np.random.default_rng(0).standard_normal(20_000)
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((20_000, 5_000), density=0.001, format="csr", random_state=rng)
+    y = 50 * X[:, [7]].toarray().ravel() + rng.standard_normal(20_000)
     model = SpikeSlabRegressor(**{**QUICK, "n_chains": 1}).fit(X[:50, :50], y[:50])
     tracemalloc.start()
     model.fit(X, y).predict(X)

@@ -2,7 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
 
+from benchmarks.regression.hidden import cancelling
 from sparse_sgld.datasets import simulate_linear, simulate_logistic
 from sparse_sgld.regression import SpikeSlabClassifier, SpikeSlabRegressor
 from tests.regression.truth import linear_inclusion, logistic_inclusion
@@ -27,6 +30,75 @@ def test_logistic_inclusion_is_that_of_quadrature(options):
     X, y, _ = simulate_logistic(80, 4, correlation=0.9, signals=2, magnitude=(0.7, 1), seed=2)
     fit = SpikeSlabClassifier(random_state=0, **options).fit(X, y)
     np.testing.assert_allclose(fit.inclusion_probability_, logistic_inclusion(X, y), atol=0.02)
+
+
+BOTH = pytest.mark.parametrize(
+    ("estimator", "exactly", "p"),
+    [(SpikeSlabRegressor, linear_inclusion, 7), (SpikeSlabClassifier, logistic_inclusion, 4)],
+)
+
+
+def doubtful(estimator, p):
+    simulate = simulate_linear if estimator is SpikeSlabRegressor else simulate_logistic
+    return simulate(70, p, correlation=0.8, signals=2, magnitude=(0.4, 0.7), seed=4)[:2]
+
+
+@BOTH
+@pytest.mark.parametrize("options", [{}, {"n_temperatures": 3}, {"screen": 2, "n_iter": 12_000}])
+def test_the_learned_prior_is_sampled_exactly(options, estimator, exactly, p):
+    X, y = doubtful(estimator, p)
+    truth = exactly(X, y, learn=True)
+    assert np.abs(truth - exactly(X, y)).max() > 0.1
+    fit = estimator(prior="learn", random_state=0, **options).fit(X, y)
+    np.testing.assert_allclose(fit.inclusion_probability_, truth, atol=0.02)
+
+
+@BOTH
+@pytest.mark.parametrize("prior", ["fixed", "learn"])
+def test_groups_are_sampled_exactly(prior, estimator, exactly, p):
+    (X, y), groups = doubtful(estimator, p), np.array([0, 1, 2, 0, 3, 3, 3][:p])
+    fit = estimator(prior=prior, groups=groups, random_state=0).fit(X, y)
+    truth = exactly(X, y, learn=prior == "learn", groups=groups)
+    np.testing.assert_allclose(fit.inclusion_probability_, truth, atol=0.02)
+
+
+@BOTH
+def test_a_weight_counts_its_row_so_many_times(estimator, exactly, p):
+    (X, y), weights = doubtful(estimator, p), np.arange(70) % 4
+    fit = estimator(prior="learn", random_state=0).fit(X, y, sample_weight=weights)
+    truth = exactly(X.repeat(weights, 0), y.repeat(weights), learn=True)
+    np.testing.assert_allclose(fit.inclusion_probability_, truth, atol=0.02)
+
+
+@BOTH
+@pytest.mark.parametrize("size", [2, 3])
+def test_columns_that_enter_only_together_are_sampled_exactly(size, estimator, exactly, p):
+    """Single flips almost never join the empty model and the true one, which are both likely."""
+    X, y, true = cancelling("linear" if p == 7 else "logistic", size, 0.9, p, 0)
+    X, y = X[:250], y[:250].astype(float)
+    truths = {u: exactly(X, y, u=u) for u in np.arange(4, 24, 0.5)}
+    u = min(truths, key=lambda u: abs(truths[u][true].min() - 0.5))
+    assert 0.2 < truths[u][true].min() < 0.8
+    fit = estimator(u=u, n_iter=20_000, random_state=0).fit(X, y)
+    np.testing.assert_allclose(fit.inclusion_probability_, truths[u], atol=0.04)
+
+
+@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.parametrize(
+    ("kind", "estimator"), [("linear", SpikeSlabRegressor), ("logistic", SpikeSlabClassifier)]
+)
+def test_every_chain_finds_columns_whose_effects_cancel_in_a_wide_table(kind, estimator, size):
+    X, y, true = cancelling(kind, size, 0.9, 1500, 1)
+    fit = estimator(n_iter=1000, random_state=0).fit(X, y)
+    assert fit.chain_inclusion_probability_[:, true].min() > 0.75
+
+
+def test_with_many_rows_the_first_draws_are_already_at_the_mode():
+    X, _, coef = simulate_logistic(30_000, 4, signals=3, magnitude=(2, 3), seed=0)
+    y = np.random.default_rng(0).random(len(X)) < expit(X @ coef - 3)
+    fit = SpikeSlabClassifier(n_iter=300, n_chains=2, random_state=0).fit(X, y)
+    best = LogisticRegression().fit(X, y).coef_[0]
+    assert np.abs(fit.coef_draws_.toarray() - best).max() < 0.2
 
 
 @pytest.mark.parametrize(
@@ -83,12 +155,12 @@ def test_the_papers_signals_are_found(simulate, estimator, options):
 
 
 def test_algorithm_2_as_printed_admits_noise_on_a_linear_model():
-    X, y, _ = simulate_linear(100, 200, seed=0)
+    X, y, _ = simulate_linear(250, 300, signals=5, seed=0)
 
     def size(**options):
         fit = SpikeSlabRegressor(
-            method="async", screen=20, n_iter=400, n_chains=1, random_state=0, **PAPER, **options
+            method="async", screen=30, n_iter=600, n_chains=1, random_state=0, **PAPER, **options
         )
         return fit.fit(X, y).inclusion_probability_.sum()
 
-    assert size() < 15 < size(holdout=True) < 100 < size(holdout=True, boost=True)
+    assert size() < 10 < size(holdout=True) < 30 < size(holdout=True, boost=True)

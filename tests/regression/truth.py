@@ -3,60 +3,80 @@
 import itertools
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit, logsumexp
+from scipy.special import comb, expit, logsumexp
 
 
 def standardised(values):
     return (values - values.mean(0)) / values.std(0)
 
 
-def _inclusion(models, log_evidence, p, u):
-    models = np.array(models)
-    log_weight = np.array(log_evidence) - u * np.log(p) * models.sum(1)
+def _slabs(learn, shape, rate):
+    """Return precisions of the slab, and the logarithms of their weights."""
+    if not learn:
+        return np.ones(1), np.zeros(1)
+    precisions = np.exp(np.arange(-8, 6, 0.7))
+    return precisions, shape * np.log(precisions) - rate * precisions
+
+
+def _inclusion(log_evidence, groups, u, learn):
+    """Sum over all settings of the switches. `groups` has the switch of each column."""
+    p = max(groups) + 1
+    models = np.array(list(itertools.product([False, True], repeat=p)))
+    sizes, models = models.sum(1), models[:, groups]
+    log_prior = -u * np.log(p) * sizes
+    if learn:
+        log_prior = sizes * np.log(min(p / (p + 4), 0.8)) - np.log(comb(p, sizes))
+    log_weight = log_prior + [log_evidence(model) for model in models]
     return np.exp(log_weight - logsumexp(log_weight)) @ models
 
 
-def linear_inclusion(X, y, u=1.5, noise_variance=None):
+def linear_inclusion(X, y, u=1.5, noise_variance=None, *, learn=False, groups=None):
     """With a noise given, the paper's model; else the estimators' default one."""
-    n, p = X.shape
-    variances = np.array([noise_variance])
+    (n, p), variances = X.shape, np.array([noise_variance])
+    groups = np.arange(p) if groups is None else groups
     if noise_variance is None:
         X, y, n = standardised(X), standardised(y), n - 1
         variances = np.exp(np.linspace(-9, 2, 250))
-    models, evidence = list(itertools.product([False, True], repeat=p)), []
-    for model in models:
+    slabs, log_weights = _slabs(learn, 0.5, 0.05 / np.median(np.bincount(groups)))
+
+    def log_evidence(model):
         columns = X[:, model]
         eigenvalues, vectors = np.linalg.eigh(columns.T @ columns)
-        shifted = variances[:, None] + eigenvalues
-        quadratic = (y @ y - ((vectors.T @ columns.T @ y) ** 2 / shifted).sum(1)) / variances
-        log_det = np.log(shifted).sum(1) + (n - sum(model)) * np.log(variances)
-        evidence.append(logsumexp(-(quadratic + log_det) / 2))
-    return _inclusion(models, evidence, p, u)
+        shifted = variances[:, None] + eigenvalues / slabs[:, None, None]
+        explained = ((vectors.T @ columns.T @ y) ** 2 / shifted).sum(-1) / slabs[:, None]
+        log_det = np.log(shifted).sum(-1) + (n - sum(model)) * np.log(variances)
+        return logsumexp(log_weights[:, None] - ((y @ y - explained) / variances + log_det) / 2)
+
+    return _inclusion(log_evidence, groups, u, learn)
 
 
-def logistic_inclusion(X, y, u=1.5):
-    """The default classifier's model, by Gauss-Hermite quadrature around each model's mode."""
-    X, p = standardised(X), X.shape[1]
-    nodes, weights = np.polynomial.hermite_e.hermegauss(7)
-    models, evidence = list(itertools.product([False, True], repeat=p)), []
-    for model in models:
-        columns = np.column_stack([np.ones(len(y)), X[:, model]])
-        precision = np.array([0.01] + [1.0] * sum(model))
-
-        def log_joint(theta, columns=columns, precision=precision):
-            eta = theta @ columns.T
-            prior = (np.log(precision / (2 * np.pi)) - precision * theta**2).sum(-1) / 2
-            return (y * eta - np.logaddexp(0, eta)).sum(-1) + prior
-
-        mode = minimize(lambda theta: -log_joint(theta), np.zeros(len(precision))).x
+def _logistic_evidence(columns, y, precision):
+    """Gauss-Hermite quadrature around the mode."""
+    mode, (nodes, weights) = np.zeros(len(precision)), np.polynomial.hermite_e.hermegauss(5)
+    for _ in range(12):
         mean = expit(columns @ mode)
-        root = np.linalg.cholesky(
-            np.linalg.inv(columns.T * mean * (1 - mean) @ columns + np.diag(precision))
+        covariance = np.linalg.inv(columns.T * mean * (1 - mean) @ columns + np.diag(precision))
+        mode += covariance @ (columns.T @ (y - mean) - precision * mode)
+    root = np.linalg.cholesky(covariance)
+    grid = np.array(list(itertools.product(range(len(nodes)), repeat=len(mode))))
+    theta = mode + nodes[grid] @ root.T
+    eta = theta @ columns.T
+    prior = (np.log(precision / (2 * np.pi)) - precision * theta**2).sum(1) / 2
+    terms = (y * eta - np.logaddexp(0, eta)).sum(1) + prior
+    terms += (np.log(weights[grid]) + nodes[grid] ** 2 / 2).sum(1)
+    return logsumexp(terms) + np.log(np.diag(root)).sum()
+
+
+def logistic_inclusion(X, y, u=1.5, *, learn=False, groups=None):
+    """The default classifier's model."""
+    X, groups = standardised(X), np.arange(X.shape[1]) if groups is None else groups
+    slabs, log_weights = _slabs(learn, 1, 0.5 / np.median(np.bincount(groups)))
+
+    def log_evidence(model):
+        columns = np.column_stack([np.ones(len(y)), X[:, model]])
+        precisions = (np.array([0.01] + [slab] * sum(model)) for slab in slabs)
+        return logsumexp(
+            log_weights + [_logistic_evidence(columns, y, each) for each in precisions]
         )
-        grid = np.array(list(itertools.product(range(len(nodes)), repeat=len(mode))))
-        terms = log_joint(mode + nodes[grid] @ root.T) + (
-            np.log(weights[grid]) + nodes[grid] ** 2 / 2
-        ).sum(1)
-        evidence.append(logsumexp(terms) + np.log(np.diag(root)).sum())
-    return _inclusion(models, evidence, p, u)
+
+    return _inclusion(log_evidence, groups, u, learn)

@@ -59,7 +59,9 @@ def _logistic(state: State, rung: int, iteration: int) -> None:
         curvature *= exp(sqrt(uniform(state.random)) * log(MOST_CURVATURE / curvature))
     prepare(state, model, power, curvature)
     _screen(state, model, power)
-    chance = langevin(state, model, power, ladder.step_size[rung], iteration < state.options.burn_in // 2)
+    chance = langevin(
+        state, model, power, ladder.step_size[rung], iteration < state.options.burn_in // 2
+    )
     if iteration % (2 if state.problem.slab_shape > 0 else 4) == 0:
         stretch(state, model, power)
     if iteration < state.options.burn_in and is_usual:

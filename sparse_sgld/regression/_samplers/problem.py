@@ -15,7 +15,7 @@ NOISE_FLOOR = 1e-8
 # The shape and rate of a learned slab's precision. A standardised effect is then Cauchy with a
 # scale of 0.3, and one in log-odds is Student's t with 2 degrees of freedom and a scale of 0.7.
 LINEAR_SLAB, LOGISTIC_SLAB = (0.5, 0.05), (1.0, 0.5)
-MOST_DECAY = 0.95  # the ratio of the prior probabilities of neighbouring sizes
+MOST_DECAY = 0.8  # the ratio of the prior probabilities of neighbouring sizes
 BARRED = 1000.0  # in nats, for each switch beyond the largest model
 
 
