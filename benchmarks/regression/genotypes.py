@@ -1,4 +1,4 @@
-"""Traits simulated over real genotypes: credible sets beside SuSiE's, prediction beside the lasso's.
+"""Traits over real genotypes: credible sets beside SuSiE's, and prediction beside the lasso's.
 
 The file holds as `X` the genotypes of N3finemapping, from the R package susieR.
 """

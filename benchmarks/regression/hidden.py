@@ -1,6 +1,5 @@
 """How often a default fit finds columns that help only together, and what it selects from noise."""
 
-import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -46,14 +45,14 @@ def outcome(kind: str, size: int, correlation: float, p: int, prior: str) -> tup
 
 
 def rows(size: int) -> Iterator[list[Any]]:
-    for kind, p in itertools.product(ESTIMATORS, (1000, 5000)):
-        yield [kind, p, *(outcome(kind, size, r, p, "fixed")[0] for r in (0.9, 0.95, 0.99))]
+    for kind in ESTIMATORS:
+        yield [kind, *(outcome(kind, size, r, 5000, "fixed")[0] for r in (0.9, 0.95, 0.99))]
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
     for size, name in ((2, "pairs"), (3, "triples")):
-        print_table([f"{name} found of 20", "p", "correlation 0.9", "0.95", "0.99"], rows(size))
+        print_table([f"{name} found of 20", "correlation 0.9", "0.95", "0.99"], rows(size))
     sizes = 10, 100, 1000
     print_table(
         ['columns selected from 20 tables of noise, prior="learn"', *map(str, sizes)],

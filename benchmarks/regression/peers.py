@@ -2,6 +2,7 @@
 
 import argparse
 import statistics
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pysusie
 from numpy import ndarray
+from sklearn.linear_model import LogisticRegression
 
 from sparse_sgld.datasets import Simulation, simulate_linear, simulate_logistic
 from sparse_sgld.regression import SpikeSlabClassifier, SpikeSlabRegressor
@@ -27,7 +29,12 @@ def ours(X: ndarray, y: ndarray, estimator: Any = SpikeSlabRegressor, **options:
 
 
 def with_abess(X: ndarray, y: ndarray, estimator: Any = abess.LinearRegression) -> ndarray:
-    return estimator(support_size=range(31), thread=0).fit(X, y).coef_ != 0
+    sizes = range(min(30, X.shape[1]) + 1)
+    return estimator(support_size=sizes, thread=0).fit(X, y).coef_ != 0
+
+
+def with_lasso(X: ndarray, y: ndarray) -> ndarray:
+    return LogisticRegression(l1_ratio=1, solver="liblinear", C=0.003).fit(X, y).coef_[0] != 0
 
 
 def with_susie(X: ndarray, y: ndarray) -> ndarray:
@@ -36,24 +43,23 @@ def with_susie(X: ndarray, y: ndarray) -> ndarray:
 
 def with_millipede(X: ndarray, y: ndarray) -> ndarray:
     frame = pd.DataFrame(np.column_stack([X, y]), columns=[*map(str, range(X.shape[1])), "y"])
-    # Its mode for wide tables looks at a subset in each step, which is several times as fast.
-    p = X.shape[1]
-    options = {"precompute_XX": p <= 5000, "subset_size": 512 if p > 1000 else None}
-    selector = millipede.NormalLikelihoodVariableSelector(frame, "y", S=10.0, **options)
+    selector = millipede.NormalLikelihoodVariableSelector(frame, "y", S=10.0, precompute_XX=True)
     selector.run(T=1000, T_burnin=500, verbosity=None, seed=0)
     return selector.pip.to_numpy() > 0.5
 
 
 LINEAR: dict[str, Selector] = {
-    "ours": ours,
+    "ours, fixed": ours,
+    "ours, learn": partial(ours, prior="learn"),
     "abess": with_abess,
     "pysusie": with_susie,
-    "millipede": with_millipede,
 }
 LOGISTIC: dict[str, Selector] = {
-    "ours": partial(ours, estimator=SpikeSlabClassifier),
+    "ours, fixed": partial(ours, estimator=SpikeSlabClassifier),
+    "ours, learn": partial(ours, estimator=SpikeSlabClassifier, prior="learn"),
     "abess": partial(with_abess, estimator=abess.LogisticRegression),
 }
+TALL: dict[str, Selector] = LOGISTIC | {"scikit-learn": with_lasso}
 
 
 def race(
@@ -80,17 +86,16 @@ def race(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("experiments", nargs="+", choices=["speed", "weak", "wide"])
+    parser.add_argument("experiments", nargs="+", choices=["speed", "weak", "wide", "tall"])
     parser.add_argument("--replications", type=int, default=3)
     options = parser.parse_args()
     seeds, header = range(options.replications), ["seconds", "× abess", "true of 10", "false"]
-    for name, simulate, selectors in (
-        ("linear", simulate_linear, LINEAR),
-        ("logistic", simulate_logistic, LOGISTIC),
-    ):
+    warnings.simplefilter("ignore")
+    for simulate, selectors in ((simulate_linear, LINEAR), (simulate_logistic, LOGISTIC)):
         X, y, _ = simulate(100, 40, seed=0)
         first = {method: seconds(partial(select, X, y)) for method, select in selectors.items()}
-        print(f"our first {name} fit, which compiles unless cached: {first['ours']:.1f} s")
+        if selectors is LINEAR:
+            print(f"our first fit, which compiles: {first['ours, fixed']:.1f} s")
     if "speed" in options.experiments:
         linear = [simulate_linear(2500, 5000, seed=s) for s in seeds]
         print_table(["linear", *header], race(LINEAR, linear))
@@ -100,8 +105,10 @@ def main() -> None:
         weak = [
             simulate_linear(500, 1000, correlation=0.9, magnitude=(0.2, 0.4), seed=s) for s in seeds
         ]
-        told = {"ours, expected_size=10": partial(ours, expected_size=10)}
-        print_table(["weak signals", *header], race({"ours": ours, **told, **LINEAR}, weak))
+        print_table(["weak signals", *header], race(LINEAR | {"millipede": with_millipede}, weak))
+    if "tall" in options.experiments:
+        tall = [simulate_logistic(30_000, 20, magnitude=(0.2, 1), seed=s) for s in seeds]
+        print_table(["n = 30,000", *header], race(TALL, tall))
     if "wide" in options.experiments:
         wide = [simulate_linear(1000, 50_000, seed=0)]
         print_table(["p = 50,000", *header, "peak MB"], race(LINEAR, wide, memory=True))

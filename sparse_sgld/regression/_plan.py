@@ -119,4 +119,9 @@ def remedy(given: Any, plan: Plan) -> str:
     """Say what to do about chains that disagree."""
     if is_papers(given):
         return 'Use method="exact" and plain=False, whose moves suit correlated columns.'
-    return f"Raise n_iter (now {plan.iterations:,}), or n_temperatures."
+    if given.prior != "learn" and not _is_size_given(given):
+        return 'Fit with prior="learn": the default prior bars the way between distant models.'
+    return (
+        f"Fit with n_iter={4 * plan.iterations} and n_temperatures={max(plan.rungs, 4)}. If they "
+        "still do, the rows are too few for so many columns: drop some, or join them in groups."
+    )

@@ -28,10 +28,11 @@ class SpikeSlabRegressor(RegressorMixin, SpikeSlab):
         fit_intercept: Add an intercept.
         force_in: Columns that are always active: names, positions or a mask.
         groups: A label for each column, or a dict of some. Those with one label share a switch.
-        n_iter: Iterations of a chain. None: 4,000, or enough to screen each column 50 times.
+        n_iter: Iterations of a chain. None: 4,000, or enough to screen each column 50 times; the
+            classifier takes down to 1,400 if there are over 10,000 rows.
         burn_in: How many of them to discard. None: a quarter.
         thin: Iterations between two kept draws. None: about 1,000 draws a chain.
-        screen: Columns screened in an iteration (J).
+        screen: Columns screened in an iteration (J); fewer after a burn-in that left no doubt.
         n_temperatures: Rungs of parallel tempering. None: 4 if n ≤ 200 and p > 30, else 1.
         init: Start from the "null" model or from a "lasso" fit.
         plain: With method="exact", run Algorithm 1 as printed: no collapsing, swaps or tempering.

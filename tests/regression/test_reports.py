@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from sklearn.exceptions import ConvergenceWarning
 
 from sparse_sgld.datasets import simulate_linear
 from sparse_sgld.regression import SpikeSlabRegressor
@@ -63,6 +64,14 @@ def test_chains_that_are_stuck_apart_have_a_large_error():
     row = fit.summary().loc["x0"]
     assert row["mc_error"] > 0.1
     assert row["r_hat"] > 1.5
+
+
+def test_the_remedy_brings_together_chains_that_more_iterations_do_not():
+    X, y, _ = simulate_linear(30, 10, seed=0)
+    with pytest.warns(ConvergenceWarning, match='chains disagree.*prior="learn"'):
+        SpikeSlabRegressor(n_iter=16_000, random_state=0).fit(X, y)
+    fit = SpikeSlabRegressor(prior="learn", random_state=0).fit(X, y)
+    assert fit.chain_inclusion_probability_.min() > 0.9
 
 
 def test_many_moderate_effects_are_found_by_the_prior_that_the_warning_names():

@@ -105,7 +105,7 @@ def test_weights_give_the_fit_of_repeated_rows(counts, is_sparse):
 
 
 def spoilt(values, value):
-    return pd.Series(list(values[:17]) + [value] + list(values[18:]), dtype=object)
+    return pd.Series([*values[:17], value, *values[18:]], dtype=object)
 
 
 @pytest.mark.parametrize(
