@@ -14,13 +14,15 @@ from ._paper.start import lasso
 from ._plan import check_arguments, is_papers, make_plan, remedy, set_priors, short_plan
 from ._reports.selection import Selection
 from ._samplers.neighbours import neighbours
-from ._samplers.problem import make_problem
+from ._samplers.problem import capped, make_problem
 from ._samplers.records import Problem
 from ._samplers.running import Plan, run_chains
 from ._selector import Selector, Training, tails
 from ._tables.factors import Encoding
 from ._tables.standardising import Table
 from ._tables.switches import FORCED
+
+MOST_HIDDEN = 60  # columns that the look at what a prior hides may add, which keeps it cheap
 
 
 class SpikeSlab(Selector):
@@ -109,6 +111,7 @@ class SpikeSlab(Selector):
         if (short := short_plan(self, plan)) is None or not problem.switches:
             return []
         set_priors(self, problem, table, learn=True)
+        problem.log_prior = capped(problem.log_prior, len(start) + MOST_HIDDEN)
         (chain,) = run_chains(table.design, problem, short, start, theta, seeds[:1])
         learned = self._selection.by_input(chain.inclusion.mean(0), 0.0)
         fixed = np.where(self._selection.switch_of < 0, 0, self.inclusion_probability_)

@@ -1,5 +1,6 @@
 """The estimators, on the tables that people have."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -140,6 +141,18 @@ def test_expected_size_is_the_prior_mean_and_threads_change_nothing():
     ]
     assert fits[0].inclusion_probability_.sum() == pytest.approx(5, abs=0.01)
     np.testing.assert_array_equal(fits[0].coef_, fits[1].coef_)
+
+
+def test_an_estimator_pickled_before_there_were_groups_predicts_reports_and_fits():
+    X, y = table()
+    fit = SpikeSlabRegressor(**QUICK).fit(X, y)
+    expected = fit.predict_interval(X)
+    for name in ("prior", "groups", "coef_names_", "_encoding", "_selection", "_correlation"):
+        delattr(fit, name)
+    old = pickle.loads(pickle.dumps(fit))
+    np.testing.assert_array_equal(old.predict_interval(X), expected)
+    assert list(old.summary().index[:2]) == ["x0", "x1"]
+    np.testing.assert_array_equal(old.fit(X, y).predict_interval(X), expected)
 
 
 def test_chains_that_disagree_warn():
