@@ -1,19 +1,26 @@
-/* LeNet-5's layers with sixteen images in the lanes of a vector.
+/* LeNet-5's layers with one image in each lane of a vector.
  *
- * Activations are [unit][image], with the images padded to a multiple of 16. Inside the
+ * Activations are [unit][image], with the images padded to whole vectors. Inside the
  * convolutions a plane is kept with its border of zeros, and `where` records the winner of each
  * 2x2 pool, or -1 where ReLU cut it. Weights have torch's own layout.
  */
 #include <string.h>
 
-typedef float V __attribute__((vector_size(64)));
-typedef int I __attribute__((vector_size(64)));
-typedef signed char C __attribute__((vector_size(16)));
+#ifdef __AVX512F__
+#define LANES 16
+#else
+#define LANES 8
+#endif
+const int lane_count = LANES;
+
+typedef float V __attribute__((vector_size(4 * LANES)));
+typedef int I __attribute__((vector_size(4 * LANES)));
+typedef signed char C __attribute__((vector_size(LANES)));
 #define FOR(i, n) for (int i = 0; i < (n); i++)
 #define UNROLL(i, n) _Pragma("GCC unroll 32") FOR(i, n)
 #define INLINE static inline __attribute__((always_inline))
 
-/* What the backward pass needs of sixteen images; fused.py allocates it. */
+/* What the backward pass needs of a vector of images; fused.py allocates it. */
 typedef struct {
     V image[30 * 30], hidden[6 * 16 * 16];
     C where1[6 * 14 * 14], where2[16 * 7 * 7];
@@ -22,7 +29,7 @@ const int tile_bytes = sizeof(Tile);
 
 INLINE float total(V v) {
     float sum = 0;
-    UNROLL(lane, 16) sum += v[lane];
+    UNROLL(lane, LANES) sum += v[lane];
     return sum;
 }
 
@@ -59,13 +66,13 @@ INLINE void filters(int side, const V *x, const V *g, V *dw, int gap) {
 
 void features(int batch, const float *images, const float *w1, const float *b1, const float *w2,
               const float *b2, Tile *saved, V *out) {
-    int tiles = (batch + 15) / 16;
+    int tiles = (batch + LANES - 1) / LANES;
     FOR(t, tiles) {
         Tile *s = saved + t;
         memset(s->image, 0, sizeof s->image + sizeof s->hidden);
-        int lanes = batch - 16 * t < 16 ? batch - 16 * t : 16;
+        int lanes = batch - LANES * t < LANES ? batch - LANES * t : LANES;
         FOR(y, 28) FOR(lane, lanes) FOR(z, 28)
-            s->image[(y + 1) * 30 + z + 1][lane] = images[(16 * t + lane) * 784 + y * 28 + z];
+            s->image[(y + 1) * 30 + z + 1][lane] = images[(LANES * t + lane) * 784 + y * 28 + z];
         FOR(y, 14) FOR(z, 14) {
             V sums[6][4];
             UNROLL(o, 6) UNROLL(q, 4) sums[o][q] = (V){0} + b1[o];
@@ -91,7 +98,7 @@ void features_backward(int batch, const float *w2, const Tile *saved, const V *d
     V sw1[54] = {{0}}, sb1[6] = {{0}}, sw2[864] = {{0}}, sb2[16] = {{0}};
     float flipped[864];
     FOR(o, 16) FOR(c, 6) FOR(k, 9) flipped[(c * 16 + o) * 9 + k] = w2[(o * 6 + c) * 9 + 8 - k];
-    int tiles = (batch + 15) / 16;
+    int tiles = (batch + LANES - 1) / LANES;
     FOR(t, tiles) {
         const Tile *s = saved + t;
         FOR(o, 16) FOR(y, 7) FOR(z, 7) {

@@ -31,6 +31,15 @@ def _library() -> ctypes.CDLL:
         return ctypes.CDLL(str(target))
 
 
+def _constant(name: str) -> int:
+    return ctypes.c_int.in_dll(_library(), name).value
+
+
+def _tiles(images: int) -> int:
+    """Return how many vectors hold so many images."""
+    return -(-images // _constant("lane_count"))
+
+
 def _call(name: str, *arguments: Tensor | int) -> None:
     laid_out = [x.contiguous() if isinstance(x, Tensor) else x for x in arguments]
     plain = [ctypes.c_void_p(x.data_ptr()) if isinstance(x, Tensor) else x for x in laid_out]
@@ -39,16 +48,16 @@ def _call(name: str, *arguments: Tensor | int) -> None:
 
 def _in_lanes(rows: Tensor) -> Tensor:
     """Return [batch, units] as a new [units, batch], padded with zeros to whole vectors."""
-    lanes = torch.zeros(rows.shape[1], -(-len(rows) // 16) * 16)
+    lanes = torch.zeros(rows.shape[1], _tiles(len(rows)) * _constant("lane_count"))
     lanes[:, : len(rows)] = rows.t()
     return lanes
 
 
 def _convolve(images: Tensor, convolutions: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """Return the features, and what their backward pass needs."""
-    tiles = -(-len(images) // 16)
-    size = ctypes.c_int.in_dll(_library(), "tile_bytes").value
-    features, saved = torch.empty(784, 16 * tiles), torch.empty(tiles * size, dtype=torch.uint8)
+    tiles = _tiles(len(images))
+    features = torch.empty(784, tiles * _constant("lane_count"))
+    saved = torch.empty(tiles * _constant("tile_bytes"), dtype=torch.uint8)
     _call("features", len(images), images, *convolutions, saved, features)
     return features, saved
 
@@ -83,7 +92,7 @@ class _Network(torch.autograd.Function):
         ctx.params, ctx.activations = params, [x]
         for weight, bias in zip(params[4::2], params[5::2], strict=True):
             y = torch.empty(len(weight), x.shape[1])
-            _call("linear", x.shape[1] // 16, *weight.shape, len(y) > 10, weight, bias, x, y)
+            _call("linear", _tiles(x.shape[1]), *weight.shape, len(y) > 10, weight, bias, x, y)
             ctx.activations.append(x := y)
         return x[:, : len(images)].t().contiguous()
 
@@ -94,7 +103,15 @@ class _Network(torch.autograd.Function):
             weight, (x, y) = ctx.params[4 + 2 * layer], ctx.activations[layer : layer + 2]
             db, dx = torch.empty(len(y)), torch.empty_like(x)
             _call(
-                "linear_backward", x.shape[1] // 16, *weight.shape, layer < 2, weight, y, dy, db, dx
+                "linear_backward",
+                _tiles(x.shape[1]),
+                *weight.shape,
+                layer < 2,
+                weight,
+                y,
+                dy,
+                db,
+                dx,
             )
             gradients[:0], dy = (dy @ x.t(), db), dx
         if not ctx.needs_input_grad[1]:
@@ -103,8 +120,11 @@ class _Network(torch.autograd.Function):
 
 
 def fused_wins() -> bool:
-    """Say whether the processor has AVX-512. Without it, the C code is slower than torch."""
-    return torch.backends.cpu.get_cpu_capability() == "AVX512" and shutil.which("gcc") is not None
+    """Say whether the processor has AVX2 or AVX-512, without which the C code is slow."""
+    return (
+        torch.backends.cpu.get_cpu_capability().startswith("AVX")
+        and shutil.which("gcc") is not None
+    )
 
 
 class FusedLeNet5(LeNet5):
