@@ -2,6 +2,7 @@
 
 from . import likelihoods
 from ._files import atomic_write
+from .inputs import InputSchedule
 from .optimizer import SparseSGLD
 from .posterior import Posterior
 from .schedule import CyclicalLR, SamplingSchedule
@@ -10,6 +11,7 @@ from .units import Units, load_shrunk, shrink
 
 __all__ = [
     "CyclicalLR",
+    "InputSchedule",
     "Posterior",
     "SamplingSchedule",
     "SparseSGLD",

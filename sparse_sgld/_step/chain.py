@@ -92,7 +92,8 @@ class Chain:
             if sparse and moves
         )
         terms = self._terms(size)
-        note = None if self.switches is None else self.switches.note(self.settings, groups)
+        switches = None if self.switches is None or self.switches.units._held else self.switches
+        note = None if switches is None else switches.note(self.settings, groups)
         try:
             if second_pass is not None and size:
                 gradients = [[g if g is None else g.clone() for g in some] for some in gradients]
@@ -116,9 +117,9 @@ class Chain:
         except FloatingPointError:
             self._trimmed = None  # the skipped step may be the one that was to trim
             raise
-        if self.switches is not None:
+        if switches is not None:
             key = plan.key_of_step(self.seed, self.steps - 1)
-            self.switches.step(note, self.settings, groups, self.store, key, self.steps)
+            switches.step(note, self.settings, groups, self.store, key, self.steps)
 
     def _gradients(self, groups: list[Group], parts: Sequence[Part]) -> Gradients:
         gradients = [part.local([parameter.grad for parameter in part.params]) for part in parts]

@@ -86,7 +86,7 @@ class Switches:
         budget = self.budget(settings)
         if budget is not None and units._costs.total(on) > budget.at(0):
             on &= rules.within(budget.at(0), merit * on, units._costs, units._layers)
-        self._set(on, store, set())
+        self.set(on, store, set())
 
     def note(self, settings: Settings, groups: list[Group]) -> Note | None:
         """Look at the gradient, before the weights move. Nothing is kept until `step`."""
@@ -124,7 +124,7 @@ class Switches:
         )
         if is_due or is_late:
             before = self.on
-            self._set(self._chosen(settings, groups, key, steps), store, set())
+            self.set(self._chosen(settings, groups, key, steps), store, set())
             self._propose(self.on & ~before, settings, groups, key)
             self._total, self._mass = MEMORY * self._total, MEMORY * self._mass
 
@@ -167,10 +167,10 @@ class Switches:
         for reader in self.units._readers:
             stays[reader.owners] |= reader.weight not in disturbed
         self._total, self._mass = self._total * stays[:-1], self._mass * stays[:-1]
-        self._set(self.on | ~stays[:-1], store, disturbed)
+        self.set(self.on | ~stays[:-1], store, disturbed)
 
     @torch.no_grad()
-    def _set(self, on: Flags, store: Store, stale: set[Tensor]) -> None:
+    def set(self, on: Flags, store: Store, stale: set[Tensor]) -> None:
         """Make the readers' entries follow `on`: of those that it changes, and of the `stale`."""
         changed, entries = np.append(on != self.on, False), {}
         for reader in self.units._readers:

@@ -50,10 +50,7 @@ class Selector(SelectorMixin, BaseEstimator):
 
     force_in: Any
     groups: Any
-
-    def _keep(self, arguments: dict[str, Any]) -> None:
-        """Store a constructor's arguments untouched, as scikit-learn asks."""
-        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
+    _tolerance = 0.3  # between two chains' inclusion probabilities, above which there is a warning
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -69,11 +66,8 @@ class Selector(SelectorMixin, BaseEstimator):
     def _sample(self, data: Training) -> list[Warning]:
         """Set the fitted attributes, and return what the user should be warned of."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Sample the posterior. X is an array, a pandas or polars frame, a tensor or sparse.
-
-        A row's weight is the number of times that it counts. A fit that fails changes nothing.
-        """
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> Self:
+        """A fit that fails changes nothing."""
         before = dict(vars(self))
         try:
             options = self._check_arguments()
@@ -83,7 +77,7 @@ class Selector(SelectorMixin, BaseEstimator):
             self.__dict__ = before
             raise
         for doubt in doubts:
-            warnings.warn(doubt, stacklevel=2)
+            warnings.warn(doubt, stacklevel=3)
         return self
 
     def _numbers(self, X: Any, levels: dict[int, pd.Index], *, reset: bool) -> Any:
@@ -141,14 +135,17 @@ class Selector(SelectorMixin, BaseEstimator):
         of_input = np.full(p, -1)
         np.maximum.at(of_input, source, switch_of)
         is_forced = np.isin(np.arange(p), source[forced])
-        self._selection = Selection(of_input, is_forced, draws, batches)
-        self._correlation = correlations(table.design, switch_of, self._selection.seen)
+        selection = Selection(of_input, is_forced, draws, batches)
+        self._set_selection(selection, correlations(table.design, switch_of, selection.seen))
+
+    def _set_selection(self, selection: Selection, correlation: ndarray) -> None:
+        self._selection, self._correlation = selection, correlation
         self.chain_inclusion_probability_ = self._selection.by_chain
         self.inclusion_probability_ = self.chain_inclusion_probability_.mean(0)
         self.support_ = self.inclusion_probability_ > 0.5
 
     def _disagreement(self, remedy: str) -> list[Warning]:
-        if (gap := self._selection.widest_gap()) is None:
+        if (gap := self._selection.widest_gap(self._tolerance)) is None:
             return []
         message = (
             f"the chains disagree: they give column {self._encoding.names[gap[0]]!r} inclusion "

@@ -1,7 +1,7 @@
 """What the linear and the logistic estimator share: running chains, and summarising their draws."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,17 @@ class SpikeSlab(Selector):
     n_jobs: int | None
     random_state: Any
     progress: bool
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """Store a constructor's arguments untouched, as scikit-learn asks."""
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Sample the posterior. X is an array, a pandas or polars frame, a tensor or sparse.
+
+        A row's weight is the number of times that it counts.
+        """
+        return self._fit(X, y, sample_weight)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Complete an estimator that was pickled before there were groups and credible sets."""

@@ -78,6 +78,7 @@ class Units:
             self._cost, self._costs = cost, _costs_of(probe, cost, owners, self._size)
         self._families = {f.name: (f.kind, number[f.units]) for f in switched}
         self._readers: list[Reader] = []
+        self._held = False  # by an `InputSchedule`, so that the sampler leaves the switches alone
         self._layers = [units for kind, units in self._families.values() if kind == INPUTS]
         for name, side in dict.fromkeys(axis for family in switched for axis in family.axes):
             layer: Any = model.get_submodule(name)

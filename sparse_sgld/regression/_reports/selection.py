@@ -2,12 +2,12 @@
 
 import importlib.util
 import warnings
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy import ndarray
 
-DISAGREEMENT = 0.3  # between two chains' inclusion probabilities, above which there is a warning
 MOST_DIAGNOSED = 1000  # switches, the most often active
 
 
@@ -18,10 +18,9 @@ class Selection:
     or −1 if it has none: it is then `forced`, or never active.
     """
 
-    def __init__(
-        self, switch_of: ndarray, forced: ndarray, draws: scipy.sparse.sparray, batches: ndarray
-    ) -> None:
+    def __init__(self, switch_of: ndarray, forced: ndarray, draws: Any, batches: ndarray) -> None:
         self.switch_of, self.draws = switch_of, scipy.sparse.csc_array(draws, dtype=bool)
+        self.forced, self.batches = forced, batches
         means = batches.mean(1)
         self.by_chain = np.clip(self.by_input(means, 0.0) + forced, 0, 1)
         # Stretches of a chain that is stuck agree with each other, but not with other chains.
@@ -35,11 +34,11 @@ class Selection:
         ends = [(0, 0)] * (values.ndim - 1) + [(0, 1)]
         return np.pad(values, ends, constant_values=otherwise)[..., self.switch_of]
 
-    def widest_gap(self) -> tuple[int, float, float] | None:
+    def widest_gap(self, tolerance: float) -> tuple[int, float, float] | None:
         """If the chains disagree, return on which input most, and their extreme estimates."""
         j = int(np.ptp(self.by_chain, axis=0).argmax())
         low, high = self.by_chain[:, j].min(), self.by_chain[:, j].max()
-        return (j, low, high) if high - low > DISAGREEMENT else None
+        return (j, low, high) if high - low > tolerance else None
 
     def diagnostics(self) -> dict[str, ndarray]:
         """Return R-hat and effective sizes if ArviZ is installed; NaN where nothing moved."""

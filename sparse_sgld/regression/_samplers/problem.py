@@ -7,6 +7,7 @@ from numpy import ndarray
 from scipy.special import gammaln
 
 from .._tables.standardising import Table, as_matrix
+from .._tables.switches import numbered
 from .records import Problem
 
 # The prior on σ² is Jeffreys', faded out below this share of y's variance. That keeps the
@@ -33,9 +34,8 @@ def make_problem(
     A negative label is for a column that has none. `y` is already in the prior's units.
     """
     X, p = table.design, len(table.scale)
-    members = np.flatnonzero((labels >= 0) & ~table.constant)
-    switch_of = np.full(X.width, -1)
-    switch_of[members] = np.unique(labels[members], return_inverse=True)[1]
+    switch_of = np.pad(numbered(labels, table.constant), (0, X.width - p), constant_values=-1)
+    members = np.flatnonzero(switch_of >= 0)
     members = members[np.argsort(switch_of[members], kind="stable")]
     count = int(switch_of.max(initial=-1)) + 1
     y = np.array(y, dtype=np.float64) * (1 if logistic else X.root)

@@ -27,6 +27,13 @@ def switch_labels(groups: Any, force_in: Any, encoding: Encoding, *, named: bool
     return labels
 
 
+def numbered(labels: ndarray, constant: ndarray) -> ndarray:
+    """Return the switch of each encoded column, from 0, or −1 if it is forced or constant."""
+    switch_of, is_free = np.full(len(labels), -1), (labels != FORCED) & ~constant
+    switch_of[is_free] = np.unique(labels[is_free], return_inverse=True)[1]
+    return switch_of
+
+
 def _is_flag(item: Any) -> bool:
     return isinstance(item, bool | np.bool_)
 

@@ -1,0 +1,124 @@
+"""Changes to the layer that reads the inputs, and the exact loss after each."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..likelihoods import Likelihood
+
+VALUES_AT_ONCE = 2**20  # of the layer's output
+RIDGE = 1e-5  # which lets copies of a column be regressed on each other
+
+
+class Change(NamedTuple):
+    """The weights of the columns `leaving` pass to `heirs`, by a regression on those.
+
+    `slopes` is [heirs + 1, leaving], and its last row is the intercept.
+    """
+
+    leaving: Tensor
+    heirs: Tensor
+    slopes: Tensor
+
+
+class FirstLayer:
+    """A model whose inputs only `layer` reads, with the data on which changes are judged."""
+
+    def __init__(
+        self, model: nn.Module, layer: nn.Linear, likelihood: Likelihood, x: Tensor, y: Tensor
+    ) -> None:
+        self.model, self.layer, self.likelihood, self.x, self.y = model, layer, likelihood, x, y
+        self.centre = x.mean(0) * (layer.bias is not None)
+
+    @torch.no_grad()
+    def is_only_reader(self) -> bool:
+        """Say whether the layer's output on some rows gives the model's own output on them."""
+        x = self.x[:32]
+        with _evaluating(self.model):
+            own = self.likelihood._read(self.model(x))
+        return torch.allclose(self._finish(self.layer(x)), own, rtol=1e-4, atol=1e-6)
+
+    def output(self, active: Tensor) -> Tensor:
+        return F.linear(self.x[:, active], self.layer.weight[:, active], self.layer.bias)
+
+    def products(self, columns: Tensor) -> Tensor:
+        """Return the inner products of some columns, centred, on the CPU in float64."""
+        some = self.x[:, columns] - self.centre[columns]
+        products = (some.T @ some).cpu().double()
+        return products + torch.diag(RIDGE * products.diagonal() + 1e-30)
+
+    def change(self, columns: Tensor, inverse: Tensor, leaves: Tensor) -> Change:
+        """Return how those of `columns` pass to the rest. `inverse` is that of their products."""
+        slopes = -torch.linalg.solve(inverse[leaves][:, leaves], inverse[leaves][:, ~leaves]).T
+        leaving, heirs, slopes = columns[leaves], columns[~leaves], slopes.to(self.x)
+        intercept = self.centre[leaving] - self.centre[heirs] @ slopes
+        return Change(leaving, heirs, torch.cat([slopes, intercept[None]]))
+
+    def exchange(self, j: int, k: int) -> Change:
+        """Return how column k takes the place of j, at the same mean and spread."""
+        one, other = self.x[:, j] - self.centre[j], self.x[:, k] - self.centre[k]
+        slope = (one.norm() / other.norm()).copysign(one @ other)
+        slopes = torch.stack([slope, self.centre[j] - slope * self.centre[k]])[:, None]
+        return Change(torch.tensor([j], device="cpu"), torch.tensor([k], device="cpu"), slopes)
+
+    def costs(self, active: Tensor, changes: Sequence[Change]) -> Tensor:
+        """Return how many nats of log-likelihood each change would lose."""
+        now, totals = self.output(active), []
+        step = max(VALUES_AT_ONCE // now.numel(), 1)
+        for first in range(-1, len(changes), step):
+            some = range(first, min(first + step, len(changes)))
+            outputs = [now if i < 0 else self._after(now, changes[i]) for i in some]
+            densities = self._log_densities(self._finish(torch.cat(outputs)), len(outputs))
+            totals.append(densities.cpu().double().view(len(outputs), -1).sum(1))
+        total = torch.cat(totals)
+        return total[0] - total[1:]
+
+    def _after(self, now: Tensor, change: Change) -> Tensor:
+        """The layer's output changes by a term whose rank is the number of columns that leave."""
+        kept = torch.addmm(change.slopes[-1], self.x[:, change.heirs], change.slopes[:-1])
+        lost = self.x[:, change.leaving] - kept
+        return torch.addmm(now, lost, self.layer.weight[:, change.leaving].T, alpha=-1)
+
+    def apply(self, change: Change) -> None:
+        """Add to the heirs' weights. The columns that leave are still to be switched off."""
+        passed = self.layer.weight[:, change.leaving] @ change.slopes.T
+        self.layer.weight[:, change.heirs] += passed[:, :-1]
+        if self.layer.bias is not None:
+            self.layer.bias.add_(passed[:, -1])
+
+    def gradients(self, active: Tensor) -> tuple[Tensor, Tensor]:
+        """Return those of each row's log-likelihood, at the model's output and at the layer's."""
+        hidden = self.output(active).detach().requires_grad_()
+        with torch.enable_grad():
+            output = self._finish(hidden)
+            total = self._log_densities(output, 1).sum()
+            at_output, at_layer = torch.autograd.grad(total, (output, hidden))
+        return at_output, at_layer
+
+    def _log_densities(self, output: Tensor, copies: int) -> Tensor:
+        return self.likelihood._log_density(output, torch.cat([self.y] * copies))
+
+    def _finish(self, hidden: Tensor) -> Tensor:
+        """Run the rest of the model on what the layer would have given."""
+        self.layer.forward = lambda _: hidden.clone()  # type: ignore[method-assign, assignment]
+        try:
+            with _evaluating(self.model):
+                return self.likelihood._read(self.model(self.x[:1].expand(len(hidden), -1)))
+        finally:
+            del self.layer.forward
+
+
+@contextmanager
+def _evaluating(model: nn.Module) -> Iterator[None]:
+    training = [module for module in model.modules() if module.training]
+    for module in training:
+        module.training = False
+    try:
+        yield
+    finally:
+        for module in training:
+            module.training = True

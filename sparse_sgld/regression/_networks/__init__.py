@@ -1,0 +1,1 @@
+"""The network inside the nonlinear estimators: its chains, and its file."""

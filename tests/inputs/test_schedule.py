@@ -1,0 +1,122 @@
+"""`InputSchedule` on a user's own module."""
+
+import io
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+
+from sparse_sgld import InputSchedule, Posterior, SparseSGLD, Units, likelihoods
+from sparse_sgld.inputs._changes import FirstLayer
+
+
+class Own(nn.Module):
+    def __init__(self, p):
+        super().__init__()
+        self.read, self.norm, self.out = nn.Linear(p, 16), nn.BatchNorm1d(16), nn.Linear(16, 1)
+
+    def forward(self, x):
+        return self.out(self.norm(F.silu(self.read(x), inplace=True)))
+
+
+def product(p):
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(400, p, generator=generator)
+    return x, x[:, 3] * x[:, 5] + 0.4 * torch.randn(400, generator=generator)
+
+
+def parts(model, x, y, cycle_steps, *, inputs=True, density=1, **options):
+    likelihood, units = likelihoods.Gaussian(), Units(model, x[:4], inputs=inputs)
+    parameters = [*model.parameters(), *likelihood.parameters()]
+    sampler = SparseSGLD.auto(parameters, 400, density, units=units, lr=0.01, seed=0)
+    schedule = InputSchedule(model, sampler, likelihood, x, y, cycle_steps, **options)
+    return model, likelihood, sampler, schedule, units
+
+
+def step(x, y, model, likelihood, sampler, schedule, _):
+    sampler.zero_grad()
+    likelihood(model(x), y).backward()
+    sampler.step()
+    schedule.step()
+
+
+@settings(max_examples=15)
+@given(st.lists(st.booleans(), min_size=5, max_size=5).filter(any), st.booleans())
+@torch.no_grad()
+def test_a_removal_costs_what_the_model_loses_on_regressed_columns(leaves, has_bias):
+    torch.manual_seed(0)
+    x, y = (torch.randn(50, 5) @ torch.randn(5, 5) + 2).double(), torch.randint(3, (50,))
+    model = nn.Sequential(nn.Linear(5, 8, has_bias), nn.Tanh(), nn.Linear(8, 3)).double()
+    first = FirstLayer(model, model[0], likelihoods.Categorical(), x, y)
+    columns, leaves, without = torch.arange(5), torch.tensor(leaves), x.clone()
+    others = np.column_stack([x[:, ~leaves], np.full(50, float(has_bias))])
+    slopes = np.linalg.lstsq(others, x[:, leaves].numpy(), rcond=None)[0]
+    without[:, leaves] = torch.tensor(others @ slopes)
+    expected = model(without)
+    lost = 50 * (F.cross_entropy(expected, y) - F.cross_entropy(model(x), y))
+
+    change = first.change(columns, first.products(columns).inverse(), leaves)
+    assert first.costs(columns, [change]).item() == pytest.approx(lost.item(), abs=0.01)
+    first.apply(change)
+    torch.testing.assert_close(model(x * ~leaves), expected, atol=1e-3, rtol=0)
+
+
+def test_a_product_is_found_among_many_inputs():
+    torch.manual_seed(0)
+    x, y = product(150)
+    x[:, 9] = 2
+    run = model, likelihood, sampler, _, units = parts(
+        Own(150), x, y, 300, groups=np.r_[:149, 3], force_in=[0, 9]
+    )
+    posterior = Posterior(model, sampler, 300, cycle_steps=300, likelihood=likelihood)
+    for _ in range(600):
+        step(x, y, *run)
+        posterior.collect()
+    assert model.read.weight.any(0).nonzero().view(-1).tolist() == [0, 3, 5, 149]
+    assert sorted(each.sum() for each in posterior.inclusion_probability(units).values()) == [4, 16]
+    assert model.norm.num_batches_tracked == 600
+    assert model.norm.training
+
+
+@pytest.mark.parametrize("stop", [1, 20, 33])
+def test_a_checkpoint_goes_on_bit_for_bit(stop):
+    x, y = product(30)
+    x[:, 4] = x[:, 3]
+    run, resumed, file = parts(Own(30), x, y, 20), parts(Own(30), x, y, 20), io.BytesIO()
+    for _ in range(stop):
+        step(x, y, *run)
+    torch.save([part.state_dict() for part in run[:4]], file)
+    file.seek(0)
+    for part, state in zip(resumed, torch.load(file, weights_only=True), strict=False):
+        part.load_state_dict(state)
+    for _ in range(stop, 45):
+        step(x, y, *run)
+        run[3].step()  # twice is as once
+        step(x, y, *resumed)
+    torch.testing.assert_close(resumed[0].state_dict(), run[0].state_dict(), rtol=0, atol=0)
+
+
+class Doubling(Own):
+    def forward(self, x):
+        return super().forward(2 * x)
+
+
+@pytest.mark.parametrize(
+    ("kind", "rows", "options", "message"),
+    [
+        (Doubling, 400, {}, "single nn.Linear must read"),
+        (Own, 400, {"inputs": False}, "inputs=True"),
+        (Own, 400, {"density": 0.5}, "density of 1"),
+        (Own, 100, {}, "num_data = 400 rows"),
+        (Own, 400, {"groups": [0, 1]}, "each of the 6 columns"),
+        (Own, 400, {"force_in": [True] * 6}, "positions from 0 to 5"),
+    ],
+)
+def test_what_would_give_a_wrong_loss_is_refused(kind, rows, options, message):
+    x, y = product(6)
+    with pytest.raises(ValueError, match=message):
+        parts(kind(6), x[:rows], y[:rows], 20, **options)

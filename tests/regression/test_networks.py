@@ -1,0 +1,147 @@
+"""The network estimators."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import safetensors.torch
+import scipy.sparse
+import torch
+from safetensors import safe_open
+from sklearn.utils.estimator_checks import check_estimator
+
+from sparse_sgld.regression import SparseNetClassifier, SparseNetRegressor
+from tests.helpers import ROOT
+
+ONE = {"n_chains": 1, "random_state": 0}
+SHORT = {"n_cycles": 3, "cycle_steps": 300, **ONE}
+TINY = {"n_cycles": 1, "cycle_steps": 40, "hidden_layer_sizes": 8, **ONE}
+
+
+def clinic(seed=0, n=500):
+    """A curve in `a`, whose copy is `h`; a product of `b` and `c`; and the middle site."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.standard_normal((n, 7)), columns=[*"abcdef", r"$\frac$"])
+    X = X.assign(h=1 - 3 * X["a"], one=1.0, site=pd.cut(rng.random(n), [0, 0.3, 0.6, 1]))
+    mean = 2 * np.abs(X["a"]) + X["b"] * X["c"] + 2 * (X["site"].cat.codes == 1) + 100
+    return X, mean + rng.standard_normal(n), mean
+
+
+@pytest.fixture(scope="module")
+def regressor():
+    return SparseNetRegressor(force_in=r"$\frac$", **SHORT).fit(*clinic()[:2])
+
+
+def test_curves_products_and_factors_are_found_and_copies_share(regressor):
+    included = regressor.summary()["inclusion_probability"]
+    assert included[["b", "c", "site", r"$\frac$"]].min() == 1
+    assert included[["d", "e", "f", "one"]].max() == 0
+    assert included["a"] + included["h"] == pytest.approx(1)
+    assert 0.2 < included["a"] < 0.8
+    assert {"a", "h"} in [set(found.names) for found in regressor.credible_sets()]
+
+
+def test_intervals_cover_new_rows(regressor):
+    X, y, mean = clinic(1, 2000)
+    assert np.sqrt(np.mean((regressor.predict(X) - mean) ** 2)) < 0.6
+    lower, upper = regressor.predict_interval(X).T
+    assert np.mean((lower <= y) & (y <= upper)) == pytest.approx(0.95, abs=0.025)
+    assert np.diff(regressor.predict_interval(X, noise=False)).mean() < (upper - lower).mean() / 2
+
+
+def test_the_plot_shows_a_factors_effect(regressor, tmp_path):
+    figure = regressor.plot_effects(clinic()[0])
+    figure.savefig(tmp_path / "effects.png")
+    (site,) = (axes for axes in figure.axes if axes.get_xlabel() == "site")
+    assert np.diff(site.lines[-1].get_ydata()) == pytest.approx([2, -2], abs=0.35)
+
+
+def test_three_classes_from_a_product_without_main_effects(tmp_path):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((1500, 60))
+    y = np.array(["low", "mid", "top"])[np.digitize(X[:, 7] * X[:, 9] + 0.3 * X[:, 0], [-0.4, 0.4])]
+    X = np.delete(X, 0, 1)  # which is then noise
+    fit = SparseNetClassifier(**SHORT).fit(X[:500], y[:500])
+    assert np.flatnonzero(fit.support_).tolist() == [6, 8]
+    assert fit.score(X[500:], y[500:]) > 0.7
+    mean, ends = fit.predict_proba(X[:50]), fit.predict_interval(X[:50])
+    assert np.mean((ends[..., 0] <= mean) & (mean <= ends[..., 1])) > 0.95
+    assert len(fit.plot_effects(X).axes[0].lines) == 3
+    fit.save(tmp_path / "fit")
+    np.testing.assert_array_equal(
+        fit.load(tmp_path / "fit").predict(X), fit.predict(X), strict=True
+    )
+
+
+def test_pure_noise_selects_nothing():
+    X = np.random.default_rng(0).standard_normal((200, 101))
+    assert not SparseNetRegressor(**SHORT).fit(X[:, 1:], X[:, 0]).support_.any()
+
+
+def test_one_column_works_and_processes_change_nothing():
+    X, options = np.random.default_rng(0).standard_normal((100, 1)), TINY | {"n_chains": 2}
+    one, two = (SparseNetRegressor(n_jobs=n, **options).fit(X, X[:, 0]) for n in (1, 2))
+    assert one.support_.tolist() == [True]
+    np.testing.assert_array_equal(one.predict(X), two.predict(X))
+
+
+def test_a_fit_neither_follows_nor_changes_torchs_settings_and_sparse_is_as_dense():
+    X = np.random.default_rng(0).standard_normal((60, 4)).clip(0)
+    state, threads = torch.get_rng_state(), torch.get_num_threads()
+    plain = SparseNetRegressor(**TINY).fit(X, X[:, 0])
+    with torch.inference_mode():
+        other = SparseNetRegressor(**TINY).fit(scipy.sparse.csr_array(X), X[:, 0])
+        np.testing.assert_allclose(other.predict(X), plain.predict(X), atol=1e-3)
+    assert torch.equal(state, torch.get_rng_state())
+    assert torch.get_num_threads() == threads
+
+
+@pytest.mark.parametrize("estimator", [SparseNetRegressor, SparseNetClassifier])
+@pytest.mark.filterwarnings("ignore")
+def test_scikit_learns_checks(estimator):
+    results = check_estimator(estimator(**TINY | {"hidden_layer_sizes": 32}), on_fail=None)
+    assert [result for result in results if result["status"] == "failed"] == []
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"hidden_layer_sizes": (8, 0)}, "hidden_layer_sizes must be"),
+        ({"cycle_steps": 5}, "cycle_steps must be"),
+        ({"device": "abacus"}, "device 'abacus' does not work"),
+        ({"force_in": "age"}, "'age', which is no column"),
+    ],
+)
+def test_a_bad_argument_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        SparseNetRegressor(**options).fit(*clinic()[:2])
+
+
+def test_a_saved_estimator_loads_whole(regressor, tmp_path):
+    regressor.save(tmp_path / "fit")
+    loaded, X = SparseNetRegressor.load(tmp_path / "fit"), clinic(1)[0]
+    np.testing.assert_array_equal(loaded.predict_interval(X), regressor.predict_interval(X))
+    pd.testing.assert_frame_equal(loaded.summary(), regressor.summary())
+    assert loaded.get_params() == regressor.get_params() | {"force_in": [6]}
+
+
+def test_format_1_opens_and_unfit_files_are_refused(tmp_path):
+    fixture, path = ROOT / "tests" / "fixtures" / "estimator_v1.safetensors", tmp_path / "fit"
+    loaded = SparseNetRegressor.load(fixture)
+    np.testing.assert_allclose(
+        loaded.predict(clinic(1, 3)[0]), [101.22072, 103.38072, 101.16403], rtol=1e-6
+    )
+    assert list(loaded.get_feature_names_out()) == ["b", "c", "site"]
+    with pytest.raises(ValueError, match="use SparseNetRegressor"):
+        SparseNetClassifier.load(fixture)
+    path.write_bytes(fixture.read_bytes()[:-9])
+    with pytest.raises(ValueError, match="truncated"):
+        SparseNetRegressor.load(path)
+    with safe_open(fixture, "pt") as file:
+        ((key, text),) = file.metadata().items()
+    for change, message in (({"format_version": 2}, "upgrade"), ({"levels": 1}, "damaged")):
+        header = {key: json.dumps(json.loads(text) | change)}
+        safetensors.torch.save_file(safetensors.torch.load_file(fixture), path, header)
+        with pytest.raises(ValueError, match=message):
+            SparseNetRegressor.load(path)
