@@ -9,9 +9,11 @@ from numpy import ndarray
 from scipy.special import expit
 
 from sparse_sgld.regression import SpikeSlabClassifier, SpikeSlabRegressor
+from tests.regression.truth import logistic_inclusion
 
 from ..results import print_table, resumable
 
+CORRELATIONS = 0.9, 0.95, 0.99
 SEEDS, ESTIMATORS = range(20), {"linear": SpikeSlabRegressor, "logistic": SpikeSlabClassifier}
 
 
@@ -44,9 +46,19 @@ def outcome(kind: str, size: int, correlation: float, p: int, prior: str) -> tup
     return int(found), int(false)
 
 
+def by_quadrature(size: int, correlation: float, p: int) -> int:
+    """Return in how many data sets the logistic posterior has them all, if all others are off."""
+    u, sets = (
+        1.5 * np.log(p) / np.log(size),
+        (cancelling("", size, correlation, p, s) for s in SEEDS),
+    )
+    return sum(logistic_inclusion(X[:, true], y, u).min() > 0.5 for X, y, true in sets)
+
+
 def rows(size: int) -> Iterator[list[Any]]:
     for kind in ESTIMATORS:
-        yield [kind, *(outcome(kind, size, r, 5000, "fixed")[0] for r in (0.9, 0.95, 0.99))]
+        yield [kind, *(outcome(kind, size, r, 5000, "fixed")[0] for r in CORRELATIONS)]
+    yield ["logistic, by quadrature", *(by_quadrature(size, r, 5000) for r in CORRELATIONS)]
 
 
 def main() -> None:

@@ -27,6 +27,7 @@ def effect_of(
 ) -> Effect:
     """Set input j of the encoded rows X to each value. `predict` gives [samples, rows, outputs]."""
     columns, levels = np.flatnonzero(encoding.source == j), None
+    values: ndarray
     settings: ndarray
     if j in encoding.levels:
         levels = [str(level) for level in encoding.levels[j]]
