@@ -13,7 +13,8 @@ X, y = load_wine(return_X_y=True, as_frame=True)
 noise = pd.DataFrame(np.random.default_rng(0).standard_normal((len(X), 50))).add_prefix("noise ")
 X, X_test, y, y_test = train_test_split(X.join(noise), y, random_state=0)
 
-model = SparseNetClassifier(random_state=0, progress=True).fit(X, y)
+# Many measurements can stand in for each other here, so it takes more chains to average over them.
+model = SparseNetClassifier(n_chains=8, random_state=0, progress=True).fit(X, y)
 print(model.summary().head(10).round(2))
 print(f"test accuracy {model.score(X_test, y_test):.0%}")
 

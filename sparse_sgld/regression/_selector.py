@@ -50,7 +50,6 @@ class Selector(SelectorMixin, BaseEstimator):
 
     force_in: Any
     groups: Any
-    _tolerance = 0.3  # between two chains' inclusion probabilities, above which there is a warning
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -145,7 +144,7 @@ class Selector(SelectorMixin, BaseEstimator):
         self.support_ = self.inclusion_probability_ > 0.5
 
     def _disagreement(self, remedy: str) -> list[Warning]:
-        if (gap := self._selection.widest_gap(self._tolerance)) is None:
+        if (gap := self._selection.widest_gap()) is None:
             return []
         message = (
             f"the chains disagree: they give column {self._encoding.names[gap[0]]!r} inclusion "

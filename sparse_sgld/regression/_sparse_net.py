@@ -26,13 +26,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_VALUES = 500_000_000  # in a table, which is 2 GB for each process
+# A chain decides on an input just once in a cycle, so chains always differ somewhat.
+LARGEST_ERROR = 0.2  # of a probability, above which there is a warning
 LEAST_STEPS, EPOCHS = 600, 10  # of a cycle: by default, the more of these
 
 
 class SparseNet(Selector):
     """Subclasses prepare the response, and predict."""
-
-    _tolerance = 0.75  # a chain decides on an input just once in a cycle
 
     def __init__(
         self,
@@ -108,8 +108,11 @@ class SparseNet(Selector):
         on = columns_read(self._posterior, self._widths)[:, leaders[switches >= 0]]
         batches = on.reshape(len(seeds), cycles - cycles // 3, PER_CYCLE, on.shape[1]).mean(2)
         self._select(table, switch_of, forced[~table.constant[forced]], on, batches)
+        if not (self._selection.error > LARGEST_ERROR).any():
+            return []
         return self._disagreement(
-            f"Fit with n_cycles={3 * cycles}: each cycle gives the inputs another chance."
+            "Several sets of inputs may serve alike: to average over more of them, fit with "
+            f"n_chains={max(2 * len(seeds), 8)}."
         )
 
     def _padded(self, values: ndarray) -> ndarray:

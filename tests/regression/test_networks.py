@@ -9,6 +9,7 @@ import safetensors.torch
 import scipy.sparse
 import torch
 from safetensors import safe_open
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import check_estimator
 
 from sparse_sgld.regression import SparseNetClassifier, SparseNetRegressor
@@ -72,6 +73,16 @@ def test_three_classes_from_a_product_without_main_effects(tmp_path):
     np.testing.assert_array_equal(
         fit.load(tmp_path / "fit").predict(X), fit.predict(X), strict=True
     )
+
+
+def test_chains_that_settle_on_different_inputs_warn():
+    """Any two of the three columns give y, and none is close enough to another to be swapped."""
+    a, b, noise = np.random.default_rng(0).standard_normal((3, 300))
+    X = np.column_stack([a, -0.5 * a + 0.87 * b, -0.5 * a - 0.87 * b])
+    options = {"n_cycles": 1, "cycle_steps": 200, "n_jobs": 1, "random_state": 0}
+    with pytest.warns(ConvergenceWarning, match="chains disagree.*n_chains=8"):
+        fit = SparseNetRegressor(**options).fit(X, b**2 + a + 0.3 * noise)
+    assert fit.chain_inclusion_probability_.sum(1).tolist() == [2] * 4
 
 
 def test_pure_noise_selects_nothing():

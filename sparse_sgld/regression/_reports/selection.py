@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from numpy import ndarray
 
+DISAGREEMENT = 0.3  # between two chains' inclusion probabilities, above which there is a warning
 MOST_DIAGNOSED = 1000  # switches, the most often active
 
 
@@ -34,11 +35,11 @@ class Selection:
         ends = [(0, 0)] * (values.ndim - 1) + [(0, 1)]
         return np.pad(values, ends, constant_values=otherwise)[..., self.switch_of]
 
-    def widest_gap(self, tolerance: float) -> tuple[int, float, float] | None:
+    def widest_gap(self) -> tuple[int, float, float] | None:
         """If the chains disagree, return on which input most, and their extreme estimates."""
         j = int(np.ptp(self.by_chain, axis=0).argmax())
         low, high = self.by_chain[:, j].min(), self.by_chain[:, j].max()
-        return (j, low, high) if high - low > tolerance else None
+        return (j, low, high) if high - low > DISAGREEMENT else None
 
     def diagnostics(self) -> dict[str, ndarray]:
         """Return R-hat and effective sizes if ArviZ is installed; NaN where nothing moved."""
