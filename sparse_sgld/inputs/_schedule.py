@@ -41,7 +41,8 @@ class InputSchedule(CyclicalLR):
         cycle_steps: The steps of a cycle.
         u: An input is active with prior odds p^(−u). Its price is that and an Occam factor.
         groups: A whole number for each column. Columns with one number share a switch.
-        force_in: The positions of columns that are always on, with their groups.
+        force_in: The positions of columns that are always on, with their groups. A constant
+            column is never on.
     """
 
     optimizer: SparseSGLD
@@ -64,13 +65,10 @@ class InputSchedule(CyclicalLR):
         units = _units_of(sampler)
         _check_data(likelihood, x, y, sampler._chain.settings.num_data)
         layer, members = _reader_of(model, units, x.shape[1])
-        first, switch_of = (
-            FirstLayer(model, layer, likelihood, x, y),
-            _numbered(x, groups, force_in),
-        )
+        first = FirstLayer(model, layer, likelihood, x, y)
         if not first.is_only_reader():
             raise ValueError(_ONE_READER)
-        self._inputs = InputSwitches(first, sampler, members, switch_of)
+        self._inputs = InputSwitches(first, sampler, members, _numbered(x, groups, force_in))
         self._price = u * math.log(max(self._inputs.count, 1))
         units._held = True
         super().__init__(sampler, cycle_steps)

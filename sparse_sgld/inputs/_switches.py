@@ -61,7 +61,7 @@ class InputSwitches:
         born, weight = np.flatnonzero(np.isin(self.switch_of, chosen)), first.layer.weight
         self.turn(born, True)
         fresh = torch.from_numpy(rng.normal(0, NEWBORN, (len(weight), len(born)))).to(weight)
-        # A factor's levels are as large together as one column, so a rare one is not scaled up.
+        # Only down: the small column of a factor's rare level needs no larger weights.
         weight[:, born] = fresh / self.deviation[born].clamp(min=1)
 
     def drop(self, prior: float, share: float, rng: Generator) -> None:
