@@ -15,7 +15,7 @@ X, X_test, y, y_test = train_test_split(X.join(noise), y, random_state=0)
 
 # Many measurements can stand in for each other here, so it takes more chains to average over them.
 model = SparseNetClassifier(n_chains=8, random_state=0, progress=True).fit(X, y)
-print(model.summary().head(10).round(2))
+print(model.summary().head(10).round(2).to_string())
 print(f"test accuracy {model.score(X_test, y_test):.0%}")
 
 Path("runs").mkdir(exist_ok=True)
