@@ -1,11 +1,13 @@
-"""Unwrapping and copying a user's model."""
+"""Unwrapping, borrowing and copying a user's model."""
 
 import copy
 import itertools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DataParallel, DistributedDataParallel
 
@@ -43,3 +45,27 @@ def is_transposed_linear(layer: nn.Module) -> bool:
     """Say whether this is transformers' `Conv1D`: a linear layer whose weight is [in, out]."""
     module = sys.modules.get("transformers.pytorch_utils")
     return module is not None and isinstance(layer, module.Conv1D)
+
+
+@contextmanager
+def borrowed(model: nn.Module) -> Iterator[None]:
+    """Evaluate inside the block; afterwards modes and random streams are as they were."""
+    modes = {module: module.training for module in model.modules()}
+    # Hooks such as torch.nn.utils.prune's keep computed weights in plain attributes.
+    attributes = [
+        (module, name, value)
+        for module in modes
+        for name, value in vars(module).items()
+        if isinstance(value, Tensor)
+    ]
+    devices = {parameter.device for parameter in model.parameters() if parameter.is_cuda}
+    try:
+        # Iterating over a DataLoader draws from the global generator, even without shuffling.
+        with torch.random.fork_rng(list(devices), device_type="cuda"), torch.no_grad():
+            model.eval()
+            yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+        for module, name, value in attributes:
+            vars(module)[name] = value

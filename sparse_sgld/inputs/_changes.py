@@ -1,13 +1,13 @@
 """Changes to the layer that reads the inputs, and the exact loss after each."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._modules import borrowed
 from ..likelihoods import Likelihood
 
 VALUES_AT_ONCE = 2**20  # of the layer's output
@@ -38,7 +38,7 @@ class FirstLayer:
     def is_only_reader(self) -> bool:
         """Say whether the layer's output on some rows gives the model's own output on them."""
         x = self.x[:32]
-        with _evaluating(self.model):
+        with borrowed(self.model):
             own = self.likelihood._read(self.model(x))
         return torch.allclose(self._finish(self.layer(x)), own, rtol=1e-4, atol=1e-6)
 
@@ -106,19 +106,7 @@ class FirstLayer:
         """Run the rest of the model on what the layer would have given."""
         self.layer.forward = lambda _: hidden.clone()  # type: ignore[method-assign, assignment]
         try:
-            with _evaluating(self.model):
+            with borrowed(self.model), torch.set_grad_enabled(hidden.requires_grad):
                 return self.likelihood._read(self.model(self.x[:1].expand(len(hidden), -1)))
         finally:
             del self.layer.forward
-
-
-@contextmanager
-def _evaluating(model: nn.Module) -> Iterator[None]:
-    training = [module for module in model.modules() if module.training]
-    for module in training:
-        module.training = False
-    try:
-        yield
-    finally:
-        for module in training:
-            module.training = True

@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._modules import borrowed
 from ..likelihoods import Likelihood
 from ._inputs import Call, Inputs, calls
 from ._samples import OF_LIKELIHOOD, Sample, Stored, tensors_of
@@ -18,30 +18,6 @@ GROUP_BYTES, GROUP_BATCHES = 2**26, 64
 
 # Takes what the earlier samples gave for a batch (None at first), an output and the labels.
 Fold = Callable[[Any, Tensor, Any], Any]
-
-
-@contextmanager
-def borrowed(model: nn.Module) -> Iterator[None]:
-    """Evaluate inside the block; afterwards modes and random streams are as they were."""
-    modes = {module: module.training for module in model.modules()}
-    # Hooks such as torch.nn.utils.prune's keep computed weights in plain attributes.
-    attributes = [
-        (module, name, value)
-        for module in modes
-        for name, value in vars(module).items()
-        if isinstance(value, Tensor)
-    ]
-    devices = {parameter.device for parameter in model.parameters() if parameter.is_cuda}
-    try:
-        # Iterating over a DataLoader draws from the global generator, even without shuffling.
-        with torch.random.fork_rng(list(devices), device_type="cuda"), torch.no_grad():
-            model.eval()
-            yield
-    finally:
-        for module, training in modes.items():
-            module.training = training
-        for module, name, value in attributes:
-            vars(module)[name] = value
 
 
 class Evaluation(nn.Module):

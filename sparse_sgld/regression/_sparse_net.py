@@ -106,7 +106,7 @@ class SparseNet(Selector):
         switch_of = numbered(data.labels, table.constant)
         switches, leaders = np.unique(switch_of, return_index=True)
         on = columns_read(self._posterior, self._widths)[:, leaders[switches >= 0]]
-        batches = on.reshape(len(seeds), cycles - cycles // 3, PER_CYCLE, on.shape[1]).mean(2)
+        batches = on.reshape(len(seeds), cycles - run.discarded, PER_CYCLE, on.shape[1]).mean(2)
         self._select(table, switch_of, forced[~table.constant[forced]], on, batches)
         if not (self._selection.error > LARGEST_ERROR).any():
             return []

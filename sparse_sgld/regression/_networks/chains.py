@@ -33,6 +33,11 @@ class Run:
     cycle_steps: int
     device: torch.device
 
+    @property
+    def discarded(self) -> int:
+        """The cycles of the burn-in."""
+        return self.cycles // 3
+
 
 def network(widths: list[int], seed: int = 0) -> nn.Sequential:
     """Return a new one on the CPU, and leave torch's random stream as it is."""
@@ -99,7 +104,7 @@ def _chain(run: Run, seed: int, update: Callable[[], Any] | None) -> dict[str, A
     posterior = Posterior(
         model,
         sampler,
-        burn_in=run.cycles // 3 * run.cycle_steps,
+        burn_in=run.discarded * run.cycle_steps,
         thin=run.cycle_steps // THINNING,
         cycle_steps=run.cycle_steps,
         per_cycle=PER_CYCLE,
