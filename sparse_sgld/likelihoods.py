@@ -47,6 +47,10 @@ class Likelihood(nn.Module):
         """Return the log density of each row."""
         raise NotImplementedError
 
+    def _tempered(self, output: Tensor, y: Tensor, power: float) -> Tensor:
+        """Return that of the density to a `power`, normalised. Below 1 it is less sure."""
+        return self._log_density(power * output, y)
+
     def _probabilities(self, output: Tensor) -> Tensor:
         raise TypeError(f"{self} has no classes: use predict or predict_interval")
 
@@ -149,7 +153,11 @@ class Gaussian(Likelihood):
         return output[..., 0], output[..., 1]
 
     def _log_density(self, output: Tensor, y: Tensor) -> Tensor:
+        return self._tempered(output, y, 1)
+
+    def _tempered(self, output: Tensor, y: Tensor, power: float) -> Tensor:
         mean, log_std = self._mean_and_log_std(output)
+        log_std = log_std if power == 1 else log_std - math.log(power) / 2
         z = (_like(mean, y) - mean) * log_std.neg().exp()
         return -_by_row(0.5 * z * z + log_std + 0.5 * math.log(2 * math.pi))
 

@@ -1,5 +1,6 @@
 """Changes to the layer that reads the inputs, and the exact loss after each."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from .._modules import borrowed
 from ..likelihoods import Likelihood
 
 VALUES_AT_ONCE = 2**20  # of the layer's output
+POWERS = [0.5**i for i in range(12)]  # by which a likelihood is tempered
 RIDGE = 1e-5  # which lets copies of a column be regressed on each other
 
 
@@ -66,14 +68,16 @@ class FirstLayer:
         return Change(torch.tensor([j], device="cpu"), torch.tensor([k], device="cpu"), slopes)
 
     def costs(self, active: Tensor, changes: Sequence[Change]) -> Tensor:
-        """Return how many nats of log-likelihood each change would lose."""
+        """Return how many nats of log-likelihood each change would lose.
+
+        Before and after, the model may be less sure than it is, as training would soon make it.
+        """
         now, totals = self.output(active), []
         step = max(VALUES_AT_ONCE // now.numel(), 1)
         for first in range(-1, len(changes), step):
             some = range(first, min(first + step, len(changes)))
             outputs = [now if i < 0 else self._after(now, changes[i]) for i in some]
-            densities = self._log_densities(self._finish(torch.cat(outputs)), len(outputs))
-            totals.append(densities.cpu().double().view(len(outputs), -1).sum(1))
+            totals.append(self._best_totals(self._finish(torch.cat(outputs)), len(outputs)))
         total = torch.cat(totals)
         return total[0] - total[1:]
 
@@ -95,12 +99,20 @@ class FirstLayer:
         hidden = self.output(active).detach().requires_grad_()
         with torch.enable_grad():
             output = self._finish(hidden)
-            total = self._log_densities(output, 1).sum()
+            total = self.likelihood._log_density(output, self.y).sum()
             at_output, at_layer = torch.autograd.grad(total, (output, hidden))
         return at_output, at_layer
 
-    def _log_densities(self, output: Tensor, copies: int) -> Tensor:
-        return self.likelihood._log_density(output, torch.cat([self.y] * copies))
+    def _best_totals(self, output: Tensor, copies: int) -> Tensor:
+        """Return each copy's log-likelihood, at the best of the powers, in which it is concave."""
+        y, best = torch.cat([self.y] * copies), torch.full((copies,), -math.inf, device="cpu")
+        for power in POWERS:
+            densities = self.likelihood._tempered(output, y, power)
+            totals = densities.cpu().double().view(copies, -1).sum(1)
+            if (totals <= best).all():
+                break
+            best = totals.maximum(best)
+        return best
 
     def _finish(self, hidden: Tensor) -> Tensor:
         """Run the rest of the model on what the layer would have given."""

@@ -1,5 +1,7 @@
 """The moves of the inputs' switches: admitting, dropping and swapping."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import torch
 from numpy import ndarray
@@ -68,13 +70,31 @@ class InputSwitches:
         """Keep each switch with the odds exp(loss without it − `share`·price)."""
         if not len(switches := self._switches_on()):
             return
-        limits = share * (prior + self._occam(switches)) + rng.logistic(size=len(switches))
-        margins = self._removals(switches)[1] - limits
+        prices = share * (prior + self._occam(switches))
+        limits = prices + rng.logistic(size=len(switches))
+        margins = self._removals(switches[:, None])[1] - limits
+        kept = np.ones(len(switches), bool)
         # All were judged at once. But once one has gone, the next may be needed in its place.
         for i in rng.permutation(np.flatnonzero(margins < 0)):
-            (change,), (cost,) = self._removals(switches[[i]])
+            (change,), (cost,) = self._removals([switches[[i]]])
             if cost < limits[i]:
                 self._make(change)
+                kept[i] = False
+        weakest_first = np.flatnonzero(kept)[margins[kept].argsort()]
+        self._drop_together(switches[weakest_first], prices[weakest_first])
+
+    def _drop_together(self, switches: ndarray, prices: ndarray) -> None:
+        """If the first two, three or more are together not worth their prices, drop half of them.
+
+        A network that has learned the rows by heart misses each of its inputs badly, though all of
+        them explain little. The other half may prove their worth once it has forgotten.
+        """
+        if len(switches) < 2:
+            return
+        changes, costs = self._removals(switches[: k + 1] for k in range(len(switches)))
+        margins = (costs - prices.cumsum())[1:]
+        if margins.min() < 0:
+            self._make(changes[margins.argmin() // 2])
 
     def _occam(self, switches: ndarray) -> ndarray:
         """Return what each switch's weights cost, by Laplace's method with all others held.
@@ -90,10 +110,12 @@ class InputSwitches:
         nats = (ratios.log1p() - ratios / (1 + ratios)).sum(1).numpy() / 2
         return np.bincount(self.switch_of[active.numpy()] - FORCED, nats)[switches - FORCED]
 
-    def _removals(self, switches: ndarray) -> tuple[list[Change], ndarray]:
+    def _removals(self, sets: Iterable[ndarray]) -> tuple[list[Change], ndarray]:
         first, active = self.first, self._active()
         inverse, owners = first.products(active).inverse(), self.switch_of[active.numpy()]
-        changes = [first.change(active, inverse, torch.from_numpy(owners == s)) for s in switches]
+        changes = [
+            first.change(active, inverse, torch.from_numpy(np.isin(owners, s))) for s in sets
+        ]
         return changes, first.costs(active, changes).numpy()
 
     def swap(self, rng: Generator) -> None:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import InputSchedule, Posterior, SparseSGLD, Units, likelihoods
-from sparse_sgld.inputs._changes import FirstLayer
+from sparse_sgld.inputs._changes import POWERS, FirstLayer
 
 
 class Own(nn.Module):
@@ -57,12 +57,29 @@ def test_a_removal_costs_what_the_model_loses_on_regressed_columns(leaves, has_b
     slopes = np.linalg.lstsq(others, x[:, leaves].numpy(), rcond=None)[0]
     without[:, leaves] = torch.tensor(others @ slopes)
     expected = model(without)
-    lost = 50 * (F.cross_entropy(expected, y) - F.cross_entropy(model(x), y))
+    after, before = (
+        min(F.cross_entropy(power * logits, y, reduction="sum") for power in POWERS)
+        for logits in (expected, model(x))
+    )
 
     change = first.change(columns, first.products(columns).inverse(), leaves)
-    assert first.costs(columns, [change]).item() == pytest.approx(lost.item(), abs=0.01)
+    assert first.costs(columns, [change]).item() == pytest.approx((after - before).item(), abs=0.01)
     first.apply(change)
     torch.testing.assert_close(model(x * ~leaves), expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("noise", [0.05, 0.2, 0.5])
+@torch.no_grad()
+def test_a_removal_is_judged_with_the_noise_that_it_would_leave(noise):
+    torch.manual_seed(0)
+    x, model, likelihood = torch.randn(400, 2), nn.Linear(2, 1), likelihoods.Gaussian()
+    y = x.sum(1) + noise * torch.randn(400)
+    model.weight.fill_(1), model.bias.zero_(), likelihood.log_std.fill_(np.log(noise))
+    first, columns = FirstLayer(model, model, likelihood, x, y), torch.arange(2)
+    change = first.change(columns, first.products(columns).inverse(), columns == 0)
+    ratio = (y - x[:, 1]).var() / (y - x.sum(1)).var()
+    # The nearest of the powers is within 0.03 nats a row of the best.
+    assert first.costs(columns, [change]).item() == pytest.approx(200 * ratio.log().item(), abs=15)
 
 
 def test_a_product_is_found_among_many_inputs():

@@ -10,6 +10,7 @@ import scipy.sparse
 import torch
 from safetensors import safe_open
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import log_loss
 from sklearn.utils.estimator_checks import check_estimator
 
 from sparse_sgld.regression import SparseNetClassifier, SparseNetRegressor
@@ -88,6 +89,16 @@ def test_chains_that_settle_on_different_inputs_warn():
 def test_pure_noise_selects_nothing():
     X = np.random.default_rng(0).standard_normal((200, 101))
     assert not SparseNetRegressor(**SHORT).fit(X[:, 1:], X[:, 0]).support_.any()
+
+
+@pytest.mark.parametrize(("rows", "classes", "true"), [(60, 2, 0), (200, 2, 0), (200, 3, 3)])
+def test_a_classifier_does_not_select_inputs_to_learn_few_rows_by_heart(rows, classes, true):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((rows + 1000, 40))
+    y = (2 * (true > 0) * X[:, :classes] + rng.gumbel(size=(len(X), classes))).argmax(1)
+    fit = SparseNetClassifier(**SHORT).fit(X[:rows], y[:rows])
+    assert np.flatnonzero(fit.support_).tolist() == list(range(true))
+    assert log_loss(y[rows:], fit.predict_proba(X[rows:])) < 0.8  # a coin has 0.69
 
 
 def test_one_column_works_and_processes_change_nothing():
