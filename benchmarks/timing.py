@@ -61,15 +61,17 @@ def milliseconds(times: list[float]) -> str:
     return f"{1000 * statistics.median(times):.1f}"
 
 
+def status_megabytes(field: str, pid: int | None = None) -> float:
+    """Return a process's resident memory, "VmRSS", or its peak, "VmHWM". Needs Linux."""
+    status = Path(f"/proc/{pid or 'self'}/status").read_text()
+    return int(status.split(f"{field}:")[1].split()[0]) * 1024 / 1e6
+
+
 def peak_megabytes(work: Callable[[], object]) -> float:
     """Return how far `work` raises the process's resident memory. Needs Linux and glibc."""
-
-    def status(field: str) -> float:
-        return int(Path("/proc/self/status").read_text().split(field)[1].split()[0]) * 1024 / 1e6
-
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)  # or memory that is free but still resident would be reused
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = status("VmRSS:")
+    before = status_megabytes("VmRSS")
     work()
-    return status("VmHWM:") - before
+    return status_megabytes("VmHWM") - before

@@ -1,0 +1,1 @@
+"""Which inputs a network needs: the estimators beside their rivals."""
