@@ -15,6 +15,7 @@ from ._changes import Change, FirstLayer
 FORCED, CONSTANT = -1, -2  # in place of a switch
 CANDIDATES = 16  # in a cycle, or as many as are active
 NEWBORN = 0.1  # the size of a candidate's first weights, on a standardised column
+SHOCK = 0.05  # the most nats a row that all of those may be expected to lose
 CLOSE = 0.7  # the correlation from which two inputs are offered each other's place
 
 
@@ -56,13 +57,17 @@ class InputSwitches:
         if not len(off):
             return
         noise = torch.from_numpy(rng.gumbel(size=(4, len(self.switch_of)))).to(first.x)
-        scores = rankings(first.x, *first.gradients(self._active()), noise)
+        at_output, at_layer = first.gradients(self._active())
+        scores = rankings(first.x, at_output, at_layer, noise)
         order = off[np.argsort(-torch.stack(scores).cpu().numpy()[:, off]).T.ravel()]
         chosen = list(dict.fromkeys(self.switch_of[order]))
         chosen = chosen[: max(CANDIDATES, len(self._switches_on()))]
         born, weight = np.flatnonzero(np.isin(self.switch_of, chosen)), first.layer.weight
         self.turn(born, True)
-        fresh = torch.from_numpy(rng.normal(0, NEWBORN, (len(weight), len(born)))).to(weight)
+        # Where the fit is close, weights of the usual size would undo it.
+        loss = NEWBORN**2 * len(born) * at_layer.square().sum().item() / len(at_layer) / 2
+        size = NEWBORN * (SHOCK / max(loss, SHOCK)) ** 0.5
+        fresh = torch.from_numpy(rng.normal(0, size, (len(weight), len(born)))).to(weight)
         # Only down: the small column of a factor's rare level needs no larger weights.
         weight[:, born] = fresh / self.deviation[born].clamp(min=1)
 

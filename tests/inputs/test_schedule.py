@@ -82,6 +82,19 @@ def test_a_removal_is_judged_with_the_noise_that_it_would_leave(noise):
     assert first.costs(columns, [change]).item() == pytest.approx(200 * ratio.log().item(), abs=15)
 
 
+@torch.no_grad()
+def test_candidates_leave_a_close_fit_close():
+    torch.manual_seed(0)
+    x, model = product(30)[0], nn.Sequential(nn.Linear(30, 16), nn.Tanh(), nn.Linear(16, 1))
+    y = model(x * (torch.arange(30) == 0))[:, 0] + 0.01 * torch.randn(400)
+    _, likelihood, _, schedule, _ = parts(model, x, y, 100, force_in=[0])
+    likelihood.log_std.fill_(np.log(0.01))
+    before = likelihood(model(x), y)
+    schedule._inputs.admit(np.random.default_rng(0))
+    assert model[0].weight.any(0).sum() == 17
+    assert 0.01 < likelihood(model(x), y) - before < 0.15
+
+
 def test_a_product_is_found_among_many_inputs():
     torch.manual_seed(0)
     x, y = product(150)
