@@ -1,4 +1,4 @@
-"""Tables of which it is known what columns matter. Simulated noise has a deviation of 1."""
+"""Tables of which it is known what columns matter. Gaussian noise has a deviation of 1."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -58,6 +58,17 @@ def noise(seed: int) -> Problem:
     return _split(X, rng.standard_normal(len(X)), 0)
 
 
+def skewed(seed: int) -> Problem:
+    """Effects and noise multiply, as in prices."""
+    X, rng = _normal(seed)
+    return _split(X, rng.lognormal(X[:, :3] @ [0.6, 0.5, 0.4], 0.5), 3)
+
+
+def counts(seed: int) -> Problem:
+    X, rng = _normal(seed)
+    return _split(X, rng.poisson(np.exp(X[:, :3] @ [0.6, 0.5, 0.4] - 0.5)).astype(float), 3)
+
+
 def copies(seed: int) -> Problem:
     """Friedman's function, with its first input twice."""
     X, y, X_test, y_test, true = friedman(seed)
@@ -96,4 +107,7 @@ def table(path: Path, split: int, shuffled: int) -> Problem:
     return Problem(X[~is_test], y[~is_test], X[is_test], y[is_test], true)
 
 
-SIMULATED = {each.__name__: each for each in (friedman, liang, product, classes, noise, copies)}
+SIMULATED = {
+    each.__name__: each
+    for each in (friedman, liang, product, classes, noise, skewed, counts, copies)
+}

@@ -1,7 +1,8 @@
-"""Changes to the layer that reads the inputs, and the exact loss after each."""
+"""Changes to the layer that reads the inputs, and what each would lose."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from ..likelihoods import Likelihood
 
 VALUES_AT_ONCE = 2**20  # of the layer's output
 POWERS = [0.5**i for i in range(12)]  # by which a likelihood is tempered
+FAR = 2.0  # the nats beyond which a row's loss counts only by its logarithm
 RIDGE = 1e-5  # which lets copies of a column be regressed on each other
 
 
@@ -71,15 +73,18 @@ class FirstLayer:
         """Return how many nats of log-likelihood each change would lose.
 
         Before and after, the model may be less sure than it is, as training would soon make it.
+        Large losses of single rows are damped: where the noise is skewed or has heavy tails, any
+        input could pay its way by helping to fit a few far rows.
         """
         now, totals = self.output(active), []
+        before = self._best_densities(self._finish(now))
         step = max(VALUES_AT_ONCE // now.numel(), 1)
         for first in range(-1, len(changes), step):
             some = range(first, min(first + step, len(changes)))
             outputs = [now if i < 0 else self._after(now, changes[i]) for i in some]
-            totals.append(self._best_totals(self._finish(torch.cat(outputs)), len(outputs)))
+            totals.append(self._least_losses(before, self._finish(torch.cat(outputs))))
         total = torch.cat(totals)
-        return total[0] - total[1:]
+        return total[1:] - total[0]
 
     def _after(self, now: Tensor, change: Change) -> Tensor:
         """The layer's output changes by a term whose rank is the number of columns that leave."""
@@ -103,16 +108,29 @@ class FirstLayer:
             at_output, at_layer = torch.autograd.grad(total, (output, hidden))
         return at_output, at_layer
 
-    def _best_totals(self, output: Tensor, copies: int) -> Tensor:
-        """Return each copy's log-likelihood, at the best of the powers, in which it is concave."""
-        y, best = torch.cat([self.y] * copies), torch.full((copies,), -math.inf, device="cpu")
+    def _densities(self, output: Tensor) -> Iterator[Tensor]:
+        """Yield the log densities [copies of the data, rows] at each of the powers."""
+        y = torch.cat([self.y] * (len(output) // len(self.y)))
         for power in POWERS:
-            densities = self.likelihood._tempered(output, y, power)
-            totals = densities.cpu().double().view(copies, -1).sum(1)
-            if (totals <= best).all():
+            yield self.likelihood._tempered(output, y, power).cpu().double().view(-1, len(self.y))
+
+    def _best_densities(self, output: Tensor) -> Tensor:
+        """Return those at the best power. Their sum is concave in it."""
+        for densities, wider in itertools.pairwise(self._densities(output)):
+            if wider.sum() <= densities.sum():
+                return densities
+        return wider
+
+    def _least_losses(self, before: Tensor, output: Tensor) -> Tensor:
+        """Return each copy's damped loss, at the power from which it no longer falls."""
+        least = torch.tensor(math.inf, device="cpu")
+        for densities in self._densities(output):
+            lost = before - densities
+            totals = (lost.clamp(max=FAR) + FAR * (lost / FAR).clamp(min=1).log()).sum(1)
+            if (totals >= least).all():
                 break
-            best = totals.maximum(best)
-        return best
+            least = totals.minimum(least)
+        return least
 
     def _finish(self, hidden: Tensor) -> Tensor:
         """Run the rest of the model on what the layer would have given."""

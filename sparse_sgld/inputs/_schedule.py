@@ -27,7 +27,7 @@ class InputSchedule(CyclicalLR):
     """A `CyclicalLR` that also finds the inputs that a network needs. Step it with the sampler.
 
     All inputs start switched off. Each cycle admits those that the residuals point to, and lets
-    them learn. Then an input stays only while the log-likelihood of all rows, computed exactly,
+    them learn. Then an input stays only while the log-likelihood of all rows, with far ones damped,
     would lose more than a price without it. Give `Posterior` the same `cycle_steps`, and collect
     in the last third of each cycle.
 

@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pytest
+import scipy.stats
 import torch
 import torch.nn.functional as F
 from hypothesis import given, settings
@@ -70,16 +71,18 @@ def test_a_removal_costs_what_the_model_loses_on_regressed_columns(leaves, has_b
 
 @pytest.mark.parametrize("noise", [0.05, 0.2, 0.5])
 @torch.no_grad()
-def test_a_removal_is_judged_with_the_noise_that_it_would_leave(noise):
+def test_a_removal_is_judged_with_the_noise_that_it_would_leave_and_far_rows_damped(noise):
     torch.manual_seed(0)
     x, model, likelihood = torch.randn(400, 2), nn.Linear(2, 1), likelihoods.Gaussian()
     y = x.sum(1) + noise * torch.randn(400)
     model.weight.fill_(1), model.bias.zero_(), likelihood.log_std.fill_(np.log(noise))
     first, columns = FirstLayer(model, model, likelihood, x, y), torch.arange(2)
     change = first.change(columns, first.products(columns).inverse(), columns == 0)
-    ratio = (y - x[:, 1]).var() / (y - x.sum(1)).var()
+    before = scipy.stats.norm.logpdf(y - x.sum(1), scale=noise)
+    lost = before - scipy.stats.norm.logpdf(y - x[:, 1], scale=np.linspace(0.5, 2, 200)[:, None])
+    expected = np.where(lost > 2, 2 + 2 * np.log(np.abs(lost) / 2), lost).sum(1).min()
     # The nearest of the powers is within 0.03 nats a row of the best.
-    assert first.costs(columns, [change]).item() == pytest.approx(200 * ratio.log().item(), abs=15)
+    assert first.costs(columns, [change]).item() == pytest.approx(expected, abs=12)
 
 
 @torch.no_grad()

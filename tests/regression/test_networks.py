@@ -91,6 +91,19 @@ def test_pure_noise_selects_nothing():
     assert not SparseNetRegressor(**SHORT).fit(X[:, 1:], X[:, 0]).support_.any()
 
 
+@pytest.mark.parametrize("kind", ["skewed", "counts", "rare"])
+def test_far_rows_select_only_the_inputs_that_explain_them(kind):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((400, 40))
+    X[:, 2] = np.arange(400) < 4
+    y, true = {
+        "skewed": (rng.lognormal(0, 1.5, 400), []),
+        "counts": (rng.poisson(np.exp(X[:, 0] - 1)), [0]),
+        "rare": (rng.normal(8 * X[:, 2]), [2]),
+    }[kind]
+    assert np.flatnonzero(SparseNetRegressor(**SHORT).fit(X, y).support_).tolist() == true
+
+
 @pytest.mark.parametrize(("rows", "classes", "true"), [(60, 2, 0), (200, 2, 0), (200, 3, 3)])
 def test_a_classifier_does_not_select_inputs_to_learn_few_rows_by_heart(rows, classes, true):
     rng = np.random.default_rng(0)
