@@ -77,14 +77,14 @@ class FirstLayer:
         input could pay its way by helping to fit a few far rows.
         """
         now, totals = self.output(active), []
-        before = self._best_densities(self._finish(now))
+        unchanged = self._finish(now)
+        before = self._best_densities(unchanged)
         step = max(VALUES_AT_ONCE // now.numel(), 1)
-        for first in range(-1, len(changes), step):
-            some = range(first, min(first + step, len(changes)))
-            outputs = [now if i < 0 else self._after(now, changes[i]) for i in some]
+        for first in range(0, len(changes), step):
+            outputs = [self._after(now, change) for change in changes[first : first + step]]
             totals.append(self._least_losses(before, self._finish(torch.cat(outputs))))
-        total = torch.cat(totals)
-        return total[1:] - total[0]
+        # Damping can favour another power even where nothing changes.
+        return torch.cat(totals) - self._least_losses(before, unchanged)
 
     def _after(self, now: Tensor, change: Change) -> Tensor:
         """The layer's output changes by a term whose rank is the number of columns that leave."""
