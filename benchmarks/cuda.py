@@ -145,7 +145,7 @@ def timed() -> Iterator[list[str]]:
 
 def check_and_time() -> None:
     from sparse_sgld._kernels.cuda.kernels import Fused
-    from sparse_sgld._kernels.trial import compare
+    from sparse_sgld._kernels.self_test import compare
 
     compare(Fused, torch.device("cuda"))
     print(f"{torch.cuda.get_device_name()}: the kernels match the reference on the small trial")

@@ -1,13 +1,13 @@
 """Sparse Bayesian deep learning, in a training loop written for SGD."""
 
-from . import likelihoods
+from . import _moved, likelihoods
 from ._files import atomic_write
-from .inputs import InputSchedule
-from .optimizer import SparseSGLD
+from .optim.optimizer import SparseSGLD
+from .optim.schedule import CyclicalLR, SamplingSchedule
 from .posterior import Posterior
-from .schedule import CyclicalLR, SamplingSchedule
+from .pruning import Units, load_shrunk, shrink
+from .selection.neural import InputSchedule
 from .sparse.inference import to_sparse
-from .units import Units, load_shrunk, shrink
 
 __all__ = [
     "CyclicalLR",
@@ -23,3 +23,5 @@ __all__ = [
     "to_sparse",
 ]
 __version__ = "0.1.0"
+
+_moved.keep_importable(_moved.CORE)

@@ -9,7 +9,7 @@ from numpy import ndarray
 from scipy.special import expit
 
 from sparse_sgld.regression import SpikeSlabClassifier, SpikeSlabRegressor
-from tests.regression.truth import logistic_inclusion
+from tests.selection.truth import logistic_inclusion
 
 from ..results import print_table, resumable
 

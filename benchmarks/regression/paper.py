@@ -17,7 +17,7 @@ from sparse_sgld.regression import (
     mean_field,
     meeting_times,
     mixing_time,
-)  # fmt: skip
+)
 
 from ..results import FIGURES, print_table, resumable, spread
 

@@ -19,7 +19,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sparse_sgld.regression import SpikeSlabClassifier, SpikeSlabRegressor
-from tests.regression.truth import linear_inclusion
+from tests.selection.truth import linear_inclusion
 
 from ..results import print_table, resumable, spread
 

@@ -12,7 +12,7 @@ import torch
 
 from .interface import Kernels
 from .reference import Reference
-from .trial import compare
+from .self_test import compare
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._rules.langevin import MOMENT_DECAY, OLDEST
+from sparse_sgld._rules.langevin import MOMENT_DECAY, OLDEST
 
 Entry = dict[str, Any]
 

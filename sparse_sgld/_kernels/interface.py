@@ -7,7 +7,8 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .._rules.budget import probe_count
+from sparse_sgld._rules.budget import probe_count
+
 from .entries import Entry, active_count, working_dtype
 from .partial import PartialGradient
 from .table import BINS, KINDS, NATIVE, ROW_MAJOR, WHOLES, Layout, Options, Table, layout_of

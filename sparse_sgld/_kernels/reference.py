@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._rules import draws, langevin, screening
-from .._rules.screening import NEVER
+from sparse_sgld._rules import draws, langevin, screening
+from sparse_sgld._rules.screening import NEVER
+
 from . import table
 from .entries import Entry
 from .interface import Shard

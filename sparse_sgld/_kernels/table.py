@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._rules.draws import FRACTION
-from .._rules.screening import EVEN
+from sparse_sgld._rules.draws import FRACTION
+from sparse_sgld._rules.screening import EVEN
 
 # The ledger. The kernels add to its first three places, and `narrow` sets the next two.
 FAULTS = 0  # above 0, a gradient is unfit and the step changes nothing

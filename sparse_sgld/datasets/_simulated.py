@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import check_integer, check_number
+from sparse_sgld._checks import check_integer, check_number
 
 
 class Simulation(NamedTuple):

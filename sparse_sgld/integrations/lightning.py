@@ -4,9 +4,9 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from ..optimizer import sampler_inside
-from ..posterior import Posterior
-from ..schedule import schedule_among
+from sparse_sgld.optim.optimizer import sampler_inside
+from sparse_sgld.optim.schedule import schedule_among
+from sparse_sgld.posterior import Posterior
 
 __all__ = ["PosteriorCallback"]
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from transformers import TrainerCallback, TrainerState, TrainingArguments
 
-from .._files import PathLike
-from ..optimizer import sampler_inside
-from ..posterior import Posterior
-from ..schedule import schedule_among
+from sparse_sgld._files import PathLike
+from sparse_sgld.optim.optimizer import sampler_inside
+from sparse_sgld.optim.schedule import schedule_among
+from sparse_sgld.posterior import Posterior
 
 __all__ = ["PosteriorCallback"]
 

@@ -1,6 +1,6 @@
 """Samples kept from a run, and what they say."""
 
-from ._posterior import Posterior
-from ._predictive import Interval, Uncertainty
+from .posterior import Posterior
+from .predictive import Interval, Uncertainty
 
 __all__ = ["Interval", "Posterior", "Uncertainty"]

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._checks import check_flag
-from .._modules import copied, unwrap
+from sparse_sgld._checks import check_flag
+from sparse_sgld._modules import copied, unwrap
+
 from . import storage
 from .linear import SparseLinear, make_dense, make_sparse
 from .pattern import feeding_linear

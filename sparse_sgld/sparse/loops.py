@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit.library import (
+from sparse_sgld._kernels.jit.library import (
     REAL,
     VECTOR_BYTES,
     count_below,

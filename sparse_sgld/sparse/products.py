@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._kernels.cpu.threads import share
-from .._kernels.jit import compiled
-from .._kernels.jit.library import VECTOR_BYTES
-from .._kernels.partial import PartialGradient
+from sparse_sgld._kernels.cpu.threads import share
+from sparse_sgld._kernels.jit import compiled
+from sparse_sgld._kernels.jit.library import VECTOR_BYTES
+from sparse_sgld._kernels.partial import PartialGradient
+
 from . import loops
 
 BAND = 512  # inputs at most, which with their gradients then take half a megabyte of cache

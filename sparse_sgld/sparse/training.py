@@ -8,9 +8,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._kernels.partial import PartialGradient, values_at
-from .._step.ranks import world_size
-from .._step.shards import is_sharded
+from sparse_sgld._kernels.partial import PartialGradient, values_at
+from sparse_sgld._shards import is_sharded
+from sparse_sgld.optim.distributed import world_size
+
 from .pattern import feeding_linear, pays_in_training
 
 Patterns = tuple[Tensor, Tensor]  # the active and the screened positions
@@ -91,7 +92,7 @@ class _Forward:
             _convert_gradient(weight, patterns)
         if patterns is None:
             return nn.Linear.forward(layer, input)
-        from .products import SparseProduct  # which loads LLVM
+        from .products import SparseProduct
 
         columns = input.reshape(-1, layer.in_features).t().contiguous()
         output = SparseProduct.apply(columns, weight, layer.bias, patterns).t()

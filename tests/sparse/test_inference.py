@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from sparse_sgld import SparseSGLD, to_sparse
 from tests.helpers import FIXTURES, assert_same, batch, in_onnx_runtime, mlp, through_file
-from tests.units import zoo
+from tests.pruning import zoo
 
 
 def pruned(model, density=0.01):

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import table
-from ..entries import Entry, ages_of, entry_of, spread_out
-from ..interface import Kernels, Shard
-from ..jit import compiled
-from ..partial import PartialGradient
+from sparse_sgld._kernels import table
+from sparse_sgld._kernels.entries import Entry, ages_of, entry_of, spread_out
+from sparse_sgld._kernels.interface import Kernels, Shard
+from sparse_sgld._kernels.jit import compiled
+from sparse_sgld._kernels.partial import PartialGradient
+
 from . import loops, tile
 from .threads import share
 

@@ -2,30 +2,13 @@
 
 from typing import Any
 
-from ..jit.library import (
-    doubles,
-    ints,
-    longs,
-    memmove,
-    records,
-)
-from ..table import (
-    CUT,
-    ROW,
-)
+from sparse_sgld._kernels.jit.library import doubles, ints, longs, memmove, records
+from sparse_sgld._kernels.table import CUT, ROW
+
 from .move import move_and_score
 from .survey import survey
 from .switch import count_low_halves, count_ties, narrow, relist, switch
-from .tile import (
-    ACTIVE_SCREENED,
-    BORN,
-    CHOSEN,
-    DEAD,
-    NOTES,
-    STATE,
-    TILE,
-    choose,
-)
+from .tile import ACTIVE_SCREENED, BORN, CHOSEN, DEAD, NOTES, STATE, TILE, choose
 
 # The tasks.
 SURVEY, SCORE, LOW_HALVES, TIES, SWITCH, RELIST, PATTERN, NARROW, NARROW_AGAIN = range(9)

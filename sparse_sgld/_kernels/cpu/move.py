@@ -2,26 +2,7 @@
 
 from typing import Any
 
-from ..._rules.draws import (
-    COIN,
-    NOISE,
-    SPIKE,
-    bits,
-    logistic,
-    normal,
-    stream,
-)
-from ..._rules.langevin import (
-    next_age,
-    next_moment,
-    next_velocity,
-    preconditioner,
-    root_mean_square,
-    with_prior,
-)
-from ..._rules.primitives import low_word, where, wide
-from ..._rules.screening import NEVER, key_of, relevance, score
-from ..jit.library import (
+from sparse_sgld._kernels.jit.library import (
     REAL,
     as_real,
     interleaved,
@@ -31,17 +12,19 @@ from ..jit.library import (
     reals,
     shorts,
 )
-from ..table import (
-    BINS,
-    BUDGETED,
-    KEY,
-    MODE,
-    MOVE,
-    NATIVE,
-    PREVIEW,
-    TRIM,
-    TWEAK,
+from sparse_sgld._kernels.table import BINS, BUDGETED, KEY, MODE, MOVE, NATIVE, PREVIEW, TRIM, TWEAK
+from sparse_sgld._rules.draws import COIN, NOISE, SPIKE, bits, logistic, normal, stream
+from sparse_sgld._rules.langevin import (
+    next_age,
+    next_moment,
+    next_velocity,
+    preconditioner,
+    root_mean_square,
+    with_prior,
 )
+from sparse_sgld._rules.primitives import low_word, where, wide
+from sparse_sgld._rules.screening import NEVER, key_of, relevance, score
+
 from .tile import (
     CHOSEN,
     DRAW,

@@ -2,22 +2,10 @@
 
 from typing import Any
 
-from ..._rules.langevin import (
-    next_age,
-    next_moment,
-    root_mean_square,
-    with_prior,
-)
-from ..jit.library import (
-    REAL,
-    as_real,
-    ints,
-    reals,
-    shorts,
-)
-from ..table import (
-    NATIVE,
-)
+from sparse_sgld._kernels.jit.library import REAL, as_real, ints, reals, shorts
+from sparse_sgld._kernels.table import NATIVE
+from sparse_sgld._rules.langevin import next_age, next_moment, root_mean_square, with_prior
+
 from .tile import (
     CHOSEN,
     FELT,

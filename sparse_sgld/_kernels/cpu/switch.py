@@ -2,40 +2,13 @@
 
 from typing import Any
 
-from ..._rules.primitives import low_word, where, wide
-from ..._rules.screening import is_kept, room
-from ..jit.library import (
-    REAL,
-    count_below,
-    flags,
-    ints,
-    memmove,
-    reals,
-    shorts,
-)
-from ..table import (
-    ALLOWED,
-    BINS,
-    CUT,
-    FINAL,
-    RESTING,
-    SHARE,
-    UNSCREENED,
-    WANTED,
-)
+from sparse_sgld._kernels.jit.library import REAL, count_below, flags, ints, memmove, reals, shorts
+from sparse_sgld._kernels.table import ALLOWED, BINS, CUT, FINAL, RESTING, SHARE, UNSCREENED, WANTED
+from sparse_sgld._rules.primitives import low_word, where, wide
+from sparse_sgld._rules.screening import is_kept, room
+
 from .move import propose
-from .tile import (
-    CHOSEN,
-    DRAW,
-    FLAGS,
-    MARKED,
-    TILE,
-    choose,
-    copy,
-    list_marked,
-    open_tile,
-    slot_of,
-)
+from .tile import CHOSEN, DRAW, FLAGS, MARKED, TILE, choose, copy, list_marked, open_tile, slot_of
 
 
 def narrow(ledger: Any, histogram: Any, second: bool) -> None:

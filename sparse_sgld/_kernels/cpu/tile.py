@@ -9,17 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._rules.draws import (
-    FRACTION,
-    PROBE,
-    SCREEN,
-    chosen,
-    shift_of,
-    stream,
-    stretch_of,
-)
-from ..._rules.primitives import float_bits, where, wide
-from ..jit.library import (
+from sparse_sgld._kernels.jit.library import (
     REAL,
     bits_float,
     count_below,
@@ -34,12 +24,9 @@ from ..jit.library import (
     reals,
     shorts,
 )
-from ..table import (
-    BFLOAT16,
-    KEY,
-    NATIVE,
-    TWEAK,
-)
+from sparse_sgld._kernels.table import BFLOAT16, KEY, NATIVE, TWEAK
+from sparse_sgld._rules.draws import FRACTION, PROBE, SCREEN, chosen, shift_of, stream, stretch_of
+from sparse_sgld._rules.primitives import float_bits, where, wide
 
 TILE = 2**14
 # What a thread notes of each tensor.

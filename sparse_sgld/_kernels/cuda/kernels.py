@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import table
-from ..entries import Entry
-from ..interface import Shard
-from ..tiles import Tiled
+from sparse_sgld._kernels import table
+from sparse_sgld._kernels.entries import Entry
+from sparse_sgld._kernels.interface import Shard
+from sparse_sgld._kernels.tiles import Tiled
+
 from .translate import compiled
 
 FIELDS = ("velocity", "moment", "residual")

@@ -7,30 +7,7 @@ from typing import Any
 
 import triton.language as tl
 
-from ..._rules.draws import (
-    COIN,
-    NOISE,
-    PROBE,
-    SCREEN,
-    SPIKE,
-    bits,
-    chosen,
-    logistic,
-    normal,
-    shift_of,
-    stream,
-    stretch_of,
-)
-from ..._rules.langevin import (
-    next_age,
-    next_moment,
-    next_velocity,
-    preconditioner,
-    root_mean_square,
-    with_prior,
-)
-from ..._rules.screening import NEVER, is_kept, key_of, relevance, room, score
-from ..table import (
+from sparse_sgld._kernels.table import (
     ALLOWED,
     BFLOAT16,
     BINS,
@@ -52,7 +29,30 @@ from ..table import (
     UNSCREENED,
     WANTED,
 )
-from ..tiles import Tiled
+from sparse_sgld._kernels.tiles import Tiled
+from sparse_sgld._rules.draws import (
+    COIN,
+    NOISE,
+    PROBE,
+    SCREEN,
+    SPIKE,
+    bits,
+    chosen,
+    logistic,
+    normal,
+    shift_of,
+    stream,
+    stretch_of,
+)
+from sparse_sgld._rules.langevin import (
+    next_age,
+    next_moment,
+    next_velocity,
+    preconditioner,
+    root_mean_square,
+    with_prior,
+)
+from sparse_sgld._rules.screening import NEVER, is_kept, key_of, relevance, room, score
 
 TILE = Tiled.tile
 BATCH = 256  # chosen weights that a program handles at once

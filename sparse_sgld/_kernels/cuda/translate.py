@@ -8,7 +8,8 @@ from typing import Any
 import triton
 import triton.language as tl
 
-from ..._rules import draws, langevin, screening
+from sparse_sgld._rules import draws, langevin, screening
+
 from . import primitives, programs
 
 MODULES = draws, langevin, screening, programs, primitives  # a later one's names win

@@ -1,6 +1,7 @@
 """Functions and random numbers in float64, for compiled loops. The first two vectorise."""
 
-from ..._rules.primitives import sqrt
+from sparse_sgld._rules.primitives import sqrt
+
 from .library import bits_double, double_bits
 from .structs import Struct, outlined
 

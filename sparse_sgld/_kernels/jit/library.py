@@ -7,7 +7,8 @@ from typing import Any
 
 from llvmlite import ir
 
-from ..._rules.primitives import float_bits, log, low_word, real, sqrt, where, wide
+from sparse_sgld._rules.primitives import float_bits, log, low_word, real, sqrt, where, wide
+
 from .values import (
     BYTE,
     DOUBLE,

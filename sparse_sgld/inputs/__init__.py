@@ -1,5 +1,0 @@
-"""Which inputs a network needs: switches that follow the exact change in the loss."""
-
-from ._schedule import InputSchedule
-
-__all__ = ["InputSchedule"]

@@ -1,0 +1,206 @@
+"""The format of `SparseSGLD.state_dict`: torch's two keys, and a header under "sampler".
+
+The state has two forms. The compact one holds entries. In the *shaped* one every tensor has its
+parameter's shape and sharding, whatever the step, because `torch.distributed.checkpoint` loads
+in place, into the state of a new sampler.
+"""
+
+import dataclasses
+import json
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sparse_sgld import _shards
+from sparse_sgld._checks import check_integer
+from sparse_sgld._kernels.entries import (
+    FIELDS,
+    Entry,
+    active_count,
+    mask_of,
+    spread_out,
+    working_dtype,
+)
+from sparse_sgld.pruning import Units
+
+from .chain import Chain
+from .settings import Settings, checked_group
+from .store import Group, name_of, parameters_of
+from .unit_switches import Switches
+
+FORMAT_VERSION = 3
+
+
+def header(chain: Chain, groups: list[Group]) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "settings": dataclasses.asdict(chain.settings),
+        "seed": chain.seed,
+        "seed_is_shared": chain.seed_is_shared,
+        "steps": chain.steps,
+        **({} if chain.switches is None else {"units": chain.switches.state()}),
+        "shapes": [[list(parameter.shape) for parameter in group["params"]] for group in groups],
+    }
+
+
+def write(chain: Chain, groups: list[Group], shaped: bool) -> dict[str, Any]:
+    state: dict[int, Entry] = {}
+    stored = []
+    for group in groups:
+        first = len(state)
+        for parameter in group["params"]:
+            entry = chain.store.entry(parameter)
+            state[len(state)] = _shaped(parameter, entry, group) if shaped else entry
+        stored.append({**group, "params": list(range(first, len(state)))})
+    head = header(chain, groups)
+    if shaped:  # get_state_dict passes on only torch's own two keys
+        stored[0]["sampler"] = json.dumps(head)
+    return {"state": state, "param_groups": stored, "sampler": head}
+
+
+def _shaped(parameter: Tensor, entry: Entry, group: Group) -> Entry:
+    own, dtype = _shards.local(parameter), working_dtype(parameter)
+    moment = group["precondition"]
+    wanted = group["momentum"] > 0, moment, moment, dtype != parameter.dtype
+    tensors = {"mask": mask_of(own, entry)}
+    for name, is_wanted in zip(FIELDS, wanted, strict=True):
+        if is_wanted and name in entry:
+            tensors[name] = spread_out(entry[name].to(dtype), own.numel(), entry).view(own.shape)
+        elif is_wanted:
+            tensors[name] = own.new_zeros(own.shape, dtype=dtype)
+    shaped = {name: _shards.like(parameter, tensor) for name, tensor in tensors.items()}
+    return {"sparse": entry["sparse"], **shaped}
+
+
+def chain_from(head: dict[str, Any], units: Units | None) -> Chain:
+    """Return the chain that a header describes, as yet without its parameters."""
+    seed = check_integer("seed", head["seed"], 0)
+    settings = dict(head["settings"])
+    if head["format_version"] == 1:  # such a run goes on with the score that it began with
+        settings["uses_relevance"] = False
+    chain = Chain(Settings(**settings), seed, head["seed_is_shared"])
+    chain.steps = check_integer("steps", head["steps"], 0)
+    if ("units" in head) != (units is not None):
+        how = "with the same units=" if units is None else "without units="
+        raise ValueError(
+            f"only one of the checkpoint and this sampler has whole units: build the sampler {how}"
+        )
+    if units is not None:
+        chain.switches = Switches(units)
+        chain.switches.load(head["units"])
+    return chain
+
+
+def groups_in(saved: dict[str, Any]) -> list[Group]:
+    return [{k: v for k, v in group.items() if k != "sampler"} for group in saved["param_groups"]]
+
+
+def _header_in(saved: dict[str, Any]) -> dict[str, Any]:
+    head = saved.get("sampler")
+    if head is None and saved.get("param_groups"):
+        head = json.loads(saved["param_groups"][0].get("sampler", "null"))
+    if not isinstance(head, dict) or not isinstance(head.get("format_version"), int):
+        raise ValueError(
+            "this is not the state_dict of a SparseSGLD: it has no format version. To go on from "
+            "another optimizer's run, load the model's weights alone."
+        )
+    if head["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"the checkpoint has format version {head['format_version']}, and this release reads "
+            f"up to {FORMAT_VERSION}: upgrade sparse_sgld"
+        )
+    return head
+
+
+def read(saved: dict[str, Any], groups: list[Group], present: Chain) -> Chain:
+    """Return the chain in a state dict for the parameters in `groups`, or say why it is unfit."""
+    head, entries = _header_in(saved), {}
+    try:
+        _check_shapes(head["shapes"], groups)
+        chain = chain_from(head, present.switches.units if present.switches else None)
+        keys = [key for stored in groups_in(saved) for key in stored["params"]]
+        for stored in groups_in(saved):
+            checked_group(stored)
+        for parameter, key in zip(parameters_of(groups), keys, strict=True):
+            if not (parameter.requires_grad or saved["state"].get(key) or "sampler" in saved):
+                # set_state_dict leaves out frozen parameters, whose zeros have to speak for them.
+                entry = {"sparse": present.store.is_sparse(parameter)}
+                entry["mask"] = (parameter != 0) | (not entry["sparse"])  # type: ignore[assignment]
+            else:
+                entry = saved["state"][key]
+            if not _is_sound(parameter, entry):
+                raise ValueError(
+                    f"the checkpoint's state for {name_of(groups, parameter)} is damaged: its "
+                    "positions or lengths do not fit. Load an earlier checkpoint."
+                )
+            entries[parameter] = _own_part(parameter, entry)
+    except (KeyError, TypeError) as error:
+        raise ValueError(
+            f"the checkpoint is damaged ({error!r}). Load an earlier checkpoint."
+        ) from error
+    chain.store.enter(entries)
+    chain.measure(groups)
+    return chain
+
+
+def _own_part(parameter: Tensor, saved: Entry) -> Entry:
+    """Return a copy of the entry for this rank's part of a parameter, from either form."""
+    span, entry = _shards.span_of(parameter), {"sparse": saved["sparse"]}
+
+    def part(tensor: Tensor) -> Tensor:
+        if _shards.is_sharded(tensor) and _shards.is_sharded(parameter):
+            return _shards.local(tensor).reshape(-1)
+        return _shards.whole(tensor).reshape(-1)[span]
+
+    if "mask" in saved:
+        active = part(saved["mask"]).nonzero().view(-1)
+        # A new sampler's fields are zeros, not worth a copy: accelerate reloads one as it wraps it.
+        if any(part(saved[name]).any() for name in FIELDS if name in saved):
+            entry.update({name: part(saved[name])[active] for name in FIELDS if name in saved})
+        if len(active) < span.stop - span.start:
+            entry["active"] = active
+    else:
+        slots = span
+        if "active" in saved:
+            slots = slice(*(int((saved["active"] < end).sum()) for end in (span.start, span.stop)))
+            entry["active"] = saved["active"][slots] - span.start
+        entry.update({name: saved[name][slots].clone() for name in FIELDS if name in saved})
+    return {k: v.to(parameter.device) if torch.is_tensor(v) else v for k, v in entry.items()}
+
+
+def _check_shapes(stored: list[list[list[int]]], groups: list[Group]) -> None:
+    remedy = "Build the sampler on the same model, with the same parameter groups."
+    theirs, ours = [len(shapes) for shapes in stored], [len(g["params"]) for g in groups]
+    if theirs != ours:
+        raise ValueError(
+            f"the checkpoint is from another model: its groups hold {theirs} tensors, and this "
+            f"sampler's hold {ours}. {remedy}"
+        )
+    for shapes, group in zip(stored, groups, strict=True):
+        for shape, parameter in zip(shapes, group["params"], strict=True):
+            if tuple(shape) != parameter.shape:
+                raise ValueError(
+                    f"the checkpoint is from another model: it has shape {tuple(shape)} for "
+                    f"{name_of(groups, parameter)}. {remedy}"
+                )
+
+
+def _is_sound(parameter: Tensor, entry: Entry) -> bool:
+    if not isinstance(entry["sparse"], bool) or ("moment" in entry) != ("moment_mass" in entry):
+        return False
+    tensors = [value for name, value in entry.items() if name != "sparse"]
+    if not all(map(torch.is_tensor, tensors)):
+        return False
+    if "mask" in entry:
+        return all(tensor.shape == parameter.shape for tensor in tensors)
+    if "active" in entry:
+        active = entry["active"]
+        if active.dtype != torch.int64 or active.dim() != 1:
+            return False
+        if len(active) and not 0 <= int(active[0]) <= int(active[-1]) < parameter.numel():
+            return False
+        if (active.diff() <= 0).any():
+            return False
+    count = active_count(parameter.numel(), entry)
+    return all(entry[name].shape == (count,) for name in FIELDS if name in entry)

@@ -1,0 +1,82 @@
+"""Keeping the ranks of `torch.distributed` on one chain."""
+
+import contextlib
+import gc
+from typing import Any
+
+import torch
+import torch.distributed as distributed
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+
+from sparse_sgld._shards import is_sharded
+
+from .chain import Chain
+from .store import Group, parameters_of
+
+
+def is_distributed() -> bool:
+    return distributed.is_available() and distributed.is_initialized()
+
+
+def world_size() -> int:
+    return distributed.get_world_size() if is_distributed() else 1
+
+
+def agree(chain: Chain, groups: list[Group]) -> None:
+    """Take the first rank's seed, options and masks, as DDP has taken its weights.
+
+    A sampler with a seed of its own, on a model outside DDP, is an independent chain: it is left
+    alone, and waits for no other rank.
+    """
+    params = list(parameters_of(groups))
+    sharded = next(filter(is_sharded, params), None)
+    wrapper = None if sharded is not None else _wrapper_of(params)
+    if wrapper is None and sharded is None and not chain.seed_is_shared:
+        return
+    everyone = [None] if wrapper is None else [wrapper.process_group]
+    if sharded is not None:
+        everyone = sharded.device_mesh.get_all_groups()  # type: ignore[attr-defined]
+    # Under NCCL, objects travel through the current device, which the user may not have set.
+    with torch.cuda.device(params[0].device) if params[0].is_cuda else contextlib.nullcontext():
+        for ranks in everyone:
+            _agree(chain, groups, ranks)
+
+
+def _agree(chain: Chain, groups: list[Group], ranks: Any) -> None:
+    params = list(parameters_of(groups))
+    shapes = [tuple(parameter.shape) for parameter in params]
+    own_seed = None if chain.seed_is_shared else chain.seed
+    everyone: list[Any] = [None] * distributed.get_world_size(ranks)
+    distributed.all_gather_object(everyone, (own_seed, shapes), ranks)
+    if any(theirs != shapes for _, theirs in everyone):
+        raise RuntimeError(
+            "with seed=None all ranks share one chain, but their parameters differ. Pass a seed "
+            "to run a chain of its own on each rank."
+        )
+    if len({seed for seed, _ in everyone}) > 1:
+        raise RuntimeError(
+            "the ranks of one DistributedDataParallel or sharded model have different seeds. Use "
+            "seed=None, or leave the model unwrapped to run a chain of its own on each rank."
+        )
+    entries, params = chain.store.unpack(), [p for p in params if not is_sharded(p)]
+    actives = [entries[p].pop("active").cpu() if "active" in entries[p] else None for p in params]
+    # Options may have been chosen from the weights, before the ranks shared those.
+    options = [{k: v for k, v in g.items() if k not in ("params", "param_names")} for g in groups]
+    switches = chain.switches and chain.switches.state()
+    message: list[Any] = [chain.seed, chain.settings.fall_from, actives, options, switches]
+    distributed.broadcast_object_list(message, group=ranks, group_src=0)
+    chain.seed, chain.settings.fall_from, actives, options, switches = message
+    if chain.switches is not None:
+        chain.switches.load(switches)
+    for group, theirs in zip(groups, options, strict=True):
+        group.update(theirs)
+    for parameter, active in zip(params, actives, strict=True):
+        if active is not None:
+            entries[parameter]["active"] = active.to(parameter.device)
+
+
+def _wrapper_of(params: list[Tensor]) -> DistributedDataParallel | None:
+    """Find the DDP module that holds these parameters. Nothing leads from them to it, so search."""
+    wrappers = (x for x in gc.get_objects() if issubclass(type(x), DistributedDataParallel))
+    return next((x for x in wrappers if not set(params).isdisjoint(x.parameters())), None)

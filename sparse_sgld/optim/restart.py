@@ -1,0 +1,53 @@
+"""Moving a chain towards another mode: it forgets much of each tensor, which is dense again."""
+
+import torch
+from torch import Tensor
+
+from sparse_sgld import _shards
+from sparse_sgld._rules import draws
+
+from . import plan
+from .chain import Chain
+from .initial_weights import Origin
+from .store import Group, parameters_of
+
+KEPT_SIZE = 0.5
+# A convolution's features take long to learn, so all of its weights stay, and a little larger.
+KEPT_SHARE, KEPT_OF_KERNELS = 0.5, 0.6
+CHUNK = 2**20
+
+
+@torch.no_grad()
+def restart(chain: Chain, groups: list[Group], origins: list[Origin]) -> None:
+    """Disturb every tensor that the run trains from scratch, and let the budget fall anew.
+
+    A tensor that came trained is left alone: it would lose what the run cannot teach it again.
+    """
+    key, entries = plan.key_of_step(chain.seed, chain.steps), {}
+    for number, (parameter, origin) in enumerate(zip(parameters_of(groups), origins, strict=True)):
+        if parameter.requires_grad and parameter.numel() and not origin.trained:
+            _disturb(parameter, origin, key, number)
+            entries[parameter] = {"sparse": chain.store.is_sparse(parameter)}
+    chain.store.enter(entries)
+    if chain.switches is not None:
+        chain.switches.reopen(set(entries), chain.store)
+    chain.settings.fall_from = chain.density()
+
+
+def _disturb(parameter: Tensor, origin: Origin, key: tuple[int, int], number: int) -> None:
+    own, first = _shards.local(parameter), _shards.span_of(parameter).start
+    if parameter.dim() < 2:
+        own.mul_(KEPT_SIZE).add_((1 - KEPT_SIZE) * origin.mean)
+        return
+    share, size = (KEPT_SHARE, KEPT_SIZE) if parameter.dim() == 2 else (1, KEPT_OF_KERNELS)
+    keeping, drawing = (draws.stream(*key, number, p) for p in (draws.KEEP, draws.REDRAW))
+    flat = own.contiguous().view(-1)
+    for start in range(0, len(flat), CHUNK):
+        piece = flat[start : start + CHUNK]
+        position = torch.arange(len(piece), device=own.device) + first + start
+        stays = draws.uniform(draws.bits(position, *keeping)) < 2 * share - 1
+        fresh = origin.std * draws.normal(draws.bits(position, *drawing))
+        kept = size * (piece - origin.mean) * stays
+        piece.copy_(origin.mean + kept + fresh)
+    if not own.is_contiguous():
+        own.copy_(flat.view(own.shape))

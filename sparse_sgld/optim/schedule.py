@@ -1,0 +1,159 @@
+"""Schedulers. Both build on Zhang et al. (2020), "Cyclical stochastic gradient MCMC"."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from sparse_sgld._checks import check_flag, check_integer
+from sparse_sgld._rules.cycles import COLD, WARM_FROM, Cycles, usual_cycles
+
+from .initial_weights import Origin, origins_of
+from .optimizer import SparseSGLD, sampler_inside
+from .restart import restart
+from .store import parameters_of
+
+FORMAT_VERSION = 1
+
+
+class CyclicalLR(LRScheduler):
+    """Takes `lr` down a half cosine towards 0, and starts again every `cycle_steps` steps.
+
+    Large steps carry the chain to a new mode and small ones sample it, so give `Posterior` the
+    same `cycle_steps`. Call `step()` after each of the sampler's steps.
+    """
+
+    def __init__(self, optimizer: Optimizer, cycle_steps: int, last_epoch: int = -1) -> None:
+        self.cycle_steps = check_integer("cycle_steps", cycle_steps, 1)
+        super().__init__(optimizer, last_epoch)
+
+    def get_lr(self) -> list[float | Tensor]:
+        phase = self.last_epoch % self.cycle_steps / self.cycle_steps
+        return [lr * (1 + math.cos(math.pi * phase)) / 2 for lr in self.base_lrs]
+
+
+class SamplingSchedule(LRScheduler):
+    """Takes one run through several modes. Call `step()` after each of the sampler's steps.
+
+    A cycle starts dense and cold. The budget falls, the step size follows, and at the end samples
+    are due, at the sampler's own temperature. The next cycle forgets much of what this one learned.
+    So the schedule owns `lr`, `temperature` and `density_steps`, and **changes the weights**: in
+    the middle of a cycle the model is no sample. Give it to `Posterior` as `schedule`.
+
+    Args:
+        sampler: Build the schedule before its first step: it notes how the weights started.
+        total_steps: The sampler's steps in all. After them the last cycle's end goes on.
+        cycles: None chooses from 1 to 8, so that each is long enough for this model and data.
+    """
+
+    optimizer: SparseSGLD
+
+    def __init__(self, sampler: SparseSGLD, total_steps: int, cycles: int | None = None) -> None:
+        sampler = sampler_inside(sampler)
+        total_steps = check_integer("total_steps", total_steps, 1)
+        chain, groups = sampler._chain, sampler.param_groups
+        warm = any(g.get("initial_temperature", g["temperature"]) >= WARM_FROM for g in groups)
+        if cycles is None:
+            cycles = usual_cycles(total_steps, chain.total, chain.settings.num_data, warm)
+        self._cycles = _checked(total_steps, cycles, warm)
+        super().__init__(sampler)
+
+    @property
+    def total_steps(self) -> int:
+        return self._cycles.total_steps
+
+    @property
+    def cycles(self) -> int:
+        return self._cycles.count
+
+    def is_due(self) -> bool:
+        """Say whether the model, after the sampler's last step, is a sample."""
+        self._require_every_step()
+        return self._cycles.is_due(self.optimizer.steps)
+
+    def _require_every_step(self) -> None:
+        if self.optimizer.steps > self.last_epoch + 1:
+            raise RuntimeError(
+                f"the sampler is at step {self.optimizer.steps}, and its schedule at "
+                f"{self.last_epoch}. Call schedule.step() after every step, not every epoch (in "
+                'Lightning, "interval": "step"), and restore both from the same checkpoint.'
+            )
+
+    def step(self, epoch: int | None = None) -> None:
+        """Prepare the sampler's next step. It goes by the sampler's count, so twice is as once."""
+        if self._step_count:
+            self._require_every_step()
+        self._step_count = 1  # accelerate stops calling a scheduler once this passes `total_steps`
+        self.last_epoch = self.optimizer.steps
+        self._admit_new_groups()
+        self._begin_cycle()
+        size, samples = self._cycles.phase(self.last_epoch)
+        for group in self.optimizer.param_groups:
+            own = group["initial_temperature"]
+            group["lr"] = size * group["initial_lr"]
+            group["temperature"] = own if samples else min(own, COLD)
+        self._last_lr = self.get_lr()
+
+    def get_lr(self) -> list[float | Tensor]:
+        return [group["lr"] for group in self.optimizer.param_groups]
+
+    def _admit_new_groups(self) -> None:
+        """What the groups started from stays in them, and so in the sampler's checkpoints."""
+        groups = self.optimizer.param_groups
+        if all("origins" in group for group in groups):
+            return
+        origins = iter(origins_of(parameters_of(groups)))
+        for group in groups:
+            group.setdefault("initial_lr", group["lr"])
+            group.setdefault("initial_temperature", group["temperature"])
+            group.setdefault("origins", [list(next(origins)) for _ in group["params"]])
+
+    def _begin_cycle(self) -> None:
+        """Restart one step into a cycle: the sample that ends the last is collected after this."""
+        chain, groups = self.optimizer._chain, self.optimizer.param_groups
+        start, landing = self._cycles.fall(max(chain.steps - 1, 0))
+        if chain.steps - 1 == start > chain.settings.fall_step:
+            chain.require_whole_step()
+            restart(chain, groups, [Origin(*each) for g in groups for each in g["origins"]])
+        chain.settings.fall_step, chain.settings.density_steps = start, landing - start
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the plan of the run and the place in it; it loads with `weights_only`."""
+        plan = {"total_steps": self.total_steps, "cycles": self.cycles, "warm": self._cycles.warm}
+        return {"format_version": FORMAT_VERSION, **plan, "last_epoch": self.last_epoch}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from `state_dict`, its `total_steps` and `cycles` included."""
+        try:
+            if state_dict["format_version"] > FORMAT_VERSION:
+                raise ValueError("this schedule has a newer format: upgrade sparse_sgld")
+            cycles = _checked(*(state_dict[key] for key in ("total_steps", "cycles", "warm")))
+            self.last_epoch = check_integer("last_epoch", state_dict["last_epoch"], 0)
+        except (KeyError, TypeError) as error:
+            raise ValueError(
+                f"this is not the state_dict of a SamplingSchedule ({error!r}). Go on with the "
+                "scheduler that wrote it."
+            ) from error
+        self._cycles, self._last_lr = cycles, self.get_lr()
+
+
+def schedule_among(schedulers: Iterable[Any]) -> SamplingSchedule | None:
+    """Return the `SamplingSchedule` among a trainer's schedulers, which accelerate may wrap."""
+    inner = (getattr(scheduler, "scheduler", scheduler) for scheduler in schedulers)
+    return next((each for each in inner if isinstance(each, SamplingSchedule)), None)
+
+
+def _checked(total_steps: int, cycles: int, warm: bool) -> Cycles:
+    total_steps, cycles = (
+        check_integer("total_steps", total_steps, 1),
+        check_integer("cycles", cycles, 1),
+    )
+    if cycles > 1 and total_steps < 5 * cycles:
+        raise ValueError(
+            f"{total_steps} steps are too few for {cycles} cycles: total_steps counts steps, not "
+            "epochs, and a cycle needs five at the very least"
+        )
+    return Cycles(total_steps, cycles, check_flag("warm", warm))

@@ -1,0 +1,166 @@
+"""Which weights are active when a parameter joins the sampler."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from sparse_sgld import _shards
+from sparse_sgld._kernels.entries import Entry, mask_of
+from sparse_sgld._rules.budget import Budget
+from sparse_sgld._rules.draws import MAX_TENSOR_SIZE
+from sparse_sgld._rules.screening import room
+
+from .chain import Chain
+from .store import Group, Store, name_of
+
+
+def admit(chain: Chain, groups: list[Group], new: list[Group]) -> None:
+    """Give the parameters of the `new` groups their first state, or refuse and change nothing."""
+    entries, store, first = {}, chain.store, len(new) == len(groups)
+    if chain.switches is not None:
+        chain.switches.check(chain.settings, groups)
+    for group in new:
+        for parameter in group["params"]:
+            check_parameter(groups, parameter)
+            usually = parameter.dim() >= 2 and chain.switches is None
+            sparse = usually if group["sparse"] is None else group["sparse"]
+            entries[parameter] = _first_entry(parameter, sparse, chain.settings.init)
+        _warn_of_weight_norm(group, entries)
+        if chain.settings.init == "nonzero":
+            _refuse_hidden_zeros(group)
+    store.enter(entries)
+    try:
+        chain.measure(groups)
+        if chain.budget is not None:
+            _check_budget(chain.budget, _frozen(store) if first else 0)
+    except ValueError:
+        for parameter in entries:
+            del store.entries[parameter]
+        chain.measure(groups[: -len(new)])
+        raise
+    if chain.switches is not None:
+        if first:
+            chain.switches.start(chain.settings, store)
+        return
+    counts = store.counts()
+    if chain.settings.init == "nonzero":
+        _warn_if_nothing_is_zero({p: counts[p] for p in entries if entries[p]["sparse"]})
+        if first:  # or the network would fill up, only to be thinned again
+            chain.settings.fall_from = chain.density()
+    if chain.budget is not None and sum(counts.values()) > chain.budget.at(chain.steps):
+        store.enter(_cut(chain.budget, chain.steps, store, entries))
+    with torch.no_grad():
+        for parameter in entries:
+            if "active" in (entry := store.entries[parameter]):
+                own = _shards.local(parameter)
+                own.masked_fill_(~mask_of(own, entry), 0)
+
+
+def check_parameter(groups: list[Group], parameter: Tensor) -> None:
+    if torch.nn.parameter.is_lazy(parameter):
+        raise ValueError("a lazy parameter has no shape yet: run one forward pass first")
+    problem = _shards.problem_with(parameter)
+    if parameter.layout != torch.strided:
+        problem = "is stored sparse: sample the dense model, and call to_sparse afterwards"
+    elif parameter.is_complex():
+        problem = "is complex: hold its real and imaginary parts as real parameters"
+    elif parameter.requires_grad and parameter.element_size() < 2:
+        problem = "has 8 bits a weight: sample it in 16 bits or more"
+    elif parameter.numel() > MAX_TENSOR_SIZE:
+        problem = f"has more than {MAX_TENSOR_SIZE:,} weights: split it into several tensors"
+    if problem:
+        raise ValueError(f"SparseSGLD cannot sample {name_of(groups, parameter)}, which {problem}")
+
+
+def _warn_of_weight_norm(group: Group, entries: dict[Tensor, Entry]) -> None:
+    names = group.get("param_names", ())
+    for name, parameter in zip(names, group["params"], strict=False):
+        is_direction = name.endswith(".original1") or name.removesuffix("_v") + "_g" in names
+        if is_direction and entries[parameter]["sparse"]:
+            warnings.warn(
+                f"{name} seems to be divided by its norm (weight_norm), which gives NaN once a row "
+                "has no active weight. Give it a group with sparse=False, or remove the norm.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+
+
+def _refuse_hidden_zeros(group: Group) -> None:
+    """`torch.nn.utils.prune` keeps its zeros in a buffer, where an optimizer cannot see them."""
+    for name in group.get("param_names", ()):
+        if name.endswith("_orig"):
+            raise ValueError(
+                f'init="nonzero" cannot see the zeros of {name}, which a hook applies: call '
+                "torch.nn.utils.prune.remove on its module first"
+            )
+
+
+def _warn_if_nothing_is_zero(counts: dict[Tensor, int]) -> None:
+    if counts and all(count == parameter.numel() for parameter, count in counts.items()):
+        warnings.warn(
+            'init="nonzero" found no zero weight, so all start active. If the model was pruned '
+            "with torch.nn.utils.prune, call prune.remove on its modules first.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+
+
+def _first_entry(parameter: Tensor, sparse: bool, init: str) -> Entry:
+    entry: Entry = {"sparse": sparse}
+    if sparse and init == "nonzero":
+        entry["active"] = (_shards.local(parameter) != 0).reshape(-1).nonzero().view(-1)
+    elif sparse and init == "empty" and parameter.requires_grad:
+        entry["active"] = torch.zeros(0, dtype=torch.int64, device=parameter.device)
+    return entry
+
+
+def _frozen(store: Store) -> int:
+    counts = store.counts().items()
+    return sum(count for p, count in counts if store.is_sparse(p) and not p.requires_grad)
+
+
+def _check_budget(budget: Budget, frozen: int) -> None:
+    if budget.dense == budget.total:
+        raise ValueError(
+            f"density={budget.density} was given, but there is nothing to sparsify: by default "
+            "only tensors of two or more dimensions are screened. Set sparse=True in a parameter "
+            "group, or leave density unset."
+        )
+    fixed = budget.dense + frozen
+    if fixed >= budget.final and budget.density < 1:
+        kinds, remedy = "dense", "set sparse=True for more parameter groups"
+        if frozen:
+            kinds, remedy = "dense and frozen", "leave frozen parameters out until they thaw"
+        raise ValueError(
+            f"density={budget.density} allows {budget.final:,} weights, but the {kinds} tensors "
+            f"alone hold {fixed:,}. Choose density in ({fixed / budget.total:.4g}, 1], or {remedy}."
+        )
+
+
+def _cut(budget: Budget, step: int, store: Store, new: dict[Tensor, Entry]) -> dict[Tensor, Entry]:
+    """Return the entries that cut each new sparse tensor to its share of the budget."""
+    counts, cut = store.counts(), {}
+    moving = sum(p.numel() for p in counts if store.is_sparse(p) and p.requires_grad)
+    terms = torch.tensor([*budget.terms(step, moving), _frozen(store)], device="cpu")
+    left = int(room(*terms))
+    cuttable = [p for p, entry in new.items() if entry["sparse"] and p.requires_grad and p.numel()]
+    # Every tensor gets one weight before the rest is shared, so that no small layer starts empty.
+    first = int(left >= len(cuttable))
+    for parameter in cuttable:
+        share = first + (left - first * len(cuttable)) * parameter.numel() // moving
+        if share < counts[parameter]:
+            active = _largest(_shards.whole(parameter.detach()).reshape(-1).abs(), max(share, 0))
+            if _shards.is_sharded(parameter):
+                span = _shards.span_of(parameter)
+                active = active[(active >= span.start) & (active < span.stop)] - span.start
+            cut[parameter] = {"sparse": True, "active": active}
+    return cut
+
+
+def _largest(values: Tensor, count: int) -> Tensor:
+    """Return the increasing positions of the largest values. Ties go by position on any device."""
+    least = values.topk(max(count, 1), sorted=False).values.min()
+    above, level = values > least, values == least
+    kept = above | (level & (level.cumsum(0) <= count - above.sum()))
+    return torch.searchsorted(kept.cumsum(0), torch.arange(1, count + 1, device=values.device))

@@ -1,0 +1,55 @@
+"""The temperature at which a chain really runs: the kinetic one of Wenzel et al. (2020).
+
+Each active weight's velocity has the variance 2·lr·h·T / (n(1 + β)). A step that is too large, or
+the noise of minibatches, adds to it.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sparse_sgld import _shards
+from sparse_sgld._kernels.entries import Entry
+from sparse_sgld._rules import langevin
+
+from .chain import Chain
+from .store import Group
+
+
+@torch.no_grad()
+def temperatures(chain: Chain, groups: list[Group]) -> tuple[float, float]:
+    """Return the temperature asked for and that measured, as means over the active weights.
+
+    The second is NaN if there is neither a velocity nor a gradient to tell it by.
+    """
+    totals = torch.zeros(4, dtype=torch.float64, device="cpu")
+    counts = chain.store.counts()
+    for group in groups:
+        asked: Any = group.get("initial_temperature", group["temperature"])
+        for parameter in (p for p in group["params"] if p.requires_grad):
+            each = _of_weights(parameter, chain.store.entry(parameter), group, chain, asked)
+            sums = torch.stack([each.sum(), each.new_full((), len(each))])
+            totals[:2] += totals.new_tensor([asked * counts[parameter], counts[parameter]])
+            totals[2:] += _shards.summed(sums, _shards.ranks_of(parameter)).cpu()
+    asked_sum, weights, measured_sum, measured = totals.tolist()
+    return asked_sum / max(weights, 1), measured_sum / measured if measured else math.nan
+
+
+def _of_weights(
+    parameter: Tensor, entry: Entry, group: Group, chain: Chain, asked: float
+) -> Tensor:
+    lr, momentum, n = group.get("recent_lr", 0), group["momentum"], chain.settings.num_data
+    h, gradient = 1.0, _shards.local(parameter.grad)
+    if group["precondition"] and "moment" in entry:
+        rms = (entry["moment"] / entry["moment_mass"].clamp(min=1e-3)).sqrt()
+        h = langevin.preconditioner(rms, momentum)
+    if lr and momentum and "velocity" in entry:
+        return (entry["velocity"].square() / h * (n * (1 + momentum) / (2 * lr))).float()
+    if lr and not momentum and type(gradient) is Tensor and gradient.layout == torch.strided:
+        # The velocity is then the last move alone: the noise asked for, and the gradient's pull.
+        pull = gradient.reshape(-1).float()
+        pull = pull.index_select(0, entry["active"]) if "active" in entry else pull
+        return (asked + pull.square() * h * (n * lr / 2)).float()
+    return torch.zeros(0, device=parameter.device)

@@ -1,0 +1,239 @@
+"""The switches of whole units, and the part of a step that is theirs.
+
+Each step notes θ·gradient at the weights that read each unit. Every few steps the host chooses the
+units by those notes, and the weights that read a unit become active or inactive together.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sparse_sgld._kernels.entries import FIELDS, Entry, spread_out
+from sparse_sgld._rules import draws
+from sparse_sgld._rules import units as rules
+from sparse_sgld._rules.budget import Budget
+from sparse_sgld._rules.units import Flags, Values
+from sparse_sgld.pruning.units import Reader, Units
+
+from .settings import Settings
+from .store import Group, Store, parameters_of
+
+# Units go a few at a time, so that the scores of the rest can follow. But each change costs about
+# as much as a step, and off the CPU a wait.
+CHOICES_IN_A_FALL, LONGEST_WAIT = 40, 25
+MEMORY = 0.7  # the share of a score that outlasts a choice
+
+
+class Note(NamedTuple):
+    """At each position of the readers that had a gradient: θ·gradient, and |gradient|²/ρ₀."""
+
+    readers: list[int]
+    values: Tensor
+
+
+class Switches:
+    def __init__(self, units: Units) -> None:
+        self.units, size = units, units._size
+        self.on = np.ones(size, bool)
+        self.full = units._costs.total(self.on)
+        self._total, self._mass = np.zeros((2, size))  # of each unit's decayed mean square
+        self._notes: list[Note] = []
+
+    def density(self) -> float:
+        return self.units._costs.total(self.on) / self.full
+
+    def budget(self, s: Settings) -> Budget | None:
+        if s.density is None:
+            return None
+        return Budget(
+            s.fall_from, s.density, s.fall_step, s.fall_step + s.density_steps, self.full, 0
+        )
+
+    def check(self, settings: Settings, groups: list[Group]) -> None:
+        """Refuse a sampler that these units cannot work with."""
+        units, held = self.units, set(parameters_of(groups))
+        if settings.screening != "current" or not settings.boost:
+            raise ValueError("units have a score of their own: leave screening and boost unset")
+        if any(group["sparse"] for group in groups):
+            raise ValueError("with units, no single weight is screened: drop sparse=True")
+        for reader in units._readers:
+            if reader.weight not in held:
+                raise ValueError(
+                    f"the sampler does not hold the weight of {reader.name}, which reads units. "
+                    "Build Units on the sampler's own model, and name in ignore= what is left out."
+                )
+        dearest = rules.best_of_each(units._layers, units._costs.marginal(self.on | True))
+        least, budget = units._costs.total(dearest), self.budget(settings)
+        if budget is not None and least > budget.final:
+            raise ValueError(
+                f"density={settings.density} cannot be met: with one unit in each layer, "
+                f"{least / self.full:.2%} of the {units._cost} remain. Choose a larger density.\n"
+                + units._obstacles()
+            )
+
+    def start(self, settings: Settings, store: Store) -> None:
+        """Set the switches as `init` says. A budget that starts low cuts each layer alike."""
+        units, squares = self.units, self.units._squares()
+        merit = np.zeros(len(squares))
+        for _, members in units._families.values():
+            merit[members] = (squares[members].argsort(kind="stable").argsort() + 1) / len(members)
+        on = {"full": self.on, "nonzero": squares > 0, "empty": ~self.on}[settings.init]
+        on = on | rules.best_of_each(units._layers, merit)
+        if settings.init == "nonzero":
+            settings.fall_from = units._costs.total(on) / self.full
+        budget = self.budget(settings)
+        if budget is not None and units._costs.total(on) > budget.at(0):
+            on &= rules.within(budget.at(0), merit * on, units._costs, units._layers)
+        self.set(on, store, set())
+
+    def note(self, settings: Settings, groups: list[Group]) -> Note | None:
+        """Look at the gradient, before the weights move. Nothing is kept until `step`."""
+        spikes, readers, values = _spike_precisions(settings, groups), [], []
+        for number, reader in enumerate(self.units._readers):
+            if (gradient := reader.weight.grad) is not None and reader.weight.requires_grad:
+                gradient = gradient.to(torch.promote_types(gradient.dtype, torch.float32))
+                slope = reader.summed(reader.weight * gradient)
+                pull = reader.summed(gradient.square()) / spikes[reader.weight]
+                readers.append(number)
+                values.append(torch.stack([slope, pull]).float())
+        return (
+            Note(readers, torch.cat([x.to(values[0].device) for x in values], 1))
+            if values
+            else None
+        )
+
+    def step(
+        self,
+        note: Note | None,
+        settings: Settings,
+        groups: list[Group],
+        store: Store,
+        key: tuple[int, int],
+        steps: int,
+    ) -> None:
+        """Keep the note of step number `steps`, and choose the units if that is due."""
+        self._notes += [] if note is None else [note]
+        budget, wait = self.budget(settings), LONGEST_WAIT
+        if budget is not None and steps <= budget.landing:
+            wait = min(max(settings.density_steps // CHOICES_IN_A_FALL, 1), LONGEST_WAIT)
+        is_due = (steps - (budget.landing if budget else 0)) % wait == 0
+        is_late = (
+            budget and steps > budget.landing and self.density() * self.full > budget.final + 0.5
+        )
+        if is_due or is_late:
+            before = self.on
+            self.set(self._chosen(settings, groups, key, steps), store, set())
+            self._propose(self.on & ~before, settings, groups, key)
+            self._total, self._mass = MEMORY * self._total, MEMORY * self._mass
+
+    def _read_notes(self) -> None:
+        size = len(self.on)
+        for note in self._notes:
+            values = note.values.cpu().numpy().astype(float)
+            if np.isfinite(values).all():  # off the CPU, such a step was skipped without a word
+                owners = np.concatenate([self.units._readers[i].owners for i in note.readers])
+                slope, pull = (np.bincount(owners, row, size + 1)[:size] for row in values)
+                # Under the spike's proposal, the mean of (θ·gradient)² is |gradient|²/ρ₀.
+                self._total += np.where(self.on, slope**2, pull)
+                self._mass += np.bincount(owners, None, size + 1)[:size] > 0
+        self._notes = []
+
+    def _chosen(
+        self, settings: Settings, groups: list[Group], key: tuple[int, int], steps: int
+    ) -> Flags:
+        self._read_notes()
+        units, budget = self.units, self.budget(settings)
+        stream = draws.stream(*key, 0, draws.UNIT)
+        coin = draws.logistic(draws.bits(torch.arange(len(self.on), device="cpu"), *stream)).numpy()
+        # A unit that no gradient has spoken of stays as it is, if the budget lets it.
+        square: Values = np.where(self.on, np.inf, -np.inf)
+        np.divide(self._total, self._mass, square, where=self._mass > 0)
+        temperature = max(group["temperature"] for group in groups)
+        merit = rules.score(square, coin, settings.num_data, temperature)
+        merit = merit / units._costs.marginal(self.on)
+        if budget is not None:
+            return rules.within(budget.at(steps), merit, units._costs, units._layers)
+        # The prior charges for a unit as for the weights that make up the same share of the cost.
+        weights = sum(parameter.numel() for parameter in parameters_of(groups))
+        price = settings.u * math.log(weights) * weights / self.full
+        return (merit > price) | rules.best_of_each(units._layers, merit)
+
+    def reopen(self, disturbed: set[Tensor], store: Store) -> None:
+        """Switch on the units that only `disturbed` weights read. All of those are now active."""
+        self._read_notes()
+        stays = np.zeros(len(self.on) + 1, bool)
+        for reader in self.units._readers:
+            stays[reader.owners] |= reader.weight not in disturbed
+        self._total, self._mass = self._total * stays[:-1], self._mass * stays[:-1]
+        self.set(self.on | ~stays[:-1], store, disturbed)
+
+    @torch.no_grad()
+    def set(self, on: Flags, store: Store, stale: set[Tensor]) -> None:
+        """Make the readers' entries follow `on`: of those that it changes, and of the `stale`."""
+        changed, entries = np.append(on != self.on, False), {}
+        for reader in self.units._readers:
+            if changed[reader.owners].any() or reader.weight in stale:
+                mask = _mask(reader, np.append(on, True))
+                entries[reader.weight] = _masked(store.entry(reader.weight), mask)
+                reader.weight.masked_fill_(~mask, 0)
+        if entries:
+            store.enter(entries)
+        # A unit's score went with its weights. One that comes back has the score of its proposal.
+        self._total, self._mass = (np.where(self.on & ~on, 0, x) for x in (self._total, self._mass))
+        self.on = on
+
+    @torch.no_grad()
+    def _propose(
+        self, born: Flags, settings: Settings, groups: list[Group], key: tuple[int, int]
+    ) -> None:
+        """Draw from the spike the weights that read the units that have come back."""
+        spikes, born = _spike_precisions(settings, groups), np.append(born, False)
+        numbers = {parameter: number for number, parameter in enumerate(parameters_of(groups))}
+        for reader in self.units._readers:
+            if born[reader.owners].any():
+                weight, mask = reader.weight, _mask(reader, born)
+                stream = draws.stream(*key, numbers[weight], draws.SPIKE)
+                fresh = draws.normal(draws.bits(mask.reshape(-1).nonzero().view(-1), *stream))
+                weight[mask] = (fresh / math.sqrt(spikes[weight])).to(weight.dtype)
+
+    def state(self) -> dict[str, Any]:
+        """Return plain lists, which a checkpoint's header can hold."""
+        self._read_notes()
+        lists = {"on": self.on, "total": self._total, "mass": self._mass}
+        return {"cost": self.full, **{name: values.tolist() for name, values in lists.items()}}
+
+    def load(self, state: dict[str, Any]) -> None:
+        if state["cost"] != self.full or any(
+            len(state[name]) != len(self.on) for name in ("on", "total", "mass")
+        ):
+            raise ValueError(
+                f"the checkpoint has {len(state['on']):,} units that cost {state['cost']:,}, and "
+                f"this sampler {len(self.on):,} that cost {self.full:,}. Build Units with the same "
+                "arguments, and an example of the same shape."
+            )
+        self.on, self._notes = np.array(state["on"], bool), []
+        self._total, self._mass = np.array(state["total"], float), np.array(state["mass"], float)
+
+
+def _spike_precisions(settings: Settings, groups: list[Group]) -> dict[Tensor, float]:
+    return {p: g["spike_precision"] or settings.num_data for g in groups for p in g["params"]}
+
+
+def _mask(reader: Reader, flags: Flags) -> Tensor:
+    shape = [-1 if dim == reader.dim else 1 for dim in range(reader.weight.dim())]
+    line = torch.from_numpy(flags[reader.owners]).to(reader.weight.device)
+    return line.view(shape).expand(reader.weight.shape)
+
+
+def _masked(entry: Entry, mask: Tensor) -> Entry:
+    """Return the entry with these active weights. Those that are new to it start from rest."""
+    active, size = mask.reshape(-1).nonzero().view(-1), mask.numel()
+    new = {
+        name: spread_out(entry[name].to(mask.device), size, entry).index_select(0, active)
+        for name in FIELDS
+        if name in entry
+    }
+    return {"sparse": False, **new, **({"active": active} if len(active) < size else {})}

@@ -1,0 +1,132 @@
+"""Reading what a user asks to have predicted as calls of the model."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from sparse_sgld._checks import check_integer
+
+Inputs = Tensor | Iterable[Any]
+LABELS = "label", "labels"
+
+
+class Call(NamedTuple):
+    """The arguments of one forward pass, and the labels if there are any."""
+
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    y: Tensor | None = None
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Call":
+        return tree_map_only(Tensor, function, self)
+
+    def bytes(self) -> int:
+        return sum(x.numel() * x.element_size() for x in tree_leaves(self) if isinstance(x, Tensor))
+
+    def rows(self, first: int, end: int) -> "Call":
+        return self.map(lambda tensor: tensor[first:end] if tensor.dim() else tensor)
+
+
+def calls(
+    model: nn.Module,
+    x: Inputs,
+    y: Tensor | None,
+    batch_size: int | None,
+    run: Callable[[Call], Tensor],
+) -> Iterator[Call]:
+    """Yield a loader's batches as they come, or cut inputs that are all in memory into batches."""
+    if batch_size is not None:
+        check_integer("batch_size", batch_size, 1)
+    if isinstance(x, np.ndarray | torch.utils.data.Dataset):
+        raise TypeError(
+            f"x must be a tensor or a DataLoader, got {type(x).__name__}: wrap it in one"
+        )
+    needs, takes = _arity(model)
+    are_tensors = isinstance(x, tuple | list) and all(isinstance(item, Tensor) for item in x)
+    if isinstance(x, Tensor | Mapping) or (are_tensors and needs > 1):
+        whole = _call(x, takes)
+        whole = whole if y is None else whole._replace(y=torch.as_tensor(y, device="cpu"))
+        yield from _cut(whole, batch_size, run)
+        return
+    if y is not None:
+        raise ValueError("batches bring their own labels: leave y out, and let each be (inputs, y)")
+    if are_tensors and isinstance(x, tuple) and 1 < len(x) <= takes:
+        _warn(
+            "this tuple is read as several batches. If it is the model's several inputs, pass them "
+            "by name in a dict."
+        )
+    for batch in x:
+        yield _from_batch(batch, needs, takes)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _arity(model: nn.Module) -> tuple[int, float]:
+    """Return how many inputs the model needs, and how many it can take by position."""
+    try:
+        parameters = list(inspect.signature(model.forward).parameters.values())
+    except (TypeError, ValueError):  # a scripted model may not say
+        return 1, 1
+    inputs = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD and p.name not in LABELS]
+    takes_any = any(p.kind == p.VAR_POSITIONAL for p in parameters)
+    return sum(p.default is p.empty for p in inputs), np.inf if takes_any else len(inputs)
+
+
+def _call(inputs: Any, takes: float) -> Call:
+    if isinstance(inputs, Mapping):
+        y = next((inputs[name] for name in LABELS if name in inputs), None)
+        return Call((), {name: x for name, x in inputs.items() if name not in LABELS}, y)
+    return Call(tuple(inputs) if isinstance(inputs, tuple | list) and takes > 1 else (inputs,), {})
+
+
+def _from_batch(batch: Any, needs: int, takes: float) -> Call:
+    if not isinstance(batch, tuple | list):
+        return _call(batch, takes)
+    used = max(needs, 1) if isinstance(batch[0], Tensor) else 1
+    if isinstance(batch[0], Tensor) and used < min(len(batch) - 1, takes):
+        _warn(
+            f"of each batch's {len(batch)} items the model gets only the first {used}. If more are "
+            "inputs, nest them, as in ((x, mask), y), or pass them by name in a dict."
+        )
+    call = _call(batch[0] if used == 1 else batch[:used], takes)
+    return call._replace(y=batch[-1]) if len(batch) > used else call
+
+
+def _cut(whole: Call, batch_size: int | None, run: Callable[[Call], Tensor]) -> Iterator[Call]:
+    lengths = {len(x) for x in tree_leaves(whole[:2]) if isinstance(x, Tensor) and x.dim()}
+    rows = lengths.pop() if len(lengths) == 1 else 0
+    if batch_size is None or rows <= batch_size or not _rows_are_apart(whole, batch_size, run):
+        yield whole
+        return
+    if whole.y is not None and len(whole.y) != rows:
+        raise ValueError(f"there are {rows} inputs and {len(whole.y)} targets: give one for each")
+    for first in range(0, rows, batch_size):
+        yield whole.rows(first, first + batch_size)
+
+
+def _rows_are_apart(whole: Call, batch_size: int, run: Callable[[Call], Tensor]) -> bool:
+    """Try whether a row's output depends on that row alone, as it does not along time."""
+    end = 4 if batch_size >= 4 else 2
+    try:
+        together, alone = run(whole.rows(0, end)), run(whole.rows(end // 2, end))
+        if len(together) != end or together[end // 2 :].shape != alone.shape:
+            return False
+        if _agree(together[end // 2 :], alone):
+            return True
+        return not _agree(run(whole.rows(end // 2, end)), alone)  # the model may be random
+    except Exception:  # a real fault shows again on the whole input
+        return False
+
+
+def _agree(first: Tensor, second: Tensor) -> bool:
+    tolerance = 1e-3 if first.element_size() > 2 else 3e-2
+    first, second = first.float().nan_to_num(0, 0, 0), second.float().nan_to_num(0, 0, 0)
+    return not first.numel() or bool((first - second).abs().max() <= tolerance * first.abs().max())

@@ -1,0 +1,107 @@
+"""One sample of a model, held sparse on the CPU."""
+
+import sys
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from sparse_sgld import _shards
+from sparse_sgld.optim import temperature
+from sparse_sgld.optim.optimizer import SparseSGLD
+from sparse_sgld.optim.store import parameters_of
+
+Shapes = dict[str, tuple[int, ...]]
+OF_LIKELIHOOD = "likelihood:"  # before the names of its parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """A tensor's active values, and their row-major positions unless all are active."""
+
+    values: Tensor
+    index: Tensor | None
+
+    def write(self, flat: Tensor, before: "Stored | None" = None) -> Tensor:
+        """Fill a flat tensor. If it is known to hold `before`, that costs only O(active)."""
+        values = self.values.to(flat.dtype).to(flat.device)  # MPS has failed at both at once
+        if self.index is None:
+            return flat.copy_(values)
+        if before is None or before.index is None:
+            flat.zero_()
+        else:
+            flat.scatter_(0, before.index.long().to(flat.device), 0)
+        return flat.scatter_(0, self.index.long().to(flat.device), values)
+
+    def equals(self, other: "Stored") -> bool:
+        if self.index is None or other.index is None:
+            same_places = self.index is other.index
+        else:
+            same_places = torch.equal(self.index, other.index)
+        return same_places and torch.equal(self.values, other.values)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Every parameter and buffer. One that did not change is shared with the sample before."""
+
+    tensors: dict[str, Stored]
+    chain: int
+    step: int
+    temperatures: tuple[float, float]  # asked for and measured; NaN where unknown
+
+
+def tensors_of(model: nn.Module, likelihood: nn.Module | None = None) -> dict[str, Tensor]:
+    """Return the parameters, and the buffers that a `state_dict` would hold; tied ones once."""
+    persistent = model.state_dict().keys()
+    buffers = {name: buffer for name, buffer in model.named_buffers() if name in persistent}
+    others = () if likelihood is None else likelihood.named_parameters()
+    own = {**dict(model.named_parameters()), **buffers}
+    return own | {OF_LIKELIHOOD + name: parameter for name, parameter in others}
+
+
+def shapes_of(model: nn.Module, likelihood: nn.Module | None) -> Shapes:
+    return {name: tuple(tensor.shape) for name, tensor in tensors_of(model, likelihood).items()}
+
+
+def check_architecture(stored: Shapes, actual: Shapes) -> None:
+    """Raise, naming the first difference, unless the samples fit the model."""
+    for name in {**stored, **actual}:
+        if stored.get(name) != actual.get(name):
+            theirs, ours = (
+                f"has shape {shapes[name]}" if name in shapes else "is missing"
+                for shapes in (stored, actual)
+            )
+            raise ValueError(
+                f"the samples are from another architecture: {name!r} {theirs} in them, and "
+                f"{ours} in the model. Use the model that they were drawn for."
+            )
+
+
+def refuse_sharded(model: nn.Module) -> None:
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    if fsdp and any(isinstance(module, fsdp.FSDPModule) for module in model.modules()):
+        raise ValueError(
+            "samples cannot be put into a sharded model: save the posterior, and load it with an "
+            "unsharded copy of the model"
+        )
+
+
+@torch.no_grad()
+def take(live: dict[str, Tensor], sampler: SparseSGLD, previous: Sample | None) -> Sample:
+    """Copy the model as it is now. Of a sharded one every rank gets all, a tensor at a time."""
+    sampled = set(parameters_of(sampler.param_groups))
+    tensors = {}
+    for name, tensor in live.items():
+        values = _shards.whole(tensor).detach().reshape(-1)
+        mask = _shards.whole(sampler.mask(tensor)) if tensor in sampled else None
+        if mask is None or mask.all():
+            stored = Stored(values.to("cpu", copy=True), None)
+        else:
+            index = mask.reshape(-1).nonzero().view(-1)
+            stored = Stored(values.index_select(0, index).cpu(), index.cpu().int())
+        unchanged = previous is not None and stored.equals(previous.tensors[name])
+        tensors[name] = previous.tensors[name] if previous and unchanged else stored
+    return Sample(
+        tensors, 0, sampler.steps, temperature.temperatures(sampler._chain, sampler.param_groups)
+    )

@@ -1,0 +1,88 @@
+"""Statistics of the samples' weights. An inactive weight counts as 0."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from sparse_sgld.pruning import Units
+
+from .samples import Sample, Stored
+
+ByName = dict[str, Tensor]
+
+
+def inclusion(samples: Sequence[Sample], model: nn.Module) -> ByName:
+    return _average(samples, model, lambda _, values, __: torch.ones_like(values))
+
+
+def inclusion_of_units(samples: Sequence[Sample], model: nn.Module, units: Units) -> ByName:
+    """A unit is in a sample if any weight that reads it is active."""
+    names: dict[Tensor, str] = {parameter: name for name, parameter in model.named_parameters()}
+    if not isinstance(units, Units) or any(r.weight not in names for r in units._readers):
+        raise ValueError("units must be a Units that was built on this posterior's model")
+    counts = torch.zeros(units._size, device="cpu")
+    for sample in samples:
+        masks = (_mask(sample.tensors[names[r.weight]], r.weight.shape) for r in units._readers)
+        counts += torch.from_numpy(units._squares(masks) > 0)
+    return {name: counts[members] / len(samples) for name, (_, members) in units._families.items()}
+
+
+def _mask(stored: Stored, shape: torch.Size) -> Tensor:
+    ones = Stored(torch.ones_like(stored.values, dtype=torch.bool), stored.index)
+    return ones.write(ones.values.new_empty(shape.numel())).view(shape)
+
+
+def mean(samples: Sequence[Sample], model: nn.Module) -> ByName:
+    return _average(samples, model, lambda _, values, __: values)
+
+
+def std(samples: Sequence[Sample], model: nn.Module) -> ByName:
+    centre, included = mean(samples, model), inclusion(samples, model)
+    spread = _average(
+        samples, model, lambda name, at_hand, at: (at_hand - centre[name].view(-1)[at]) ** 2
+    )
+    return {
+        name: (spread[name] + (1 - included[name]) * centre[name] ** 2).sqrt() for name in centre
+    }
+
+
+def _average(
+    samples: Sequence[Sample], model: nn.Module, term: Callable[[str, Tensor, Any], Tensor]
+) -> ByName:
+    """Average a function of the active weights over samples, parameter by parameter."""
+    result = {}
+    for name, parameter in model.named_parameters():
+        total = torch.zeros(parameter.numel(), dtype=torch.float64, device="cpu")
+        for stored in (sample.tensors[name] for sample in samples):
+            at = slice(None) if stored.index is None else stored.index
+            total[at] += term(name, stored.values.double(), at)
+        dtype = torch.promote_types(parameter.dtype, torch.float32)
+        result[name] = (total / len(samples)).to(dtype).view(parameter.shape)
+    return result
+
+
+def distance(first: Sample, second: Sample, model: nn.Module) -> float:
+    """Return how far two samples' weights are apart, as a share of their size.
+
+    Tensors that did not move at all, as in a frozen backbone, are left out.
+    """
+    apart = size = 0.0
+    for name, _ in model.named_parameters():
+        a, b = first.tensors[name], second.tensors[name]
+        if a is not b and not a.equals(b):
+            squares = _dot(a, a) + _dot(b, b)
+            apart, size = apart + max(squares - 2 * _dot(a, b), 0), size + squares / 2
+    return math.sqrt(apart / size) if size else 0.0
+
+
+def _dot(a: Stored, b: Stored) -> float:
+    x, y = a.values, b.values
+    if a.index is not None and b.index is not None:
+        if a is not b:
+            x, y = x[torch.isin(a.index, b.index)], y[torch.isin(b.index, a.index)]
+    elif a.index is not None or b.index is not None:
+        x, y = (x, y[a.index]) if b.index is None else (x[b.index], y)
+    return float(x.double() @ y.double())

@@ -1,1 +1,0 @@
-"""The network inside the nonlinear estimators: its chains, and its file."""

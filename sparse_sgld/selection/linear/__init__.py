@@ -1,0 +1,1 @@
+"""Linear and logistic regression: the exact samplers, and the paper's algorithms."""

@@ -1,0 +1,101 @@
+"""The posterior that the chains sample: its switches, its priors and its response."""
+
+import math
+
+import numpy as np
+from numpy import ndarray
+from scipy.special import gammaln
+
+from sparse_sgld.selection.tables.standardising import Table, as_matrix
+from sparse_sgld.selection.tables.switches import numbered
+
+from .loops.records import Problem
+
+# The prior on σ² is Jeffreys', faded out below this share of y's variance. That keeps the
+# posterior proper when some model fits exactly.
+NOISE_FLOOR = 1e-8
+# The shape and rate of a learned slab's precision. A standardised effect is then Cauchy with a
+# scale of 0.3, and one in log-odds is Student's t with 2 degrees of freedom and a scale of 0.7.
+LINEAR_SLAB, LOGISTIC_SLAB = (0.5, 0.05), (1.0, 0.5)
+MOST_DECAY = 0.8  # the ratio of the prior probabilities of neighbouring sizes
+BARRED = 1000.0  # in nats, for each switch beyond the largest model
+
+
+def make_problem(
+    table: Table,
+    y: ndarray,
+    labels: ndarray,
+    *,
+    logistic: bool,
+    noise_variance: float | None,
+    centred: bool,
+) -> Problem:
+    """Return a problem that still lacks its priors. Columns with one of `labels` share a switch.
+
+    A negative label is for a column that has none. `y` is already in the prior's units.
+    """
+    X, p = table.design, len(table.scale)
+    switch_of = np.pad(numbered(labels, table.constant), (0, X.width - p), constant_values=-1)
+    members = np.flatnonzero(switch_of >= 0)
+    members = members[np.argsort(switch_of[members], kind="stable")]
+    count = int(switch_of.max(initial=-1)) + 1
+    y = np.array(y, dtype=np.float64) * (1 if logistic else X.root)
+    with np.errstate(over="ignore"):
+        square = float(y @ y)
+    if not math.isfinite(square):
+        raise ValueError("the squares of y overflow: use standardize=True, or rescale it")
+    scaled = y * X.root if logistic else y
+    return Problem(
+        y=y,
+        logistic=logistic,
+        intercept=p if X.width > p else -1,
+        switches=count,
+        first=np.searchsorted(switch_of[members], np.arange(count + 1)),
+        members=members,
+        switch_of=switch_of,
+        response=scaled @ as_matrix(X) - X.shift * (scaled @ X.root),
+        response_square=square,
+        freedom=X.mass - centred,
+        noise=1.0 if logistic else noise_variance or 0.0,
+        noise_rate=NOISE_FLOOR * (square / X.mass or 1.0),
+    )
+
+
+def independent_sizes(count: int, u: float, expected_size: float | None = None) -> ndarray:
+    """Return the log prior of one model of each size, if the switches are independent."""
+    log_odds = -u * math.log(max(count, 1))
+    if expected_size is not None:
+        if expected_size >= count:
+            raise ValueError(
+                f"expected_size must be below the {count} columns that can be selected, "
+                f"got {expected_size}"
+            )
+        log_odds = math.log(expected_size / (count - expected_size))
+    return log_odds * np.arange(count + 1)
+
+
+def learned_sizes(count: int, rows: float) -> ndarray:
+    """Return the same if the size is geometric, and all models of one size are equally likely."""
+    size = np.arange(count + 1)
+    decay = min(max(count, 1) / (count + 4), MOST_DECAY)
+    log_prior = size * math.log(decay) + gammaln(size + 1) + gammaln(count - size + 1)
+    # With about as many columns as rows, any model fits exactly, and the data cannot refuse it.
+    return capped(log_prior, max(rows // 2, 1)) if count > 0.8 * rows else log_prior
+
+
+def capped(log_prior: ndarray, largest: float) -> ndarray:
+    return log_prior - BARRED * np.maximum(np.arange(len(log_prior)) - largest, 0)
+
+
+def learn_slab(problem: Problem, table: Table) -> None:
+    """Give the slab's precision its prior, in the units of a typical column."""
+    shape, rate = LOGISTIC_SLAB if problem.logistic else LINEAR_SLAB
+    squares = table.design.squares[problem.members]
+    typical = (
+        np.median(np.add.reduceat(squares, problem.first[:-1]))
+        if len(squares)
+        else table.design.mass
+    )
+    spread = table.design.mass if problem.logistic else problem.response_square or typical
+    problem.slab_shape, problem.slab_rate = shape, rate * spread / typical
+    problem.slab = typical / spread

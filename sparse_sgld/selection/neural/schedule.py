@@ -1,0 +1,178 @@
+"""`InputSchedule`: when the inputs' switches move, and what it needs of a model."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor, nn
+
+from sparse_sgld._checks import check_integer, check_number
+from sparse_sgld.likelihoods import Likelihood
+from sparse_sgld.optim import distributed
+from sparse_sgld.optim.optimizer import SparseSGLD, sampler_inside
+from sparse_sgld.optim.schedule import CyclicalLR
+from sparse_sgld.pruning import Units
+from sparse_sgld.pruning.layout import INPUTS
+
+from .changes import FirstLayer
+from .switches import CONSTANT, FORCED, InputSwitches
+
+GRACE, FULL_PRICE = 0.3, 0.6  # the shares of a cycle between which the price rises from 0
+ROUNDS = 40  # of flips in a cycle, counting those that the grace leaves out
+
+
+class InputSchedule(CyclicalLR):
+    """A `CyclicalLR` that also finds the inputs that a network needs. Step it with the sampler.
+
+    All inputs start switched off. Each cycle admits those that the residuals point to, and lets
+    them learn. Then an input stays only while the log-likelihood of all rows, with far ones damped,
+    would lose more than a price without it. Give `Posterior` the same `cycle_steps`, and collect
+    in the last third of each cycle.
+
+    Args:
+        model: A single `nn.Linear` must read its input, as it comes.
+        sampler: With `units=Units(model, example, inputs=True)` and a density of 1. Hidden units
+            all stay on.
+        likelihood: The loss, from `sparse_sgld.likelihoods`.
+        x: All training rows, [n, p], standardised, on the model's device.
+        y: Their targets.
+        cycle_steps: The steps of a cycle.
+        u: An input is active with prior odds p^(−u). Its price is that and an Occam factor.
+        groups: A whole number for each column. Columns with one number share a switch.
+        force_in: The positions of columns that are always on, with their groups. A constant
+            column is never on.
+    """
+
+    optimizer: SparseSGLD
+
+    def __init__(
+        self,
+        model: nn.Module,
+        sampler: SparseSGLD,
+        likelihood: Likelihood,
+        x: Tensor,
+        y: Tensor,
+        cycle_steps: int,
+        *,
+        u: float = 1.5,
+        groups: Sequence[int] | ndarray | None = None,
+        force_in: Sequence[int] | ndarray = (),
+    ) -> None:
+        sampler, u = sampler_inside(sampler), check_number("u", u, "[0, inf)")
+        check_integer("cycle_steps", cycle_steps, 10)
+        units = _units_of(sampler)
+        _check_data(likelihood, x, y, sampler._chain.settings.num_data)
+        layer, members = _reader_of(model, units, x.shape[1])
+        first = FirstLayer(model, layer, likelihood, x, y)
+        if not first.is_only_reader():
+            raise ValueError(_ONE_READER)
+        self._inputs = InputSwitches(first, sampler, members, _numbered(x, groups, force_in))
+        self._price = u * math.log(max(self._inputs.count, 1))
+        units._held = True
+        super().__init__(sampler, cycle_steps)
+
+    @torch.no_grad()
+    def step(self, epoch: int | None = None) -> None:
+        """Set the step size, and move the switches if that is due."""
+        steps, inputs = self.optimizer.steps, self._inputs
+        if steps > self.last_epoch + 1 and self._step_count:
+            raise RuntimeError("call schedule.step() after every step, not every epoch")
+        if steps == self.last_epoch:
+            return
+        self.last_epoch = steps - 1
+        super().step()
+        # A cycle begins one step late: the sample that ends the last is collected after this.
+        place = (steps - 1) % self.cycle_steps + 1
+        rise = (place / self.cycle_steps - GRACE) / (FULL_PRICE - GRACE)
+        if steps == 0:
+            inputs.turn(np.flatnonzero(inputs.switch_of != FORCED), False)
+        elif place == 1:
+            inputs.admit(self._generator())
+        elif rise > 0 and (self.cycle_steps - place) % max(self.cycle_steps // ROUNDS, 1) == 0:
+            rng = self._generator()
+            inputs.drop(self._price, min(rise, 1), rng)
+            inputs.swap(rng)
+
+    def _generator(self) -> np.random.Generator:
+        return np.random.default_rng([self.optimizer._chain.seed, self.optimizer.steps, ROUNDS])
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return that of a `CyclicalLR`. The switches are in the sampler's."""
+        state = super().state_dict()
+        return {name: state[name] for name in state if name not in ("_inputs", "_price")}
+
+
+_ONE_READER = (
+    "a single nn.Linear must read the model's input, as it comes: standardise x beforehand, and "
+    "let no other layer read it"
+)
+
+
+def _units_of(sampler: SparseSGLD) -> Units:
+    switches, density = sampler._chain.switches, sampler._chain.settings.density
+    if (
+        switches is None
+        or density not in (None, 1)
+        or not switches.on[~_inputs(switches.units)].all()
+    ):
+        raise ValueError(
+            "InputSchedule needs a sampler with units=Units(model, example, inputs=True), a "
+            "density of 1, and all hidden units on"
+        )
+    if distributed.world_size() > 1:
+        raise RuntimeError("InputSchedule judges inputs on all rows: run it in a single process")
+    return switches.units
+
+
+def _inputs(units: Units) -> ndarray:
+    flags = np.zeros(units._size, bool)
+    for kind, members in units._families.values():
+        flags[members] = kind == INPUTS
+    return flags
+
+
+def _reader_of(model: nn.Module, units: Units, p: int) -> tuple[nn.Linear, ndarray]:
+    """Return the layer that reads the inputs, and their places among the units."""
+    is_input = np.append(_inputs(units), False)
+    readers = [reader for reader in units._readers if is_input[reader.owners].any()]
+    if not readers:
+        raise ValueError(
+            f"the inputs have no switches: give Units inputs=True\n{units._obstacles()}"
+        )
+    layer, owners = dict(model.named_modules()).get(readers[0].name), readers[0].owners
+    if len(readers) > 1 or not isinstance(layer, nn.Linear) or not is_input[owners].all():
+        raise ValueError(_ONE_READER)
+    if layer.weight is not readers[0].weight or layer.in_features != p:
+        raise ValueError(f"give the sampler's own model, and an x with its {len(owners)} columns")
+    return layer, owners
+
+
+def _check_data(likelihood: Any, x: Any, y: Any, rows: int) -> None:
+    if not isinstance(likelihood, Likelihood):
+        raise TypeError(f"likelihood must be one of sparse_sgld.likelihoods, got {likelihood!r}")
+    if not (isinstance(x, Tensor) and isinstance(y, Tensor)):
+        raise TypeError("x and y must be tensors")
+    if x.dim() != 2 or not len(x) == len(y) == rows > 1:
+        raise ValueError(
+            f"x must be [n, p] and y [n, …] with the sampler's num_data = {rows} rows, got "
+            f"{list(x.shape)} and {list(y.shape)}"
+        )
+    if not (x.isfinite().all() and y.isfinite().all()):
+        raise ValueError("x or y contains NaN or infinity: drop or impute those values")
+
+
+def _numbered(x: Tensor, groups: Any, force_in: Any) -> ndarray:
+    """Return the switch of each column."""
+    p = x.shape[1]
+    labels, forced = np.arange(p) if groups is None else np.asarray(groups), np.asarray(force_in)
+    if labels.shape != (p,) or labels.dtype.kind not in "iu":
+        raise ValueError(f"groups must be a whole number for each of the {p} columns")
+    if forced.size and (forced.dtype.kind not in "iu" or not 0 <= forced.min() <= forced.max() < p):
+        raise ValueError(f"force_in must hold positions from 0 to {p - 1}, got {force_in!r}")
+    switch_of = np.where(np.isin(labels, labels[forced.astype(int)]), FORCED, 0)
+    switch_of[(x.amax(0) == x.amin(0)).cpu().numpy()] = CONSTANT
+    switch_of[switch_of == 0] = np.unique(labels[switch_of == 0], return_inverse=True)[1]
+    return switch_of

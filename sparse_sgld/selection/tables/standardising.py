@@ -1,0 +1,154 @@
+"""From a numeric table to the design that the chains sample on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy import ndarray
+
+from sparse_sgld._kernels.jit.structs import Longs, Reals, Struct
+
+BLOCK = 2**16  # values that are worked on together, while they are in the cache
+
+
+class Design(Struct):
+    """The columns as the prior sees them, with each row multiplied by the `root` of its weight.
+
+    Dense: `values` holds one column after another. Sparse: column j is the compressed column
+    (`starts`, `rows`, `values`) less `shift[j]` times `root`.
+    """
+
+    n: int
+    width: int
+    is_dense: bool
+    values: Reals
+    starts: Longs
+    rows: Longs
+    shift: Reals
+    total: Reals  # each stored column times `root`
+    squares: Reals  # ‖xⱼ‖²
+    root: Reals
+    mass: float  # the sum of the weights
+
+
+@dataclass
+class Table:
+    """A design, with the maps between its units and the user's."""
+
+    design: Design
+    centre: ndarray
+    scale: ndarray
+    constant: ndarray
+    reach: ndarray  # each column's farthest value from its centre, in standard deviations
+
+
+def as_matrix(X: Design) -> Any:
+    """Return the stored values as [rows, columns], without a sparse design's shift."""
+    if X.is_dense:
+        return X.values.reshape(X.width, X.n).T
+    return scipy.sparse.csc_array((X.values, X.rows, X.starts), shape=(X.n, X.width))
+
+
+def make_table(
+    X: Any,
+    weights: ndarray | None = None,
+    *,
+    standardize: bool,
+    centre: bool,
+    ones: bool,
+    scales: ndarray | None = None,
+) -> Table:
+    """Copy X, standardised: by `scales` where those are above 0. `ones` adds an intercept."""
+    n, p = X.shape
+    weights = np.ones(n) if weights is None else weights
+    given = np.zeros(p) if scales is None else scales
+    given = given if standardize else np.ones(p)
+    design = Design(n=n, width=p + ones, root=np.sqrt(weights), mass=weights.sum())
+    fill = _fill_sparse if scipy.sparse.issparse(X) else _fill_dense
+    low, high, means, deviation = fill(design, X, weights / design.mass, centre, given)
+    scale = _scale(given, deviation)
+    with np.errstate(over="ignore"):
+        design.squares = design.mass * np.append((deviation / scale) ** 2, np.ones(int(ones)))
+    if not np.isfinite(design.squares).all():
+        raise ValueError("the squares of X overflow: use standardize=True, or rescale the columns")
+    # A column is constant if it varies only in its last digits.
+    rounding = 4 * float(np.finfo(np.float32).eps) if X.dtype == np.float32 else 2e-13
+    reach = np.maximum(high - means, means - low) / np.where(deviation > 0, deviation, np.inf)
+    return Table(design, means, scale, high - low <= rounding * _unit(low, high), reach)
+
+
+def correlations(X: Design, switch_of: ndarray, switches: ndarray) -> ndarray:
+    """Return, for each two of `switches`, the largest absolute correlation of their columns."""
+    if not len(switches):
+        return np.zeros((0, 0))
+    columns = np.flatnonzero(np.isin(switch_of, switches))
+    columns = columns[np.argsort(switch_of[columns], kind="stable")]
+    firsts = np.unique(switch_of[columns], return_index=True)[1]
+    some = as_matrix(X)[:, columns]
+    totals, result = X.root @ some / np.sqrt(X.mass), np.empty((len(firsts), len(firsts)))
+    squares = np.einsum("ij,ij->j", some, some) if X.is_dense else some.power(2).sum(axis=0)
+    deviation = np.sqrt(np.maximum(squares - totals**2, 1e-300))
+    ends = np.append(firsts, len(columns))
+    for block in np.array_split(np.arange(len(firsts)), min(len(columns) // 1024 + 1, len(firsts))):
+        part = slice(ends[block[0]], ends[block[-1] + 1])
+        products = some[:, part].T @ some - np.outer(totals[part], totals)
+        each = np.maximum.reduceat(np.abs(products) / deviation, firsts, 1) / deviation[part, None]
+        result[block] = np.maximum.reduceat(each, firsts[block] - part.start)
+    np.fill_diagonal(result, 1)
+    ranks = np.argsort(np.argsort(switches))
+    return result[np.ix_(ranks, ranks)].clip(max=1)
+
+
+def _scale(given: ndarray, deviation: ndarray) -> ndarray:
+    return np.where(given > 0, given, np.where(deviation > 0, deviation, 1.0))
+
+
+def _unit(low: ndarray, high: ndarray) -> ndarray:
+    """Return what to divide by first, since squares of the raw values could overflow."""
+    return np.maximum(np.maximum(-low, high), 1e-300)
+
+
+def _fill_dense(
+    design: Design, X: ndarray, shares: ndarray, centre: bool, given: ndarray
+) -> ndarray:
+    """Return each column's least and greatest value, its centre and its deviation from that."""
+    n, p = X.shape
+    columns, facts = np.empty((design.width, n)), np.zeros((4, p))
+    columns[p:], step, is_weighted = design.root, max(BLOCK // n, 16), (design.root != 1).any()
+    for some in (slice(first, min(first + step, p)) for first in range(0, p, step)):
+        block, (low, high, means, deviation) = columns[some], facts[:, some]
+        for first in range(0, n, 1024):  # in strips, so that transposing stays in the cache
+            block[:, first : first + 1024] = X[first : first + 1024, some].T
+        low[:], high[:] = block.min(1), block.max(1)
+        if centre:
+            means[:] = np.einsum("ji,i->j", block, shares)
+            block -= means[:, None]
+        unit = _unit(low, high)
+        block *= (1 / unit)[:, None]
+        if is_weighted:
+            block *= design.root
+        deviation[:] = unit * np.sqrt(np.einsum("ji,ji->j", block, block) / design.mass)
+        block *= (unit / _scale(given[some], deviation))[:, None]
+    design.is_dense, design.values, design.shift = True, columns, np.zeros(design.width)
+    return facts
+
+
+def _fill_sparse(design: Design, X: Any, shares: ndarray, centre: bool, given: ndarray) -> ndarray:
+    """A column with zeros keeps them, and its centring is left to its shift."""
+    (n, p), matrix = X.shape, scipy.sparse.csc_array(X, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    values, rows, counts = matrix.data, matrix.indices, np.diff(matrix.indptr)
+    of, share = np.repeat(np.arange(p), counts), shares[rows]
+    low, high = (np.ravel(end.toarray()) for end in (matrix.min(axis=0), matrix.max(axis=0)))
+    unit, means = _unit(low, high), np.bincount(of, share * values, p) * centre
+    zeros = np.where(counts < n, np.maximum(1 - np.bincount(of, share, p), 0), 0)
+    stored = np.bincount(of, share * ((values - means[of]) / unit[of]) ** 2, p)
+    deviation = unit * np.sqrt(stored + zeros * (means / unit) ** 2)
+    scale, moved = _scale(given, deviation), np.where(counts < n, 0, means)
+    design.values, design.rows = (values - moved[of]) / scale[of] * design.root[rows], rows
+    ones = design.width - p  # an empty column, shifted by −1
+    design.starts = np.append(matrix.indptr, np.full(ones, len(values)))
+    design.shift = np.append((means - moved) / scale, np.full(ones, -1.0))
+    design.total = np.bincount(of, design.values * design.root[rows], design.width).astype(float)
+    return np.stack([low, high, means, deviation])
