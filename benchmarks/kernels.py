@@ -1,13 +1,7 @@
 """Sparse training and inference against dense, on a 784-4096-4096-10 MLP with batches of 128."""
 
 import copy
-import importlib
 import io
-import shutil
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -16,21 +10,19 @@ from torch import Tensor, nn
 from sparse_sgld import SparseSGLD, to_sparse
 from sparse_sgld._figures import BLUE, GREY, ORANGE, new_figure
 
-from . import ROOT
 from .results import FIGURES, print_table
-from .step import mlp, phases
-from .timing import interleaved, milliseconds, peak_megabytes, ratio, speed_options
+from .timing import interleaved, milliseconds, mlp, peak_megabytes, phases, ratio, speed_options
 
 WIDTHS, DENSITIES = (784, 4096, 4096, 10), (0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
 
 
-def training(
-    model: nn.Module, density: float | None, x: Tensor, kind: Any = SparseSGLD
-) -> dict[str, Any]:
+def training(model: nn.Module, density: float | None, x: Tensor) -> dict[str, Any]:
     """Return the phases of an iteration with sparse kernels, or with no density of plain SGD."""
     if density is None:
         return phases(model, torch.optim.SGD(model.parameters(), 1e-3), x)
-    sampler = kind(model.parameters(), 1e-3, 60_000, density=density, density_steps=0, screen=0.002)
+    sampler = SparseSGLD(
+        model.parameters(), 1e-3, 60_000, density=density, density_steps=0, screen=0.002
+    )
     sampler.use_sparse_kernels(model)
     return phases(model, sampler, x)
 
@@ -69,37 +61,11 @@ def measure(start: nn.Module, density: float, x: Tensor) -> list[Any]:
     return [*row, round(file_size(same) / file_size(sparse), 1)]
 
 
-def beside(commit: str, start: nn.Module, x: Tensor) -> None:
-    """Race training at 1% against the package as another commit has it."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder) / "package.tar"
-        command = ["git", "archive", "--prefix=other/", "-o", archive, f"{commit}:sparse_sgld"]
-        subprocess.run(command, cwd=ROOT, check=True)
-        shutil.unpack_archive(archive, folder)
-        sys.path.append(folder)
-        rivals = {
-            "dense SGD": training(copy.deepcopy(start), None, x),
-            commit: training(
-                copy.deepcopy(start), 0.01, x, importlib.import_module("other").SparseSGLD
-            ),
-            "this checkout": training(copy.deepcopy(start), 0.01, x),
-        }
-        times = interleaved(rivals, 60, x.device)
-    ours = times["this checkout"]["all"]
-    rows = (
-        [name, *map(milliseconds, own.values()), f"{ratio(own['all'], ours):.1f}"]
-        for name, own in times.items()
-    )
-    print_table(["at 1%", "passes (ms)", "step (ms)", "iteration (ms)", "× this checkout's"], rows)
-
-
 def main() -> None:
-    options = speed_options(__doc__, beside="a commit to race at 1%%, in place of the table")
+    options = speed_options(__doc__)
     device = options.device
     torch.manual_seed(0)
     start, x = mlp(*WIDTHS).to(device), torch.randn(128, 784, device=device)
-    if options.beside:
-        return beside(options.beside, start, x)
     rows = [measure(start, density, x) for density in DENSITIES]
     header = ["density", "training (ms): sparse / dense SGD", "× faster"]
     print_table([*header, "inference (ms): sparse / dense", "× faster", "file, × smaller"], rows)

@@ -10,7 +10,7 @@ from sparse_sgld import Posterior, SparseSGLD
 from sparse_sgld.models import LeNet5
 
 from .results import print_table
-from .step import mlp
+from .timing import mlp
 from .timing import interleaved, milliseconds, peak_megabytes, ratio, speed_options
 
 

@@ -1,7 +1,6 @@
 """What a step costs beside SGD, Adam and other samplers, in time and in memory."""
 
 import copy
-import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,7 +15,7 @@ from sparse_sgld import SparseSGLD
 from sparse_sgld.models import LeNet5
 
 from .results import print_table
-from .timing import interleaved, milliseconds, ratio, speed_options
+from .timing import interleaved, milliseconds, mlp, phases, ratio, speed_options
 
 with warnings.catch_warnings(action="ignore", category=FutureWarning):
     from posteriors.sgmcmc import sghmc
@@ -37,21 +36,6 @@ OPTIMIZERS: dict[str, Callable[[Any], torch.optim.Optimizer]] = {
     ),
     "torch-sgld": lambda p: SGLD(p, 1e-3, momentum=0.9, temperature=1 / N),
 }
-
-
-def mlp(*widths: int, bias: bool = True) -> nn.Module:
-    layers = [(nn.Linear(*pair, bias=bias), nn.ReLU()) for pair in itertools.pairwise(widths)]
-    return nn.Sequential(nn.Flatten(), *itertools.chain(*layers))[:-1]
-
-
-def phases(model: nn.Module, optimizer: torch.optim.Optimizer, x: Tensor) -> dict[str, Any]:
-    labels = torch.randint(10, (len(x),), device=x.device)
-
-    def backward() -> None:
-        optimizer.zero_grad()
-        F.cross_entropy(model(x), labels).backward()
-
-    return {"backward": backward, "step": optimizer.step}
 
 
 def posteriors_phases(model: nn.Module, x: Tensor) -> dict[str, Any]:

@@ -3,29 +3,46 @@
 import argparse
 import ctypes
 import gc
+import itertools
 import random
 import statistics
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
 
 Times = dict[str, list[float]]
 
 
-def speed_options(description: str | None, **others: str) -> argparse.Namespace:
+def speed_options(description: str | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
-    for name, meaning in others.items():
-        parser.add_argument(f"--{name}", help=meaning)
     options = parser.parse_args()
     torch.set_num_threads(options.threads)
     torch.set_flush_denormal(True)  # or the rivals' decaying momenta would slow them unfairly
     print(f"torch {torch.__version__} on {options.device}, {options.threads} threads")
     return options
+
+
+def mlp(*widths: int, bias: bool = True) -> nn.Module:
+    layers = [(nn.Linear(*pair, bias=bias), nn.ReLU()) for pair in itertools.pairwise(widths)]
+    return nn.Sequential(nn.Flatten(), *itertools.chain(*layers))[:-1]
+
+
+def phases(model: nn.Module, optimizer: torch.optim.Optimizer, x: Tensor) -> dict[str, Any]:
+    labels = torch.randint(10, (len(x),), device=x.device)
+
+    def backward() -> None:
+        optimizer.zero_grad()
+        F.cross_entropy(model(x), labels).backward()
+
+    return {"backward": backward, "step": optimizer.step}
 
 
 def seconds(work: Callable[[], object], device: torch.device | None = None) -> float:

@@ -1,12 +1,22 @@
-"""Writing a file so that it is either whole or untouched."""
+"""Writing a file so that it is either whole or untouched, and files of tensors with a header."""
 
 import os
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+import safetensors.torch
+import torch
+from torch import Tensor
+
 PathLike = str | os.PathLike[str]
+
+
+def cache_folder() -> Path:
+    """Return the folder for what the package downloads or compiles. It may not exist yet."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sparse_sgld"
 
 
 @contextmanager
@@ -15,7 +25,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: create the folder {target.parent} first")
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
         with open(partial, "wb") as file:
             yield file
@@ -24,3 +34,36 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         os.replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_tensors(path: PathLike, kind: str, header: str, tensors: dict[str, Tensor]) -> None:
+    """Write a safetensors file, whose metadata entry `sparse_sgld.KIND` is the header."""
+    with atomic_write(path) as file:
+        file.write(safetensors.torch.save(tensors, {f"sparse_sgld.{kind}": header}))
+
+
+def read_tensors(path: PathLike, kind: str) -> tuple[str, dict[str, Tensor]]:
+    """Return what `write_tensors` wrote, on the CPU."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"there is no {kind} file at {path}")
+    try:
+        with safetensors.safe_open(path, "pt") as file, torch.device("cpu"):
+            header, names = (file.metadata() or {}).get(f"sparse_sgld.{kind}"), file.keys()
+            if header is None:
+                writer = "Posterior.save" if kind == "posterior" else f"an {kind}'s save"
+                raise ValueError(f"it holds tensors, but was not written by {writer}")
+            return header, {name: file.get_tensor(name) for name in names}
+    except safetensors.SafetensorError as error:
+        raise damaged(kind, f"it is truncated, or not a safetensors file ({error})") from error
+
+
+def damaged(kind: str, cause: str) -> ValueError:
+    return ValueError(f"the {kind} is damaged: {cause}. Restore it from a copy, or save it again.")
+
+
+def check_version(kind: str, version: int, newest: int) -> None:
+    if version > newest:
+        raise ValueError(
+            f"the {kind} has format version {version}, and this release reads up to {newest}: "
+            "upgrade sparse_sgld"
+        )

@@ -1,4 +1,4 @@
-"""Parameters that FSDP2 has sharded, and the collectives that their ranks need."""
+"""`torch.distributed`: parameters that FSDP2 has sharded, and the collectives that they need."""
 
 import math
 import sys
@@ -7,6 +7,14 @@ from typing import Any
 import torch
 import torch.distributed as distributed
 from torch import Tensor
+
+
+def is_distributed() -> bool:
+    return distributed.is_available() and distributed.is_initialized()
+
+
+def world_size() -> int:
+    return distributed.get_world_size() if is_distributed() else 1
 
 
 def is_sharded(tensor: Tensor) -> bool:

@@ -5,7 +5,6 @@ its labels, tokens or pixels add up, so `num_data` is always the number of rows.
 """
 
 import math
-import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,20 +16,23 @@ from ._checks import check_flag, check_integer
 
 __all__ = ["Bernoulli", "Categorical", "Gaussian"]
 
-_NOISES: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
+_IS_NOISE = "is_gaussian_noise"  # the attribute by which `SparseSGLD.auto` knows a regression
 
 
 class Likelihood(nn.Module):
+    """What `Posterior` and `InputSchedule` need of a loss. CONTRIBUTING.md says how to add one."""
+
     def forward(self, output: Any, y: Tensor) -> Tensor:
-        return -self._log_density(self._read(output), y).mean()
+        return -self.log_density(self.read(output), y).mean()
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self._arguments().items())
+        return ", ".join(f"{name}={value}" for name, value in self.arguments().items())
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
+        """Return the constructor's arguments, for a posterior's file."""
         return {}
 
-    def _read(self, output: Any) -> Tensor:
+    def read(self, output: Any) -> Tensor:
         """Return the prediction: the output itself, its "logits", or the first of a tuple."""
         if isinstance(output, Mapping):
             output = output.get("logits")
@@ -43,18 +45,18 @@ class Likelihood(nn.Module):
             )
         return output
 
-    def _log_density(self, output: Tensor, y: Tensor) -> Tensor:
+    def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         """Return the log density of each row."""
         raise NotImplementedError
 
-    def _tempered(self, output: Tensor, y: Tensor, power: float) -> Tensor:
+    def tempered_log_density(self, output: Tensor, y: Tensor, power: float) -> Tensor:
         """Return that of the density to a `power`, normalised. Below 1 it is less sure."""
-        return self._log_density(power * output, y)
+        return self.log_density(power * output, y)
 
-    def _probabilities(self, output: Tensor) -> Tensor:
+    def probabilities(self, output: Tensor) -> Tensor:
         raise TypeError(f"{self} has no classes: use predict or predict_interval")
 
-    def _entropy(self, probabilities: Tensor) -> Tensor:
+    def entropy(self, probabilities: Tensor) -> Tensor:
         raise NotImplementedError
 
 
@@ -68,7 +70,7 @@ class Categorical(Likelihood):
         super().__init__()
         self.dim = check_integer("dim", dim, -64)
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {"dim": self.dim}
 
     def _checked(self, logits: Tensor) -> Tensor:
@@ -81,7 +83,7 @@ class Categorical(Likelihood):
             raise ValueError(f"{self} got a single class: check dim, or use Bernoulli()")
         return widened(logits)
 
-    def _log_density(self, output: Tensor, y: Tensor) -> Tensor:
+    def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         logits = self._checked(output).movedim(self.dim, 1)
         if y.is_floating_point() or y.shape != logits.shape[:1] + logits.shape[2:]:
             raise ValueError(
@@ -90,27 +92,27 @@ class Categorical(Likelihood):
             )
         return -_by_row(F.cross_entropy(logits, y.long(), reduction="none"))
 
-    def _probabilities(self, output: Tensor) -> Tensor:
+    def probabilities(self, output: Tensor) -> Tensor:
         return self._checked(output).softmax(self.dim)
 
-    def _entropy(self, probabilities: Tensor) -> Tensor:
-        return _surprise(probabilities).sum(self.dim)
+    def entropy(self, probabilities: Tensor) -> Tensor:
+        return _entropy_terms(probabilities).sum(self.dim)
 
 
 class Bernoulli(Likelihood):
     """A yes or a no for each logit, so any number of labels at once."""
 
-    def _log_density(self, output: Tensor, y: Tensor) -> Tensor:
+    def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         logits = widened(output)
         return -_by_row(
             F.binary_cross_entropy_with_logits(logits, _like(logits, y), reduction="none")
         )
 
-    def _probabilities(self, output: Tensor) -> Tensor:
+    def probabilities(self, output: Tensor) -> Tensor:
         return widened(output).sigmoid()
 
-    def _entropy(self, probabilities: Tensor) -> Tensor:
-        return _surprise(probabilities) + _surprise(1 - probabilities)
+    def entropy(self, probabilities: Tensor) -> Tensor:
+        return _entropy_terms(probabilities) + _entropy_terms(1 - probabilities)
 
 
 class Gaussian(Likelihood):
@@ -127,21 +129,21 @@ class Gaussian(Likelihood):
         # Where the model gives the noise, an empty parameter still tells `auto` that there is some.
         shape = (0,) if heteroscedastic else ()
         self.log_std = nn.Parameter(torch.zeros(shape), requires_grad=not heteroscedastic)
-        _NOISES[id(self.log_std)] = self.log_std
+        setattr(self.log_std, _IS_NOISE, True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        _NOISES[id(self.log_std)] = self.log_std
+        super().__setstate__(state)  # a deep copy of a parameter loses its attributes
+        setattr(self.log_std, _IS_NOISE, True)
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {"heteroscedastic": self.heteroscedastic}
 
-    def _read(self, output: Any) -> Tensor:
+    def read(self, output: Any) -> Tensor:
         if self.heteroscedastic and isinstance(output, tuple | list) and len(output) == 2:
             return torch.stack(list(output), -1)
-        return super()._read(output)
+        return super().read(output)
 
-    def _mean_and_log_std(self, output: Tensor) -> tuple[Tensor, Tensor]:
+    def mean_and_log_std(self, output: Tensor) -> tuple[Tensor, Tensor]:
         output = widened(output)
         if not self.heteroscedastic:
             return output, self.log_std.to(output).expand_as(output)
@@ -152,11 +154,11 @@ class Gaussian(Likelihood):
             )
         return output[..., 0], output[..., 1]
 
-    def _log_density(self, output: Tensor, y: Tensor) -> Tensor:
-        return self._tempered(output, y, 1)
+    def log_density(self, output: Tensor, y: Tensor) -> Tensor:
+        return self.tempered_log_density(output, y, 1)
 
-    def _tempered(self, output: Tensor, y: Tensor, power: float) -> Tensor:
-        mean, log_std = self._mean_and_log_std(output)
+    def tempered_log_density(self, output: Tensor, y: Tensor, power: float) -> Tensor:
+        mean, log_std = self.mean_and_log_std(output)
         log_std = log_std if power == 1 else log_std - math.log(power) / 2
         z = (_like(mean, y) - mean) * log_std.neg().exp()
         return -_by_row(0.5 * z * z + log_std + 0.5 * math.log(2 * math.pi))
@@ -164,14 +166,14 @@ class Gaussian(Likelihood):
 
 def is_noise(parameter: Tensor) -> bool:
     """Say whether a parameter is a `Gaussian`'s."""
-    return id(parameter) in _NOISES
+    return getattr(parameter, _IS_NOISE, False)
 
 
 def widened(outputs: Tensor) -> Tensor:
     return outputs.to(torch.promote_types(outputs.dtype, torch.float32))
 
 
-def _surprise(p: Tensor) -> Tensor:
+def _entropy_terms(p: Tensor) -> Tensor:
     return -torch.xlogy(p, p)  # older releases of torch lack special.entr on MPS
 
 

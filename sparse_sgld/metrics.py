@@ -29,11 +29,13 @@ def brier(probabilities: Tensor, labels: Tensor) -> float:
 
 def calibration_error(probabilities: Tensor, labels: Tensor, bins: int = 15) -> float:
     """Return the expected gap between confidence and accuracy, over bins of equal width."""
-    count, confidence, correct = _reliability(probabilities, labels, bins)
+    count, confidence, correct = reliability_bins(probabilities, labels, bins)
     return float((count * (confidence - correct).abs()).sum() / count.sum())
 
 
-def _reliability(probabilities: Tensor, labels: Tensor, bins: int) -> tuple[Tensor, Tensor, Tensor]:
+def reliability_bins(
+    probabilities: Tensor, labels: Tensor, bins: int
+) -> tuple[Tensor, Tensor, Tensor]:
     """Return the size, mean confidence and accuracy of each bin that is not empty."""
     probabilities, labels = _checked(probabilities, labels)
     confidence, predicted = probabilities.max(1)

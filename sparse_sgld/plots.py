@@ -109,7 +109,7 @@ def accuracy_by_class(
 def reliability(probabilities: Tensor, labels: Tensor, bins: int = 15) -> Figure:
     """Plot accuracy against confidence, above the number of inputs at each confidence."""
     count, confidence, correct = (
-        column.numpy() for column in metrics._reliability(probabilities, labels, bins)
+        column.numpy() for column in metrics.reliability_bins(probabilities, labels, bins)
     )
     error = metrics.calibration_error(probabilities, labels, bins)
     figure, (top, bottom) = new_figure(5, 5.6, rows=2, sharex=True, height_ratios=(3, 1))

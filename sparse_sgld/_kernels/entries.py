@@ -1,4 +1,4 @@
-"""A parameter's state outside the kernels: an `Entry`, the form that checkpoints hold.
+"""A parameter's state outside a back end: an `Entry`, the form that checkpoints hold.
 
 - `sparse`: whether the tensor is screened;
 - `active`: increasing row-major positions of its active weights, absent when all are active;
@@ -28,6 +28,21 @@ def active_count(size: int, entry: Entry) -> int:
     return len(entry["active"]) if "active" in entry else size
 
 
+def is_sound(size: int, entry: Entry) -> bool:
+    """Say whether an entry's dtypes, lengths and positions fit a tensor of `size` weights."""
+    tensors = [entry[name] for name in ("active", *FIELDS) if name in entry]
+    if not isinstance(entry.get("sparse"), bool) or ("moment" in entry) != ("moment_mass" in entry):
+        return False
+    if not all(isinstance(tensor, Tensor) and tensor.dim() == 1 for tensor in tensors):
+        return False
+    if "active" in entry and not (active := entry["active"]).is_meta:
+        if active.dtype != torch.int64 or (active.diff() <= 0).any():
+            return False
+        if len(active) and not 0 <= int(active[0]) <= int(active[-1]) < size:
+            return False
+    return all(len(tensor) == active_count(size, entry) for tensor in tensors)
+
+
 def spread_out(values: Tensor, size: int, entry: Entry) -> Tensor:
     """Return one value for every weight, given one for each active weight. The others are 0."""
     if "active" not in entry:
@@ -41,11 +56,11 @@ def mask_of(like: Tensor, entry: Entry) -> Tensor:
 
 
 def ages_of(size: int, entry: Entry) -> Tensor:
-    """Return the age of each active weight, on the CPU. Kernels keep it in place of the mass."""
+    """Return the age of each active weight, on the CPU. Back ends keep it in place of the mass."""
     if "moment_mass" not in entry:
         return torch.ones(active_count(size, entry), dtype=torch.int16, device="cpu")
     ages = entry["moment_mass"].cpu().neg().log1p_().div_(math.log(MOMENT_DECAY))
-    return ages.round_().add_(1).clamp_(1, OLDEST).to(torch.int16)
+    return ages.round_().nan_to_num_(0).add_(1).clamp_(1, OLDEST).to(torch.int16)
 
 
 def entry_of(size: int, active: Tensor, ages: Tensor, fields: dict[str, Tensor]) -> Entry:

@@ -4,6 +4,7 @@ They work on chunks of tiles, [tiles, tile], in which a tensor's settings are co
 So memory is bounded, and the number of operators does not grow with the number of tensors.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -15,94 +16,98 @@ from sparse_sgld._rules import draws, langevin, screening
 from sparse_sgld._rules.screening import NEVER
 
 from . import table
+from .backend import Shard
 from .entries import Entry
-from .interface import Shard
-from .table import BINS, BUDGETED, CUT, FAULTS, MODE, RESTING, UNSCREENED, WANTED
+from .table import BINS, IDLE, NONFINITE, THRESHOLD, TIES_KEPT, UNSCREENED
 from .tiles import Tiled
 
 CHUNK = 512  # tiles
-WEIGHTS, GRADIENT, SCREEN_GRADIENT = range(3)
+WEIGHTS, GRADIENT, SCREEN_GRADIENT = range(3)  # the `Operands`
 
 
 class Chunk(NamedTuple):
     tiles: slice
-    owner: Tensor
-    row: Any  # the table's columns by name, and `first`: the position at which each tile starts
+    rows: slice  # of the tensors that it touches
     runs: list[tuple[int, slice, slice]]  # a row, a run of its positions, and their place here
+    # The columns of the table and of the options by name, and `first`: where each tile starts.
+    each: Any
 
 
 class Choice(NamedTuple):
     """The screened or probed weights of each tile, [tiles, most]."""
 
-    position: Tensor
     place: Tensor  # in the tile
-    real: Tensor  # false for the rest of a tile's room
+    valid: Tensor  # false for the rest of a tile's room
 
     def of(self, values: Tensor) -> Tensor:
         return values.gather(1, self.place)
 
-    def spread(self, values: Tensor, like: Tensor) -> Tensor:
-        """Return [tiles, tile] with `values` at the chosen places, and zeros elsewhere."""
-        wider = values.new_zeros(len(like), like.shape[1] + 1)
-        return wider.scatter_(1, self.place.where(self.real, like.shape[1]), values)[:, :-1]
+    def put(self, field: Tensor, values: Any, where: Tensor) -> Tensor:
+        """Return a copy of `field` with `values` at some of the chosen places."""
+        wider = torch.cat([field, field[:, :1]], 1)  # the others are written to its last column
+        return wider.scatter_(1, self.place.where(where, field.shape[1]), values)[:, :-1]
 
 
 class Reference(Tiled):
     def __init__(self, shards: Sequence[Shard], entries: Sequence[Entry]) -> None:
         super().__init__(shards, entries)
-        self.ledger = self.owner.new_zeros(table.LEDGER)
-        self._wholes = self.owner.new_zeros(self.table.wholes.shape)
-        self._reals = self.owner.new_zeros(self.table.reals.shape, dtype=self.dtype)
-        self.probed = self._reals[:, -2:]
-        self._keys: list[Tensor] = []  # of each chunk
+        self.counters = self.owner.new_zeros(table.COUNTERS)
+        self._integers = self.owner.new_zeros(self.table.integers.shape)
+        self._floats = self.owner.new_zeros(self.table.floats.shape, dtype=self.dtype)
+        self._chunks: list[Chunk] = []
+        self._scored: list[tuple[Tensor, Tensor]] = []  # each chunk's sort keys, and their places
 
     def layout(self, weights: Tensor) -> table.Layout | None:
         return table.ROW_MAJOR if weights.is_contiguous() else None
 
-    def addresses(self, weights: Tensor, first: Tensor | None, second: Tensor | None) -> list[int]:
-        return [0, 0, 0]
+    def reset(self) -> None:
+        self.upload_counters(self.counters)
+        self.upload(self._integers, self.table.integers)
+        self.upload(self._floats, self.table.floats)
+        self._chunks = list(self._cut_into_chunks())
 
-    def send(self, keep_faults: bool = False) -> None:
-        self.upload(self.ledger[keep_faults:], torch.from_numpy(self.table.ledger[keep_faults:]))
-        self.upload(self._wholes, torch.from_numpy(self.table.wholes).contiguous())
-        self.upload(self._reals, torch.from_numpy(self.table.reals).contiguous().to(self.dtype))
+    def _cut_into_chunks(self) -> Iterator[Chunk]:
+        starts, owners = (self.table.rows["first_tile"] * self.tile).tolist(), self.table.owner
+        columns: dict[str, Tensor] = {}
+        for names, part in ((table.COLUMNS, self._integers), (table.Options._fields, self._floats)):
+            by_tile = part.t().index_select(1, self.owner)
+            columns |= zip(names, by_tile.unsqueeze(2), strict=True)
+        number = torch.arange(len(owners), device=self.device)[:, None]
+        columns["first"] = columns["offset"] + (number - columns["first_tile"]) * self.tile
+        for first in range(0, len(owners), CHUNK):
+            tiles, runs = slice(first, min(first + CHUNK, len(owners))), []
+            rows = slice(int(owners[first]), int(owners[tiles.stop - 1]) + 1)
+            for row in range(rows.start, rows.stop):
+                lead = first * self.tile - starts[row]
+                run = slice(max(lead, 0), min(lead + CHUNK * self.tile, self.lengths[row]))
+                runs.append((row, run, slice(run.start - lead, run.stop - lead)))
+            each = SimpleNamespace(**{name: column[tiles] for name, column in columns.items()})
+            yield Chunk(tiles, rows, runs, each)
 
-    def _chunks(self) -> Iterator[Chunk]:
-        starts = (self.table.rows["first_tile"] * self.tile).tolist()
-        for first in range(0, len(self.owner), CHUNK):
-            tiles = slice(first, min(first + CHUNK, len(self.owner)))
-            owner, runs = self.owner[tiles], []
-            for index in range(self.table.owner[first], self.table.owner[tiles.stop - 1] + 1):
-                lead = first * self.tile - starts[index]
-                run = slice(max(lead, 0), min(lead + CHUNK * self.tile, self.lengths[index]))
-                runs.append((index, run, slice(run.start - lead, run.stop - lead)))
-            columns = [
-                column
-                for part in (self._wholes, self._reals)
-                for column in part.index_select(0, owner).split(1, 1)
-            ]
-            row = SimpleNamespace(**dict(zip(table.WHOLES + table.REALS, columns, strict=True)))
-            number = torch.arange(tiles.start, tiles.stop, device=self.device)[:, None]
-            row.first = row.offset + (number - row.first_tile) * self.tile
-            yield Chunk(tiles, owner, row, runs)
+    def _pieces(self, chunk: Chunk, which: int) -> dict[torch.dtype, list[tuple[Tensor, slice]]]:
+        """Return the runs of the weights or of a gradient, each with its place in the chunk.
 
-    def _pieces(
-        self, chunk: Chunk, which: int, values: Tensor
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        """Pair the runs of the weights or of a gradient with their places in `values`."""
-        theirs, ours = [], []
+        They are by dtype, since `_foreach_copy_` between two is wrong on CUDA (pytorch#173383).
+        """
+        pieces = defaultdict(list)
         for row, run, place in chunk.runs:
-            if (tensor := self._tensors[row][which]) is not None:
-                theirs.append(tensor.view(-1)[run])
-                ours.append(values.view(-1)[place])
-        return theirs, ours
+            if (tensor := self.operands[row][which]) is not None:
+                pieces[tensor.dtype].append((tensor.view(-1)[run], place))
+        return pieces
 
     def _read(self, chunk: Chunk, which: int) -> Tensor:
-        values = torch.zeros_like(self.age[chunk.tiles], dtype=self.dtype)
-        theirs, ours = self._pieces(chunk, which, values)
-        if ours:
-            torch._foreach_copy_(ours, theirs)
-        return values
+        parts = []
+        for dtype, pieces in self._pieces(chunk, which).items():
+            values = torch.zeros_like(self.age[chunk.tiles], dtype=dtype)
+            places = [values.view(-1)[place] for _, place in pieces]
+            torch._foreach_copy_(places, [run for run, _ in pieces])
+            parts.append(values.to(self.dtype))
+        return sum(parts[1:], parts[0]) if parts else self._field(chunk, "none")
+
+    def _write(self, chunk: Chunk, theta: Tensor) -> None:
+        for dtype, pieces in self._pieces(chunk, WEIGHTS).items():
+            flat = theta.to(dtype).reshape(-1)
+            torch._foreach_copy_([run for run, _ in pieces], [flat[place] for _, place in pieces])
 
     def _field(self, chunk: Chunk, name: str) -> Tensor:
         """Return a field in place, or zeros that lead nowhere if no tensor has it."""
@@ -110,164 +115,177 @@ class Reference(Tiled):
             return self.fields[name][chunk.tiles]
         return torch.zeros_like(self.age[chunk.tiles], dtype=self.dtype)
 
-    def _theta(self, chunk: Chunk) -> Tensor:
-        return self._read(chunk, WEIGHTS) + self._field(chunk, "residual")
+    def _theta(self, chunk: Chunk, weights: Tensor) -> Tensor:
+        return weights + self._field(chunk, "residual") if "residual" in self.fields else weights
 
-    def _write(self, chunk: Chunk, theta: Tensor, where: Tensor, exactly: bool = True) -> None:
-        """Set some weights. `exactly` keeps what rounding to 16 bits loses."""
-        merged = theta.where(where, self._read(chunk, WEIGHTS))
-        torch._foreach_copy_(*self._pieces(chunk, WEIGHTS, merged))
-        if exactly and "residual" in self.fields:
-            _assign(self._field(chunk, "residual"), theta - self._read(chunk, WEIGHTS), where)
+    def _any(self, chunk: Chunk, option: str) -> bool:
+        return bool(self.table.options[option][chunk.rows].any())
 
     def _stream(self, chunk: Chunk, purpose: int) -> tuple[Tensor, Tensor]:
-        key, tweak = self.table.ledger[[table.KEY, table.TWEAK]].tolist()
-        return draws.stream(key, tweak, chunk.row.number, purpose)
+        return draws.stream(*self.round.key, chunk.each.number, purpose)
+
+    def _bits(self, chunk: Chunk, purpose: int, place: Tensor) -> Tensor:
+        return draws.bits(chunk.each.first.int() + place.int(), *self._stream(chunk, purpose))
 
     def _choose(self, chunk: Chunk, name: str, purpose: int) -> Choice:
-        row, stream = chunk.row, self._stream(chunk, purpose)
-        count, length = getattr(row, name), getattr(row, f"{name}_stretch")
-        here = self.table.rows[chunk.runs[0][0] : chunk.runs[-1][0] + 1]
-        span = here["length"].clip(max=self.tile) << draws.FRACTION
-        most = int((span // here[f"{name}_stretch"]).max()) + 2
-        shift = draws.shift_of(length, *stream)
-        stretch = draws.stretch_of(row.first, length, shift)
-        stretch = stretch + torch.arange(most, device=self.device)
-        position = draws.chosen(stretch, count, length, shift, *stream)
-        end = torch.minimum(row.first + self.tile, row.offset + row.length)
-        real = (position >= row.first) & (position < end) & (stretch <= count)
-        real &= (count > 0) & (row.moving != 0)
-        return Choice(position, (position - row.first).where(real, 0), real)
+        each, stream, rows = chunk.each, self._stream(chunk, purpose), self.table.rows[chunk.rows]
+        count, width = getattr(each, name), getattr(each, f"{name}_width")
+        span = rows["length"].clip(max=self.tile) << draws.FRACTION
+        most = int((span // rows[f"{name}_width"]).max()) + 2
+        shift = draws.shift_of(width, *stream)
+        stratum = draws.stratum_of(each.first, width, shift) + torch.arange(
+            most, device=self.device
+        )
+        place = draws.chosen(stratum, count, width, shift, *stream) - each.first
+        size = (each.offset + each.length - each.first).clamp(max=self.tile)
+        size = size * (count > 0) * each.moving
+        valid = (place >= 0) & (place < size) & (stratum <= count)
+        return Choice(place.clamp(0, self.tile - 1), valid)
 
-    def survey(self) -> None:
-        for chunk in self._chunks():
-            row, gradient = chunk.row, self._read(chunk, GRADIENT)
-            fit = gradient.abs() <= row.limit
-            if any(first is not second for _, first, second in self._tensors):
-                fit &= self._read(chunk, SCREEN_GRADIENT).abs() <= row.limit
-            faults = (~fit.all(1)).long()
-            self.record[1].scatter_add_(0, chunk.owner, faults)
-            self.ledger[FAULTS] += faults.sum()
-            if self.table.rows["relevant"].any():
-                probes = self._choose(chunk, "probes", draws.PROBE)
-                age, theta = probes.of(self.age[chunk.tiles]), probes.of(self._theta(chunk))
-                slope = langevin.with_prior(probes.of(gradient), theta, row.shrinkage)
-                moment = langevin.next_moment(probes.of(self._field(chunk, "moment")), slope)
-                rms = langevin.root_mean_square(moment, langevin.next_age(age))
-                counts = probes.real & (age != 0) & (row.relevant != 0)
-                sums = rms.where(counts, 0).sum(1), counts.sum(1).to(self.dtype)
-                self.probed += torch.zeros_like(self.probed).index_add_(
-                    0, chunk.owner, torch.stack(sums, 1)
-                )
+    def check(self) -> None:
+        failures, self.probed = [self.owner[:0]], torch.zeros_like(self.probed)
+        has_second = any(each.gradient is not each.screen_gradient for each in self.operands)
+        for chunk in self._chunks:
+            gradient = self._read(chunk, GRADIENT)
+            size = gradient.abs()
+            if has_second:
+                size = size + self._read(chunk, SCREEN_GRADIENT).abs()
+            # A sum carries a NaN on every device, which a maximum does not.
+            is_finite = (size.amax(1) <= chunk.each.gradient_limit[:, 0]) & (size.sum(1) >= 0)
+            failures.append((~is_finite).long())
+            if self._any(chunk, "uses_relevance"):
+                self._probe(chunk, gradient)
+        failed = self.by_tensor(torch.cat(failures))
+        self.counts[1] += failed
+        self.counters[NONFINITE] += failed.sum()
+
+    def _probe(self, chunk: Chunk, gradient: Tensor) -> None:
+        probes, each = self._choose(chunk, "probes", draws.PROBE), chunk.each
+        age = probes.of(self.age[chunk.tiles])
+        theta = probes.of(self._theta(chunk, self._read(chunk, WEIGHTS)))
+        slope = langevin.with_prior(probes.of(gradient), theta, each.shrinkage)
+        moment = langevin.next_moment(probes.of(self._field(chunk, "moment")), slope)
+        rms = langevin.root_mean_square(moment, langevin.next_age(age))
+        counts = probes.valid & (age != 0) & (each.uses_relevance != 0)
+        sums = torch.stack([rms.where(counts, 0).sum(1), counts.sum(1).to(self.dtype)], 1)
+        # Not `index_add_`: on CUDA the order of its sums varies, and the ranks would drift apart.
+        rows = torch.arange(chunk.rows.start, chunk.rows.stop, device=self.device)
+        owns = rows[:, None] == self.owner[chunk.tiles]
+        self.probed[chunk.rows] += sums.where(owns[:, :, None], 0).sum(1)
 
     def score(self) -> None:
-        mode, self._keys = self.table.ledger[MODE], []
-        for chunk in self._chunks():
-            row, active = chunk.row, self.age[chunk.tiles] != 0
-            goes = (row.moving != 0) & (self.ledger[FAULTS] == 0)
+        mode, self._scored = self.round.mode, []
+        for chunk in self._chunks:
+            each, active = chunk.each, self.age[chunk.tiles].bool()
+            goes = (each.moving != 0) & (self.counters[NONFINITE] == 0)
             screened = self._choose(chunk, "screened", draws.SCREEN)
-            screened = screened._replace(real=screened.real & goes)
-            was_active = screened.of(active) & screened.real
+            valid = screened.valid & goes
+            was_active = screened.of(active) & valid
             if mode == table.TRIM:
-                keys = screening.key_of(screened.of(self._theta(chunk)).abs(), was_active)
-                keys = keys.where(was_active, NEVER)
+                theta = screened.of(self._theta(chunk, self._read(chunk, WEIGHTS)))
+                keys = screening.sort_key(theta.abs(), was_active).where(was_active, NEVER)
             else:
-                theta, rms = self._move(chunk, goes, commit=mode == table.MOVE)
-                if mode == table.PREVIEW:
-                    held_out = screened.spread(screened.real, theta)
-                    self._write(chunk, theta.where(~held_out, 0), goes, exactly=False)
+                gradient = self._read(chunk, GRADIENT)
+                theta, rms = self._move(chunk, gradient, active, goes)
+                if mode == table.HOLD_OUT:
+                    self._write(chunk, screened.put(theta, 0, valid))
                     continue
-                self._write(chunk, theta, goes)
-                keys = self._score(chunk, screened, was_active, theta, rms)
-            self._keys.append(keys)
-            if self.table.ledger[BUDGETED]:
-                held = active.sum(1, keepdim=True) * row.sparse
-                self.ledger[RESTING] += (held * (1 - row.moving)).sum()
-                self.ledger[UNSCREENED] += (held * row.moving).sum() - was_active.sum()
+                self._write(chunk, theta)
+                if "residual" in self.fields:
+                    self._field(chunk, "residual").copy_(theta - self._read(chunk, WEIGHTS))
+                if any(x.gradient is not x.screen_gradient for x in self.operands[chunk.rows]):
+                    gradient = self._read(chunk, SCREEN_GRADIENT)
+                chosen = (screened.of(values) for values in (theta, gradient, rms))
+                keys = self._keys(chunk, screened.place, was_active, *chosen).where(valid, NEVER)
+            self._scored.append((keys, screened.place.short()))
+            if self.round.budget is not None:
+                held = active.sum(1, keepdim=True) * each.sparse
+                self.counters[IDLE] += (held * (1 - each.moving)).sum()
+                self.counters[UNSCREENED] += (held * each.moving).sum() - was_active.sum()
                 self._count((keys >> 16) + BINS // 2, keys != NEVER)
 
-    def _move(self, chunk: Chunk, goes: Tensor, commit: bool) -> tuple[Tensor, Tensor]:
-        """Return the new weights and their rms gradients."""
-        row, theta, ages = chunk.row, self._theta(chunk), self.age[chunk.tiles]
-        moments, velocities = self._field(chunk, "moment"), self._field(chunk, "velocity")
-        active, preconditioned = ages != 0, row.preconditioned != 0
-        position = row.first + torch.arange(self.tile, device=self.device)
-        noise = draws.normal(draws.bits(position, *self._stream(chunk, draws.NOISE)))
-        slope = langevin.with_prior(self._read(chunk, GRADIENT), theta, row.shrinkage)
-        moment, age = langevin.next_moment(moments, slope), langevin.next_age(ages)
-        rms = langevin.root_mean_square(moment, age)
-        h = langevin.preconditioner(rms, row.momentum).where(preconditioned, 1)
+    def _move(
+        self, chunk: Chunk, gradient: Tensor, active: Tensor, goes: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Update the state of the tiles that the step `goes` on in. Return θ and its rms gradient."""
+        each, ages = chunk.each, self.age[chunk.tiles]
+        theta = self._theta(chunk, self._read(chunk, WEIGHTS))
+        slope = langevin.with_prior(gradient, theta, each.shrinkage)
+        rms, h, noise = torch.zeros_like(theta), torch.ones_like(each.lr), each.lr * 0
+        if self._any(chunk, "preconditioned"):
+            moments, updates = self._field(chunk, "moment"), goes & (each.preconditioned != 0)
+            torch.where(updates, langevin.next_moment(moments, slope), moments, out=moments)
+            torch.where(updates, langevin.next_age(ages), ages, out=ages)
+            rms = langevin.root_mean_square(moments, ages)
+            h = langevin.preconditioner(rms, each.momentum).where(each.preconditioned != 0, h)
+        if self._any(chunk, "noise_variance"):
+            place = torch.arange(self.tile, device=self.device)
+            noise = draws.normal(self._bits(chunk, draws.NOISE, place))
+        velocities = self._field(chunk, "velocity")
         velocity = langevin.next_velocity(
-            velocities, slope, noise, h, row.lr, row.momentum, row.heat
+            velocities, slope, noise, h, each.lr, each.momentum, each.noise_variance
         )
-        if commit:
-            _assign(velocities, velocity, goes & active & (row.momentum != 0))
-            _assign(moments, moment, goes & active & preconditioned)
-            _assign(ages, age, goes & preconditioned)
-        return (theta + velocity).where(active, 0), rms
+        torch.where(goes & (each.momentum != 0), velocity, velocities, out=velocities)
+        return (theta + velocity).where(active, 0).where(goes, theta), rms
 
-    def _proposal(self, chunk: Chunk, screened: Choice) -> Tensor:
-        word = draws.bits(screened.position, *self._stream(chunk, draws.SPIKE))
-        return draws.normal(word) * chunk.row.spike_deviation
+    def _proposal(self, chunk: Chunk, place: Tensor) -> Tensor:
+        return draws.normal(self._bits(chunk, draws.SPIKE, place)) * chunk.each.spike_deviation
 
-    def _score(
-        self, chunk: Chunk, screened: Choice, active: Tensor, theta: Tensor, rms: Tensor
+    def _keys(
+        self, chunk: Chunk, place: Tensor, active: Tensor, theta: Tensor, slope: Tensor, rms: Tensor
     ) -> Tensor:
-        row = chunk.row
+        each, probed = chunk.each, self.probed.index_select(0, self.owner[chunk.tiles])
         score = screening.score(
-            screened.of(theta).where(active, self._proposal(chunk, screened)),
-            screened.of(self._read(chunk, SCREEN_GRADIENT)),
-            draws.logistic(draws.bits(screened.position, *self._stream(chunk, draws.COIN))),
-            screening.relevance(screened.of(rms), row.probed_sum / row.probed.clamp(min=1), active),
-            row.curvature,
-            row.num_data,
-            row.boost,
+            theta.where(active, self._proposal(chunk, place)),
+            slope,
+            draws.logistic(self._bits(chunk, draws.COIN, place)),
+            screening.relevance(rms, probed[:, :1] / probed[:, 1:].clamp(min=1), active),
+            each.curvature,
+            each.num_data,
+            each.boost,
         )
-        return screening.key_of(score - row.price, active).where(screened.real, NEVER)
+        return screening.sort_key(score - each.penalty, active)
 
     def _count(self, bins: Tensor, counts: Tensor) -> None:
         histogram = torch.zeros_like(self.histogram, dtype=torch.int32)
         self.histogram += histogram.scatter_add_(0, bins.long().view(-1), counts.int().view(-1))
 
     def narrow(self, second: bool) -> None:
-        ledger, histogram = self.ledger, self.histogram
-        wanted = ledger[WANTED]
-        if not second:
-            terms = ledger[table.ALLOWED], ledger[table.FINAL], ledger[table.SHARE]
-            wanted = screening.room(*terms, ledger[RESTING]) - ledger[UNSCREENED]
+        counters, histogram, budget = self.counters, self.histogram, self.round.budget
+        wanted = counters[TIES_KEPT]
+        if not second and budget is not None:
+            wanted = screening.room(*budget, counters[IDLE]) - counters[UNSCREENED]
         from_here_up = histogram.sum() - histogram.cumsum(0) + histogram
         half = ((from_here_up >= wanted).sum() - 1).clamp(min=0)
         above = histogram.where(torch.arange(BINS, device=self.device) > half, 0).sum()
-        ledger[WANTED] = wanted - above
-        ledger[CUT] = ledger[CUT] + half if second else (half - BINS // 2) * BINS
+        counters[TIES_KEPT] = wanted - above
+        counters[THRESHOLD] = counters[THRESHOLD] + half if second else (half - BINS // 2) * BINS
         histogram.zero_()
 
     def count_low_halves(self) -> None:
-        for keys in self._keys:
-            self._count(keys & (BINS - 1), (keys >> 16 == self.ledger[CUT] >> 16) & (keys != NEVER))
+        high = (self.counters[THRESHOLD] >> 16).int()
+        for keys, _ in self._scored:
+            self._count(keys & (BINS - 1), (keys >> 16 == high) & (keys != NEVER))
 
-    def count_ties(self) -> Tensor:
-        counts = [(keys == self.ledger[CUT]).sum(1) for keys in self._keys]
-        return torch.cat([self.owner[:0], *counts])
+    def count_ties(self) -> None:
+        counts = [(keys == self.counters[THRESHOLD].int()).sum(1) for keys, _ in self._scored]
+        self.ties_by_tile = torch.cat([self.owner[:0], *counts])
 
-    def switch(self, ties: Tensor | None) -> None:
-        cut, wanted = self.ledger[CUT], self.ledger[WANTED]
-        for chunk, keys in zip(self._chunks(), self._keys, strict=True):
-            place = (keys == cut).cumsum(1)
-            if ties is not None:
-                place += ties[chunk.tiles, None] - place[:, -1:]
-            change = screening.is_kept(keys, cut, place, wanted).int() - (keys & 1)
-            self.record[0].scatter_add_(0, chunk.owner, change.sum(1))
-            screened, ages = self._choose(chunk, "screened", draws.SCREEN), self.age[chunk.tiles]
-            change = screened.spread(change, ages)
-            born, changed = change > 0, change != 0
-            theta = screened.spread(self._proposal(chunk, screened), ages)
-            self._write(chunk, theta.where(born, 0), changed, exactly=False)
-            _assign(ages, born.to(ages.dtype), changed)
+    def switch(self, other_ties: Tensor | None) -> None:
+        threshold, gains = self.counters[THRESHOLD].int(), [self.owner[:0]]
+        ties_before = self.ties_through(other_ties) - self.ties_by_tile
+        ties_kept = (self.counters[TIES_KEPT] - ties_before).clamp(0, self.tile).int()
+        for chunk, (keys, place) in zip(self._chunks, self._scored, strict=True):
+            rank = (keys == threshold).cumsum(1, dtype=torch.int32)
+            is_on = screening.is_kept(keys, threshold, rank, ties_kept[chunk.tiles, None])
+            change = is_on.int() - (keys & 1)
+            gains.append(change.sum(1))
+            changed, ages = Choice(place.long(), change != 0), self.age[chunk.tiles]
+            theta = self._proposal(chunk, place).where(is_on, 0)
+            self._write(chunk, changed.put(self._read(chunk, WEIGHTS), theta, changed.valid))
+            is_changed = changed.put(torch.zeros_like(ages, dtype=torch.bool), True, changed.valid)
+            ages.copy_(changed.put(ages, is_on.to(ages.dtype), changed.valid))
             for name in self.fields:
-                self._field(chunk, name).masked_fill_(changed, 0)
-        self._keys = []
-
-
-def _assign(field: Tensor, values: Tensor, where: Tensor) -> None:
-    field.copy_(values.where(where, field))
+                self._field(chunk, name).masked_fill_(is_changed, 0)
+        self.counts[0] += self.by_tensor(torch.cat(gains))
+        self._scored = []

@@ -1,30 +1,29 @@
 """Holding a back end to the reference, on a small input that reaches each of its branches."""
 
-from typing import Any
-
 import torch
+from torch import Tensor
 
 from . import table
-from .interface import Kernels, Shard
+from .backend import Backend, Shard
 from .reference import Reference
 
 _OPTIONS = table.Options(0.01, 0.9, 1e-6, 0.01, 1, 1, 0.1, 50, 100, 1, 0, 1e18)
 
 
-def compare(kind: type[Kernels], device: torch.device, dtype: torch.dtype = torch.float32) -> None:
+@torch.no_grad()
+def compare(kind: type[Backend], device: torch.device, dtype: torch.dtype = torch.float32) -> None:
     """Raise an `AssertionError` unless `kind` on `device` does what the reference does."""
-    with torch.no_grad():
-        ours, theirs = (
-            _outcome(kind, device, dtype),
-            _outcome(Reference, torch.device("cpu"), dtype),
-        )
-    torch.testing.assert_close(ours, theirs, check_device=False, rtol=1e-3, atol=1e-5)
+    ours, theirs = _outcome(kind, device, dtype), _outcome(Reference, torch.device("cpu"), dtype)
+    for name, expected in theirs.items():  # `torch.testing` would take a second to import
+        found = ours.get(name, expected[:0]).cpu()
+        if found.shape != expected.shape or not found.allclose(expected, 1e-3, 1e-5):
+            raise AssertionError(f"it differs from the reference in {name}")
 
 
-def _outcome(kind: type[Kernels], device: torch.device, dtype: torch.dtype) -> list[Any]:
+def _outcome(kind: type[Backend], device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
     generator = torch.Generator("cpu").manual_seed(0)
 
-    def tensors(scale: float) -> list[torch.Tensor]:
+    def tensors(scale: float) -> list[Tensor]:
         shapes = (7, 301), (5, 3, 2, 3), (13, 9), (33,)
         x = [
             torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu") * scale
@@ -39,25 +38,27 @@ def _outcome(kind: type[Kernels], device: torch.device, dtype: torch.dtype) -> l
 
     weights = tensors(0.3)
     shards = [Shard(tensor, number, tensor.numel(), 0) for number, tensor in enumerate(weights)]
-    kernels = kind(shards, [{"sparse": tensor.dim() > 1} for tensor in weights])
-    rounds = [(table.MOVE, 2, 1800), (table.MOVE, 3, 1850), (table.TRIM, 1, 1500)]
+    backend = kind(shards, [{"sparse": tensor.dim() > 1} for tensor in weights])
+    rounds = [(table.MOVE, 2, 1800), (table.TRIM, 1, 1500)]
     for number, (mode, one_in, allowed) in enumerate(rounds):
         gradients = tensors(0.01)
-        kernels.load(weights, [_OPTIONS] * len(weights), gradients, gradients)
-        kernels.table.screen([x.numel() // one_in * (x.dim() > 1) for x in weights])
-        kernels.table.begin(mode, (number, 2**32 - 1), (allowed, allowed, 0))
-        kernels.send()
-        kernels.survey()
-        kernels.score()
-        kernels.narrow(second=False)
-        kernels.count_low_halves()
-        kernels.narrow(second=True)
-        kernels.switch(kernels.count_ties().cumsum(0))
-        kernels.release()
-    entries = [kernels.entry(row) for row in range(len(weights))]
+        backend.load(weights, [_OPTIONS] * len(weights), gradients, gradients)
+        round = table.Round(mode, (number, 2**32 - 1), (allowed, allowed, 0))
+        backend.begin(round, [x.numel() // one_in * (x.dim() > 1) for x in weights])
+        if mode != table.TRIM:
+            backend.check()
+        backend.score()
+        backend.narrow(second=False)
+        backend.count_low_halves()
+        backend.narrow(second=True)
+        backend.count_ties()
+        backend.switch(None)
+        backend.release()
+    entries = [backend.entry(row) for row in range(len(weights))]
     # A 16-bit weight may round either way, but not its sum with the residual.
     for row, (tensor, entry) in enumerate(zip(weights, entries, strict=True)):
         entry["zeros"] = tensor == 0
-        theta = tensor.reshape(-1).to(dtype).index_select(0, kernels.active(row))
+        theta = tensor.reshape(-1).to(dtype).index_select(0, backend.active(row))
         entry["theta"] = theta + entry.pop("residual", 0)
-    return [entries, kernels.record]
+    named = {f"{name} {row}": x for row, entry in enumerate(entries) for name, x in entry.items()}
+    return named | {"counts": backend.counts}

@@ -1,4 +1,4 @@
-"""All that kernels are told about a step, in one block of memory: one copy takes it to a device."""
+"""What a back end is told about its tensors and about a step."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,26 +8,32 @@ import torch
 from torch import Tensor
 
 from sparse_sgld._rules.draws import FRACTION
-from sparse_sgld._rules.screening import EVEN
 
-# The ledger. The kernels add to its first three places, and `narrow` sets the next two.
-FAULTS = 0  # above 0, a gradient is unfit and the step changes nothing
-RESTING = 1  # active weights in sparse tensors that have no gradient
+# The places in `Backend.counters`. The passes add to the first three, and `narrow` sets the rest.
+NONFINITE = 0  # above 0, a gradient is not finite and the step changes nothing
+IDLE = 1  # active weights in sparse tensors that have no gradient
 UNSCREENED = 2  # active weights in the other sparse tensors that are not screened
-CUT = 3  # keys above this are kept,
-WANTED = 4  # and this many of those equal to it
-MODE, KEY, TWEAK, BUDGETED = 5, 6, 7, 8
-ALLOWED, FINAL, SHARE = 9, 10, 11  # the terms of the budget
-LEDGER = 12
+THRESHOLD = 3  # sort keys above this are kept,
+TIES_KEPT = 4  # and this many of those equal to it
+COUNTERS = 5
 
-# What the pass `score` does. PREVIEW puts the moved weights into the model with the screened ones
-# at zero, and leaves the state alone. TRIM moves nothing, and scores active weights by magnitude.
-MOVE, PREVIEW, TRIM = 0, 1, 2
+# What the pass `score` does.
+MOVE = 0  # move the active weights, and score the screened ones
+HOLD_OUT = 1  # move the active weights, and set the screened ones to zero
+TRIM = 2  # move nothing, and score the active weights by magnitude
 
-BINS = 2**16  # the cut is found in two rounds, half of a key's bits in each
+BINS = 2**16  # the threshold is found by radix selection, with half of a key's bits in each round
 
-NATIVE, BFLOAT16, FLOAT16 = 0, 1, 2  # NATIVE weights have the state's dtype
-KINDS = {torch.bfloat16: BFLOAT16, torch.float16: FLOAT16}
+NATIVE, BFLOAT16, FLOAT16 = 0, 1, 2  # how weights are stored; NATIVE ones have the state's dtype
+FORMATS = {torch.bfloat16: BFLOAT16, torch.float16: FLOAT16}
+
+
+class Round(NamedTuple):
+    """What all tensors share in one round of passes."""
+
+    mode: int
+    key: tuple[int, int]  # of the step's random numbers
+    budget: tuple[int, int, int] | None  # the first arguments of `screening.room`
 
 
 class Options(NamedTuple):
@@ -35,52 +41,50 @@ class Options(NamedTuple):
 
     lr: float
     momentum: float
-    heat: float
+    noise_variance: float
     shrinkage: float
     preconditioned: float
-    relevant: float
+    uses_relevance: float
     spike_deviation: float
     curvature: float
     num_data: float
     boost: float
-    price: float
-    limit: float  # the largest gradient that cannot overflow the update
+    penalty: float
+    gradient_limit: float  # the largest gradient that cannot overflow the update
 
 
-WHOLES = (
+class Layout(NamedTuple):
+    """A tensor's strides, as those of three dimensions. All are 0 if it is row-major."""
+
+    middle: int = 0
+    inner: int = 0
+    outer_stride: int = 0
+    middle_stride: int = 0
+    inner_stride: int = 0
+
+
+ROW_MAJOR = Layout()
+COLUMNS = (
     "number",  # among the sampler's tensors
     "offset",  # the position in the whole tensor at which this rank's shard starts
     "length",  # of the shard
     "sparse",
-    "kind",
+    "format",
     "first_tile",
     "moving",  # whether it has a gradient
     "screened",  # J
-    "screened_stretch",  # the length of a stretch, in fixed point
-    "probes",
-    "probes_stretch",
+    "screened_width",  # of a stratum, in fixed point
+    "probes",  # how many weights estimate its mean rms gradient
+    "probes_width",
     "first_key",
     "keys_per_tile",
-    "weights",  # addresses, like the next two
-    "gradient",
-    "screen_gradient",  # what the scores use; 0 stands for zeros
-    "middle",  # with `inner` and the strides, a `Layout`
-    "inner",
-    "outer_stride",
-    "middle_stride",
-    "inner_stride",
+    *Layout._fields,
 )
-# The last two are for the kernels: the sum of the probed rms gradients, and their number.
-REALS = (*Options._fields, "probed_sum", "probed")
-COLUMNS = len(WHOLES) + len(REALS)
-ROW = np.dtype([(name, "i8") for name in WHOLES] + [(name, "f8") for name in REALS], align=True)
-
-Layout = tuple[int, int, int, int, int]
-ROW_MAJOR: Layout = (0, 0, 0, 0, 0)
+ROW = np.dtype((np.record, [(name, np.int64) for name in COLUMNS]), align=True)
 
 
 def layout_of(tensor: Tensor) -> Layout | None:
-    """Describe a tensor as having three dimensions, which `channels_last` allows, or give None."""
+    """Return None if three dimensions are too few. They are enough for `channels_last`."""
     if tensor.is_contiguous():
         return ROW_MAJOR
     axes: list[tuple[int, int]] = []
@@ -92,41 +96,47 @@ def layout_of(tensor: Tensor) -> Layout | None:
     if len(axes) > 3:
         return None
     outer, middle, inner = [(1, 0)] * (3 - len(axes)) + axes
-    return middle[0], inner[0], outer[1], middle[1], inner[1]
+    return Layout(middle[0], inner[0], outer[1], middle[1], inner[1])
+
+
+def stratum_width(size: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Return the width, in fixed point, of `count` strata that cover `size` weights."""
+    return -(-(size.astype(np.int64) << FRACTION) // np.maximum(count, 1))
 
 
 class Table:
-    """The ledger, and a row for each tensor. Tensors are cut into tiles of `tile` weights."""
+    """A row of integers and a row of `Options` for each tensor. Tensors are cut into tiles.
 
-    def __init__(self, sizes: Sequence[int], lengths: Sequence[int], tile: int) -> None:
-        self.words = np.zeros(LEDGER + len(sizes) * COLUMNS, np.int64)
-        self.ledger, self.rows = self.words[:LEDGER], self.words[LEDGER:].view(ROW)
-        self.wholes, reals = np.split(self.words[LEDGER:].reshape(len(sizes), -1), [len(WHOLES)], 1)
-        self.reals = reals.view(np.float64)
-        self._sizes, self._tile = np.array(sizes), tile
-        self.tiles = -(-np.array(lengths) // tile)
-        self.owner = np.repeat(np.arange(len(sizes)), self.tiles)  # the row of each tile
-        self.rows["length"], self.rows["first_tile"] = lengths, self.tiles.cumsum() - self.tiles
-        self.keys = 0
-        self._screened: Sequence[int] = ()
+    Every integer is an int64 by name, since NumPy 1 on Windows would choose int32 and overflow.
+    """
 
-    def begin(self, mode: int, key: tuple[int, int], terms: tuple[int, int, int] | None) -> None:
-        """Write a round's first ledger. Without a budget's `terms`, its cut is known."""
-        budget = (False, 0, 0, 0) if terms is None else (True, *terms)
-        self.ledger[:] = 0, 0, 0, EVEN, 0, mode, *key, *budget
+    def __init__(self, sizes: Sequence[int], lengths: Sequence[int], tile: int, dtype: str) -> None:
+        self.integers = np.zeros((len(sizes), len(COLUMNS)), np.int64)
+        self.floats = np.zeros((len(sizes), len(Options._fields)), dtype)
+        # The same two, with their columns by name.
+        self.rows = self.integers.view(ROW)[:, 0]
+        named = np.dtype((np.record, [(name, dtype) for name in Options._fields]), align=True)
+        self.options = self.floats.view(named)[:, 0]
+        self.sizes, self.tile = np.array(sizes, np.int64), tile
+        self.rows["length"] = lengths
+        self.tiles = -(-self.rows["length"] // tile)
+        self.rows["first_tile"] = self.tiles.cumsum() - self.tiles
+        self.owner = np.repeat(np.arange(len(sizes), dtype=np.int64), self.tiles)  # of each tile
+        self.keys = 0  # the room that the sort keys of all tensors need
+        self._screened: list[int] = []
 
     def choose(self, name: str, counts: Sequence[int]) -> None:
         """Set how many weights of each tensor are "screened", or are "probes"."""
         self.rows[name] = counts
-        self.rows[f"{name}_stretch"] = -(-(self._sizes << FRACTION) // np.maximum(counts, 1))
+        self.rows[f"{name}_width"] = stratum_width(self.sizes, self.rows[name])
 
-    def screen(self, counts: Sequence[int]) -> None:
-        """Choose the screened weights, and give each tile room for the keys of its own."""
+    def screen(self, counts: list[int]) -> None:
+        """Choose the screened weights, and give each tile room for the sort keys of its own."""
         if counts == self._screened:
             return
         self._screened, rows = counts, self.rows
         self.choose("screened", counts)
-        span = np.minimum(rows["length"], self._tile) << FRACTION
-        rows["keys_per_tile"] = (span // rows["screened_stretch"] + 2) * (rows["screened"] > 0)
+        span = np.minimum(rows["length"], self.tile) << FRACTION
+        rows["keys_per_tile"] = (span // rows["screened_width"] + 2) * (rows["screened"] > 0)
         keys = rows["keys_per_tile"] * self.tiles
         rows["first_key"], self.keys = keys.cumsum() - keys, int(keys.sum())

@@ -24,8 +24,8 @@ def probe_count(size: int) -> int:
     return min(size, max(4096, size // 512))
 
 
-def price(u: float, num_weights: int, slab_precision: float, spike_precision: float) -> float:
-    """Return a = u·log p + ½·log(ρ₀/ρ₁): what the prior charges for an active weight."""
+def penalty(u: float, num_weights: int, slab_precision: float, spike_precision: float) -> float:
+    """Return a = u·log p + ½·log(ρ₀/ρ₁): how much the prior penalises an active weight."""
     return u * math.log(num_weights) + 0.5 * math.log(spike_precision / slab_precision)
 
 

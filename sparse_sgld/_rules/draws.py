@@ -1,75 +1,90 @@
-"""Random numbers by counter.
+"""Counter-based random numbers.
 
 A weight's draws are a hash of the seed, the step, the tensor's number, the weight's row-major
 position and the draw's purpose. So every device, layout and sharding draws the same, a checkpoint
 needs no generator state, and the screened weights are known before the forward pass.
 """
 
-from .primitives import Real, Whole, log, low_word, real, sqrt, where, wide
+import hashlib
+
+from .primitives import Float, Int, f32, i64, log, shift_right, sqrt, where, word
 
 # Purposes. Each takes two numbers, one for each word of its key.
 NOISE, SPIKE, COIN, SCREEN, PROBE, KEEP, REDRAW, UNIT = 0, 2, 4, 6, 8, 10, 12, 14
 
 MAX_TENSOR_SIZE = 2**31
-FRACTION = 30  # bits after the point in a stretch's length, so that every product fits 63 bits
+FRACTION = 30  # bits after the point in a stratum's width, so that every product fits 63 bits
 
 
-def bits(counter: Whole, key: Whole, tweak: Whole) -> Whole:
-    """Hash 32 bits under a key of two words. The first two factors are from Chris Wellons's
-    hash-prospector; all are below 2³¹, so that a back end may multiply in signed 64 bits."""
-    x = low_word(low_word(counter) ^ key)
-    x = low_word((x ^ (x >> 16)) * 0x21F0AAAD)
-    x = low_word((x ^ (x >> 15) ^ tweak) * 0x735A2D97)
-    x = low_word((x ^ (x >> 15)) * 0x2C1B3C6D)
-    return low_word(x ^ (x >> 16))
+def key_of_step(seed: int, step: int) -> tuple[int, int]:
+    """Return the two words from which all of a step's draws are made. Only the host runs this."""
+    digest = hashlib.blake2b(f"{seed},{step}".encode(), digest_size=8).digest()
+    return int.from_bytes(digest[:4], "little"), int.from_bytes(digest[4:], "little")
 
 
-def stream(key: Whole, tweak: Whole, tensor: Whole, purpose: Whole) -> tuple[Whole, Whole]:
+def bits(counter: Int, key: Int, tweak: Int) -> Int:
+    """Hash a counter to a word. The first two factors are from Chris Wellons's hash-prospector."""
+    x = word(word(counter) ^ key)
+    x = word((x ^ shift_right(x, 16)) * 0x21F0AAAD)
+    x = word((x ^ shift_right(x, 15) ^ tweak) * 0x735A2D97)
+    x = word((x ^ shift_right(x, 15)) * 0x2C1B3C6D)
+    return word(x ^ shift_right(x, 16))
+
+
+def stream(key: Int, tweak: Int, tensor: Int, purpose: Int) -> tuple[Int, Int]:
     """Return the key of one tensor's draws for one purpose, given the step's key."""
-    key, tweak, counter = low_word(key), low_word(tweak), 16 * tensor + purpose
-    return bits(counter, key, tweak), bits(counter + 1, key, tweak)
+    counter = 16 * tensor + purpose
+    return bits(counter, word(key), word(tweak)), bits(counter + 1, word(key), word(tweak))
 
 
-def uniform(word: Whole) -> Real:
-    """Return one of 2²⁴ evenly spaced numbers strictly inside (−1, 1)."""
-    return (real(word >> 8) - 8388607.5) * 1.1920928955078125e-07
+def uniform(random: Int) -> Float:
+    """Turn a random word into one of 2²⁴ evenly spaced numbers strictly inside (−1, 1)."""
+    return (f32(shift_right(random, 8)) - f32(8388607.5)) * f32(1.1920928955078125e-07)
 
 
-def normal(word: Whole) -> Real:
+def normal(random: Int) -> Float:
     """Invert the normal distribution, by a polynomial with a relative error under 0.0003."""
-    x = uniform(word)
-    t = sqrt(1.0 - log((1.0 - x) * (1.0 + x)))
-    tail = ((-0.00516658491 * t + 0.0821102642) * t - 0.505099534) * t + 1.4537945
-    return x * (((tail * t - 1.71699766) * t + 1.37361497) * t + 0.570994372)
+    x = uniform(random)
+    return normal_quantile(x, normal_depth(x))
 
 
-def logistic(word: Whole) -> Real:
-    x = uniform(word)
-    return log((1.0 + x) / (1.0 - x))
+def normal_depth(x: Float) -> Float:
+    """The first half of `normal`: how deep in a tail a uniform number lies."""
+    return sqrt(f32(1.0) - log((f32(1.0) - x) * (f32(1.0) + x)))
 
 
-# To choose J weights, a tensor is cut into J equal stretches, and one weight is drawn from each.
-# The cuts are shifted at random, so every weight has the chance J/size. Stretch 0 then starts
-# before the tensor and stretch J ends after it. They are one stretch, wrapped around: they share a
-# draw, and just one of them lands inside.
+def normal_quantile(x: Float, t: Float) -> Float:
+    """The second half of `normal`, given the depth t."""
+    series = (f32(-0.00516658491) * t + f32(0.0821102642)) * t - f32(0.505099534)
+    series = (series * t + f32(1.4537945)) * t - f32(1.71699766)
+    return x * ((series * t + f32(1.37361497)) * t + f32(0.570994372))
 
 
-def shift_of(length: Whole, key: Whole, tweak: Whole) -> Whole:
-    """Return how far the cuts are shifted: uniformly, by less than a stretch's `length`."""
-    share = wide(bits(key | 0x7FFFFFFF, key, tweak) >> 2)
-    return (length >> FRACTION) * share + (((length & 0x3FFFFFFF) * share) >> FRACTION)
+def logistic(random: Int) -> Float:
+    x = uniform(random)
+    return log((f32(1.0) + x) / (f32(1.0) - x))
 
 
-def stretch_of(position: Whole, length: Whole, shift: Whole) -> Whole:
-    return (((position + 1) << FRACTION) + shift - 1) // length
+# J weights are chosen by stratified sampling: a tensor is cut into J equal strata, and one weight
+# is drawn from each. The cuts are shifted at random, so every weight has the chance J/size. Stratum
+# 0 then starts before the tensor and stratum J ends after it. They are one stratum, wrapped around:
+# they share a draw, and just one of them lands inside. Widths and shifts are in fixed point.
 
 
-def chosen(
-    stretch: Whole, count: Whole, length: Whole, shift: Whole, key: Whole, tweak: Whole
-) -> Whole:
-    """Return the position drawn from one of `count` stretches."""
-    cut = stretch * length - shift
-    width = low_word((cut + length) >> FRACTION) - low_word(cut >> FRACTION)
-    counter = where(low_word(stretch) == low_word(count), 0, low_word(stretch))
-    share = wide(bits(counter, key, tweak) >> 2)
-    return (cut >> FRACTION) + ((wide(low_word(width)) * share) >> FRACTION)
+def shift_of(width: Int, key: Int, tweak: Int) -> Int:
+    """Return how far the cuts are shifted: uniformly, by less than a stratum's `width`."""
+    share = i64(shift_right(bits(key | 0x7FFFFFFF, key, tweak), 2))
+    return (width >> FRACTION) * share + (((width & 0x3FFFFFFF) * share) >> FRACTION)
+
+
+def stratum_of(position: Int, width: Int, shift: Int) -> Int:
+    return (((position + 1) << FRACTION) + shift - 1) // width
+
+
+def chosen(stratum: Int, count: Int, width: Int, shift: Int, key: Int, tweak: Int) -> Int:
+    """Return the position drawn from one of `count` strata."""
+    cut = stratum * width - shift
+    first = cut >> FRACTION
+    size = (((cut + width) >> FRACTION) - first) & 0xFFFFFFFF
+    counter = where(word(stratum) == word(count), word(stratum & 0), word(stratum))
+    return first + ((size * i64(shift_right(bits(counter, key, tweak), 2))) >> FRACTION)

@@ -1,53 +1,48 @@
 """The Langevin half of a step: equation (SGLD) of the paper, with momentum and a preconditioner."""
 
-from .primitives import Real, Whole, real, sqrt, where
+from .primitives import Float, Int, expm1, f32, sqrt, where
 
 MOMENT_DECAY = 0.999
+LOG_MOMENT_DECAY = -0.0010005003335835344
 # Far above Adam's 1e-8: the noise grows with the preconditioner, so a weight that has no gradient
 # must not get an enormous one.
 EPSILON = 1e-4
 
 # A weight's age is 0 while it is inactive, and else 1 more than the gradients in its moment. It
-# stops at OLDEST, where the moment's mass is within 0.04% of 1.
+# stops at OLDEST, where the moment's bias correction is within 0.04% of 1.
 OLDEST = 8001
 
 
-def with_prior(gradient: Real, theta: Real, shrinkage: Real) -> Real:
+def with_prior(gradient: Float, theta: Float, shrinkage: Float) -> Float:
     """Return g = grad + ρ₁θ/n: the gradient of the negative log posterior, per data point."""
     return gradient + shrinkage * theta
 
 
-def next_moment(moment: Real, slope: Real) -> Real:
-    """Return the decayed sum of g²."""
-    return MOMENT_DECAY * moment + 0.001 * slope * slope
+def next_moment(moment: Float, slope: Float) -> Float:
+    """Return the decayed sum of g², Adam's second moment."""
+    return f32(MOMENT_DECAY) * moment + f32(0.001) * slope * slope
 
 
-def next_age(age: Whole) -> Whole:
-    return where((age > 0) & (age < OLDEST), age + 1, age)
+def next_age(age: Int) -> Int:
+    return age + ((age > 0) & (age < OLDEST))
 
 
-def root_mean_square(moment: Real, age: Whole) -> Real:
-    """Return sqrt(moment / mass), with Adam's correction: mass = 1 − MOMENT_DECAY^(age − 1).
+def root_mean_square(moment: Float, age: Int) -> Float:
+    """Return sqrt(moment / mass), with Adam's bias correction: mass = 1 − MOMENT_DECAY^(age − 1).
 
     The age is kept per weight, because weights are switched on at different steps.
     """
-    # 1 − exp(−32x) by a series and five doublings, which loses no digits near 0.
-    x = real(where(age > 1, age - 1, 1)) * 3.1265635424e-05
-    mass = x * (1.0 - x * (0.5 - x * (0.16666667 - x * 0.041666668)))
-    mass = mass * (2.0 - mass)
-    mass = mass * (2.0 - mass)
-    mass = mass * (2.0 - mass)
-    mass = mass * (2.0 - mass)
-    return sqrt(moment / (mass * (2.0 - mass)))
+    updates = f32(where(age > 1, age - 1, 1))
+    return sqrt(moment / -expm1(updates * f32(LOG_MOMENT_DECAY)))
 
 
-def preconditioner(rms: Real, momentum: Real) -> Real:
+def preconditioner(rms: Float, momentum: Float) -> Float:
     """Return h = (1 − β) / (rms + ε), under which `lr` means what it does to Adam."""
-    return (1.0 - momentum) / (rms + EPSILON)
+    return (f32(1.0) - momentum) / (rms + f32(EPSILON))
 
 
 def next_velocity(
-    velocity: Real, slope: Real, noise: Real, h: Real, lr: Real, momentum: Real, heat: Real
-) -> Real:
-    """Return βv − lr·h·g + sqrt(heat·h)·z, where `heat` is 2(1 − β)·lr·T/n."""
-    return momentum * velocity - lr * h * slope + sqrt(heat * h) * noise
+    velocity: Float, slope: Float, z: Float, h: Float, lr: Float, momentum: Float, variance: Float
+) -> Float:
+    """Return βv − lr·h·g + sqrt(variance·h)·z, where `variance` is 2(1 − β)·lr·T/n."""
+    return momentum * velocity - lr * h * slope + sqrt(variance * h) * z

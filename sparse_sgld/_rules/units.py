@@ -49,16 +49,16 @@ def score(square: Values, coin: Values, num_data: int, temperature: float) -> Va
     return 0.5 * num_data**2 * square + temperature * coin
 
 
-def best_of_each(layers: Sequence[Indices], merit: Values) -> Flags:
+def best_of_each(layers: Sequence[Indices], ranking: Values) -> Flags:
     """Return the units that stay whatever they cost, so that no layer loses its last."""
-    on = np.zeros(len(merit), bool)
-    on[[units[merit[units].argmax()] for units in layers]] = True
+    on = np.zeros(len(ranking), bool)
+    on[[units[ranking[units].argmax()] for units in layers]] = True
     return on
 
 
-def within(allowed: int, merit: Values, costs: Costs, layers: Sequence[Indices]) -> Flags:
-    """Return the units of most merit that together cost no more than `allowed`."""
-    order, forced = np.argsort(-merit, kind="stable"), best_of_each(layers, merit)
+def within(allowed: int, ranking: Values, costs: Costs, layers: Sequence[Indices]) -> Flags:
+    """Return the best units that together cost no more than `allowed`."""
+    order, forced = np.argsort(-ranking, kind="stable"), best_of_each(layers, ranking)
     rank = np.argsort(order)
     low, high = 0, len(order)
     while low < high:
@@ -66,7 +66,7 @@ def within(allowed: int, merit: Values, costs: Costs, layers: Sequence[Indices])
         fits = costs.total(forced | (rank < middle)) <= allowed
         low, high = (middle, high) if fits else (low, middle - 1)
     on = forced | (rank < low)
-    # The first unit that does not fit may be a dear one, and leave room for several cheap ones.
+    # The first unit that does not fit may be a costly one, and leave room for several cheap ones.
     passed = on.copy()
     for _ in range(MOST_FILLERS):
         passed |= costs.marginal(on) > allowed - costs.total(on)

@@ -2,7 +2,6 @@
 
 import gzip
 import math
-import os
 import shutil
 import struct
 import tempfile
@@ -13,6 +12,7 @@ import numpy as np
 import torch
 from torch.utils.data import TensorDataset
 
+from sparse_sgld import _files
 from sparse_sgld._files import PathLike
 
 FASHION_MNIST_CLASSES = (
@@ -61,8 +61,7 @@ def fashion_mnist(root: PathLike | None = None) -> tuple[TensorDataset, TensorDa
 
 
 def cache_folder() -> Path:
-    base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(base) / "sparse_sgld" / "fashion-mnist"
+    return _files.cache_folder() / "fashion-mnist"
 
 
 def _find(root: Path) -> list[Path]:

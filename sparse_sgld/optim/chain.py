@@ -6,19 +6,24 @@ from torch import Tensor
 
 from sparse_sgld._kernels import table
 from sparse_sgld._kernels.partial import PartialGradient
-from sparse_sgld._rules.budget import Budget
+from sparse_sgld._rules import prior
+from sparse_sgld._rules.budget import Budget, screen_count
+from sparse_sgld._rules.draws import key_of_step
 
-from . import learned_prior, plan, reductions
+from . import learned_prior, totals
+from .groups import Member
 from .monitor import Monitor
+from .options import options_of
 from .settings import Settings
-from .store import Group, Part, Store, parameters_of
-from .unit_switches import Switches
+from .store import Part, Store
+from .unit_switches import UnitSwitches
 
 Gradients = list[list[Tensor | None]]  # by part and row
+Terms = tuple[int, int, int]  # the first arguments of `screening.room`
 
 
 class Chain:
-    """The Markov chain behind a `SparseSGLD`."""
+    """The Markov chain behind a `SparseSGLD`. It knows parameters, but not their groups."""
 
     def __init__(self, settings: Settings, seed: int, seed_is_shared: bool) -> None:
         self.settings = settings
@@ -27,25 +32,25 @@ class Chain:
         self.steps = 0
         self.store = Store()
         self.monitor = Monitor()
-        self.switches: Switches | None = None  # of whole units, in place of screening
+        self.switches: UnitSwitches | None = None  # of whole units, in place of screening
         self.total = self.dense = 0
         self._trimmed: object = None
         self._holding_out = False
 
-    def measure(self, groups: list[Group]) -> None:
-        """Take note of the size of the model, on which the price and the budget depend."""
-        params = list(parameters_of(groups))
-        self.total = sum(parameter.numel() for parameter in params)
-        self.dense = sum(p.numel() for p in params if not self.store.is_sparse(p))
+    def measure(self) -> None:
+        """Take note of the size of the model, on which the penalty and the budget depend."""
+        self.total = sum(parameter.numel() for parameter in self.store.names)
+        self.dense = sum(p.numel() for p in self.store.names if not self.store.is_sparse(p))
 
     @property
     def budget(self) -> Budget | None:
         """The budget of single weights."""
-        s = self.settings
-        if s.density is None or self.switches is not None:
-            return None
-        landing = s.fall_step + s.density_steps
-        return Budget(s.fall_from, s.density, s.fall_step, landing, self.total, self.dense)
+        return None if self.switches else self.settings.budget(self.total, self.dense)
+
+    @property
+    def key(self) -> tuple[int, int]:
+        """The key of the coming step's random numbers."""
+        return key_of_step(self.seed, self.steps)
 
     def density(self) -> float:
         if self.switches is not None:
@@ -59,78 +64,92 @@ class Chain:
                 "step. Do that before or after step()."
             )
 
-    def patterns(
-        self, groups: list[Group], parameter: Tensor, pays: Callable[[int, int], bool] | None = None
-    ) -> tuple[Tensor, Tensor] | None:
-        """Return the weights whose gradient the coming step reads: the active and the screened.
+    def step(self, members: list[Member], second_pass: Callable[[], None] | None) -> bool:
+        """Advance by one step, unless there is no gradient, and say whether it did.
 
-        They are int32 positions. None says to compute densely: `pays` refuses their numbers, or
-        the parameter holds other weights too, because a sample or checkpoint was loaded.
+        If a non-finite gradient or a closure raises, nothing has changed.
         """
-        self.store.pack(groups)
-        part, row = self.store.places[parameter]
-        screens = self._screens(part, groups)
-        if pays is not None and not pays(int(part.record[0, row]), screens[row]):
-            return None
-        part.kernels.table.screen(screens)
-        return part.kernels.patterns(row, plan.key_of_step(self.seed, self.steps))
-
-    def _screens(self, part: Part, groups: list[Group]) -> list[int]:
-        budget = self.budget
-        return plan.screens_in(part, groups, budget.least_screen(self.steps + 1) if budget else 0.0)
-
-    def step(self, groups: list[Group], second_pass: Callable[[], None] | None) -> None:
-        """Advance by one step. If an unfit gradient or a closure raises, nothing has changed."""
-        parts = self.store.pack(groups)
-        gradients = for_scores = self._gradients(groups, parts)
+        parts = self.store.pack()
+        screened = [self._screened(part, members) for part in parts]
+        gradients = for_scores = self._gradients(parts, screened)
         moving = [[gradient is not None for gradient in some] for some in gradients]
         if not any(map(any, moving)):
-            return
-        size = sum(
+            return False
+        sparse_moving = sum(
             size
             for part, flags in zip(parts, moving, strict=True)
             for size, sparse, moves in zip(part.sizes, part.sparse, flags, strict=True)
             if sparse and moves
         )
-        terms = self._terms(size)
-        switches = None if self.switches is None or self.switches.units._held else self.switches
-        note = None if switches is None else switches.note(self.settings, groups)
+        round = table.Round(table.MOVE, self.key, self._budget_terms(sparse_moving))
+        switches = self.switches if self.switches and not self.switches.are_scheduled else None
+        observed = None if switches is None else switches.observe(self.settings, members)
         try:
-            if second_pass is not None and size:
+            if second_pass is not None and sparse_moving:
                 gradients = [[g if g is None else g.clone() for g in some] for some in gradients]
-                for_scores = self._hold_out(groups, parts, gradients, second_pass)
-            self._survey(groups, parts, table.MOVE, terms, gradients, for_scores)
-            self._screen(parts, terms is not None)
-            if terms is not None and self._must_trim(moving):
-                self._trim(parts, terms)
+                holding_out = round._replace(mode=table.HOLD_OUT, budget=None)
+                self._check(members, holding_out, screened, gradients, gradients)
+                for_scores = self._hold_out(parts, screened, second_pass)
+            self._check(members, round, screened, gradients, for_scores)
+            self._move_and_switch(parts, round)
+            if round.budget is not None and self._must_trim(moving):
+                self._trim(parts, round._replace(mode=table.TRIM))
         finally:
             for part in parts:
-                part.kernels.release()
+                part.backend.release()
         self.steps += 1
         for part in parts:
-            part.take_stock()
-        learned_prior.draw(groups, self.store, self.seed, self.steps)
-        for group in groups:  # the mean `lr` of the steps that the velocity remembers
-            memory, recent = group["momentum"] ** 2, group.get("recent_lr", 0.0)
-            group["recent_lr"] = memory * recent + (1 - memory) * float(group["lr"])
+            part.update_counts()
+        if switches is not None:
+            switches.step(observed, self.settings, members, self.store, round.key, self.steps)
+        return True
+
+    def learned_precisions(self, members: list[Member]) -> dict[Tensor, float]:
+        """Return new draws of the slabs' precisions, if any are learned and a draw is due."""
+        if self.steps % prior.DRAW_EVERY or not any(member.learns_slab for member in members):
+            return {}
+        return learned_prior.draw(self.store.pack(), self.seed, self.steps)
+
+    def report(self) -> None:
+        """Warn of what went wrong in the last steps, or raise if one was skipped on a device."""
         try:
-            self.monitor.check(groups, self.store, self.budget, self.steps)
+            self.monitor.check(self.store, self.budget, self.steps)
         except FloatingPointError:
             self._trimmed = None  # the skipped step may be the one that was to trim
             raise
-        if switches is not None:
-            key = plan.key_of_step(self.seed, self.steps - 1)
-            switches.step(note, self.settings, groups, self.store, key, self.steps)
 
-    def _gradients(self, groups: list[Group], parts: Sequence[Part]) -> Gradients:
+    def patterns(
+        self, members: list[Member], parameter: Tensor, is_faster: Callable[[int, int], bool]
+    ) -> tuple[Tensor, Tensor] | None:
+        """Return the weights whose gradient the coming step reads: the active and the screened.
+
+        They are int32 positions. None says to compute densely: `is_faster` refuses their numbers,
+        or the parameter holds other weights too, because a sample or checkpoint was loaded.
+        """
+        self.store.pack()
+        part, row = self.store.places[parameter]
+        count = self._screened(part, members)[row]
+        if not (part.backend.on_host and is_faster(int(part.counts[0, row]), count)):
+            return None
+        return part.backend.patterns(row, self.key, count)
+
+    def _screened(self, part: Part, members: list[Member]) -> list[int]:
+        """Return each tensor's J: what its group asks for, or more if the budget falls fast."""
+        least = budget.least_screen(self.steps + 1) if (budget := self.budget) else 0.0
+        return [
+            max(screen_count(members[number].screen, size), screen_count(least, size)) * sparse
+            for number, size, sparse in zip(part.numbers, part.sizes, part.sparse, strict=True)
+        ]
+
+    def _gradients(self, parts: Sequence[Part], screened: list[list[int]]) -> Gradients:
         gradients = [part.local([parameter.grad for parameter in part.params]) for part in parts]
-        for part, some in zip(parts, gradients, strict=True):
-            for parameter, gradient in zip(part.params, some, strict=True):
+        for part, some, counts in zip(parts, gradients, screened, strict=True):
+            for row, gradient in enumerate(some):
                 if isinstance(gradient, PartialGradient):
-                    gradient.require(self.patterns(groups, parameter))
+                    gradient.require(part.backend.patterns(row, self.key, counts[row]))
         return gradients
 
-    def _terms(self, moving: int) -> tuple[int, int, int] | None:
+    def _budget_terms(self, moving: int) -> Terms | None:
         """Return the budget's terms for the `moving` sparse weights, less what frozen ones hold."""
         budget = self.budget
         if budget is None or not moving:
@@ -140,67 +159,63 @@ class Chain:
         allowed, final, share = budget.terms(self.steps + 1, moving)
         return allowed - frozen, final - frozen, share
 
-    def _survey(
+    def _check(
         self,
-        groups: list[Group],
-        parts: Sequence[Part],
-        mode: int,
-        terms: tuple[int, int, int] | None,
+        members: list[Member],
+        round: table.Round,
+        screened: list[list[int]],
         gradients: Gradients,
         for_scores: Gradients,
     ) -> None:
-        """Hand the kernels the step, and have them look at its gradients."""
-        key = plan.key_of_step(self.seed, self.steps)
-        for part, first, second in zip(parts, gradients, for_scores, strict=True):
-            options = plan.options_in(part, groups, self.settings, self.total)
-            part.kernels.load(part.local(part.params), options, first, second)
-            part.kernels.table.screen(self._screens(part, groups))
-            part.kernels.table.begin(mode, key, terms)
-            part.kernels.send()
-            part.kernels.survey()
-        reductions.add_probes(parts)
-        reductions.add_up(parts, lambda kernels: kernels.ledger[table.FAULTS : table.FAULTS + 1])
-        self.monitor.refuse_unfit(groups, self.store)
+        """Hand the back ends a round, and have them check its gradients."""
+        parts = self.store.parts
+        for part, counts, first, second in zip(parts, screened, gradients, for_scores, strict=True):
+            options = [
+                options_of(members[number], sparse, self.settings, self.total, part.backend.dtype)
+                for number, sparse in zip(part.numbers, part.sparse, strict=True)
+            ]
+            part.backend.load(part.local(part.params), options, first, second)
+            part.backend.begin(round, counts)
+            part.backend.check()
+        totals.add_probes(parts)
+        totals.add_up(parts, lambda backend: backend.counters[: table.NONFINITE + 1])
+        self.monitor.refuse_nonfinite(self.store)
 
-    def _screen(self, parts: Sequence[Part], budgeted: bool) -> None:
-        """Move and score, find the budget's cut among all keys without sorting them, and switch."""
-        everywhere = [part.kernels for part in parts]
-        for kernels in everywhere:
-            kernels.score()
-        ties: Sequence[Tensor | None] = [None] * len(parts)
-        if budgeted:
-            reductions.add_up(parts, lambda kernels: kernels.ledger[table.RESTING : table.CUT])
-            reductions.add_up(parts, lambda kernels: kernels.histogram)
-            for kernels in everywhere:
-                kernels.narrow(second=False)
-                kernels.count_low_halves()
-            reductions.add_up(parts, lambda kernels: kernels.histogram)
-            for kernels in everywhere:
-                kernels.narrow(second=True)
-            ties = reductions.running_totals(parts, [k.count_ties() for k in everywhere])
-        for kernels, totals in zip(everywhere, ties, strict=True):
-            kernels.switch(totals)
+    def _move_and_switch(self, parts: Sequence[Part], round: table.Round) -> None:
+        """Move and score, find the budget's threshold among all keys without sorting, and switch."""
+        backends = [part.backend for part in parts]
+        for backend in backends:
+            backend.score()
+        other_ties: Sequence[Tensor | None] = [None] * len(parts)
+        if round.budget is not None:
+            totals.add_up(parts, lambda backend: backend.counters[table.IDLE : table.THRESHOLD])
+            totals.add_up(parts, lambda backend: backend.histogram)
+            for backend in backends:
+                backend.narrow(second=False)
+                backend.count_low_halves()
+            totals.add_up(parts, lambda backend: backend.histogram)
+            for backend in backends:
+                backend.narrow(second=True)
+                backend.count_ties()
+            other_ties = totals.other_ties(parts)
+        for backend, ties in zip(backends, other_ties, strict=True):
+            backend.switch(ties)
 
     def _hold_out(
-        self,
-        groups: list[Group],
-        parts: Sequence[Part],
-        gradients: Gradients,
-        second_pass: Callable[[], None],
+        self, parts: Sequence[Part], screened: list[list[int]], second_pass: Callable[[], None]
     ) -> Gradients:
         """Return the gradient after the move, with the screened weights at zero (Algorithm 3).
 
-        The move is only previewed, and is made again afterwards: its draws are the same.
+        The move is then undone, and the step makes it again: its draws are the same.
         """
-        self._survey(groups, parts, table.PREVIEW, None, gradients, gradients)
-        undo = [part.kernels.saved_weights() for part in parts]
+        undo = [part.backend.snapshot() for part in parts]
         self._holding_out = True
         try:
             for part in parts:
-                part.kernels.score()
-                part.kernels.release()
+                part.backend.score()
+                part.backend.release()
             second_pass()
-            return self._gradients(groups, parts)
+            return self._gradients(parts, screened)
         finally:
             self._holding_out = False
             for restore in undo:
@@ -211,22 +226,19 @@ class Chain:
 
         Once the budget is met it stays met, until other tensors start or stop moving.
         """
-        budget = self.budget
+        budget, parts = self.budget, self.store.parts
         assert budget is not None
-        situation = budget, moving, [part.numbers for part in self.store.parts]
+        situation = budget, moving, [part.numbers for part in parts]
         if self.steps + 1 < budget.landing or situation == self._trimmed:
             return False
         self._trimmed = situation
-        parts = self.store.parts
-        if all(part.kernels.on_host and part.ranks is None for part in parts):
+        if all(part.backend.on_host and part.ranks is None for part in parts):
             return sum(self.store.counts().values()) > budget.final  # asking is free here
         return True
 
-    def _trim(self, parts: Sequence[Part], terms: tuple[int, int, int]) -> None:
+    def _trim(self, parts: Sequence[Part], round: table.Round) -> None:
         """Drop the smallest weights, if too few active ones were screened to meet the budget."""
         for part in parts:
             sizes = [size * sparse for size, sparse in zip(part.sizes, part.sparse, strict=True)]
-            part.kernels.table.screen(sizes)
-            part.kernels.table.begin(table.TRIM, (0, 0), terms)
-            part.kernels.send(keep_faults=True)
-        self._screen(parts, budgeted=True)
+            part.backend.begin(round, sizes)
+        self._move_and_switch(parts, round)

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from sparse_sgld import _shards
 from sparse_sgld._checks import check_integer
+from sparse_sgld._files import check_version
 from sparse_sgld._kernels.entries import (
     FIELDS,
     Entry,
-    active_count,
+    is_sound,
     mask_of,
     spread_out,
     working_dtype,
@@ -25,9 +26,9 @@ from sparse_sgld._kernels.entries import (
 from sparse_sgld.pruning import Units
 
 from .chain import Chain
-from .settings import Settings, checked_group
-from .store import Group, name_of, parameters_of
-from .unit_switches import Switches
+from .groups import Group, checked_group, names_of, parameters_of
+from .settings import Settings
+from .unit_switches import UnitSwitches
 
 FORMAT_VERSION = 3
 
@@ -87,7 +88,7 @@ def chain_from(head: dict[str, Any], units: Units | None) -> Chain:
             f"only one of the checkpoint and this sampler has whole units: build the sampler {how}"
         )
     if units is not None:
-        chain.switches = Switches(units)
+        chain.switches = UnitSwitches(units)
         chain.switches.load(head["units"])
     return chain
 
@@ -105,16 +106,12 @@ def _header_in(saved: dict[str, Any]) -> dict[str, Any]:
             "this is not the state_dict of a SparseSGLD: it has no format version. To go on from "
             "another optimizer's run, load the model's weights alone."
         )
-    if head["format_version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"the checkpoint has format version {head['format_version']}, and this release reads "
-            f"up to {FORMAT_VERSION}: upgrade sparse_sgld"
-        )
+    check_version("checkpoint", head["format_version"], FORMAT_VERSION)
     return head
 
 
 def read(saved: dict[str, Any], groups: list[Group], present: Chain) -> Chain:
-    """Return the chain in a state dict for the parameters in `groups`, or say why it is unfit."""
+    """Return the chain in a state dict for the parameters in `groups`, or say why it is refused."""
     head, entries = _header_in(saved), {}
     try:
         _check_shapes(head["shapes"], groups)
@@ -131,7 +128,7 @@ def read(saved: dict[str, Any], groups: list[Group], present: Chain) -> Chain:
                 entry = saved["state"][key]
             if not _is_sound(parameter, entry):
                 raise ValueError(
-                    f"the checkpoint's state for {name_of(groups, parameter)} is damaged: its "
+                    f"the checkpoint's state for {names_of(groups)[parameter]} is damaged: its "
                     "positions or lengths do not fit. Load an earlier checkpoint."
                 )
             entries[parameter] = _own_part(parameter, entry)
@@ -140,7 +137,8 @@ def read(saved: dict[str, Any], groups: list[Group], present: Chain) -> Chain:
             f"the checkpoint is damaged ({error!r}). Load an earlier checkpoint."
         ) from error
     chain.store.enter(entries)
-    chain.measure(groups)
+    if chain.switches is not None and present.switches is not None:
+        chain.switches.are_scheduled = present.switches.are_scheduled
     return chain
 
 
@@ -182,25 +180,13 @@ def _check_shapes(stored: list[list[list[int]]], groups: list[Group]) -> None:
             if tuple(shape) != parameter.shape:
                 raise ValueError(
                     f"the checkpoint is from another model: it has shape {tuple(shape)} for "
-                    f"{name_of(groups, parameter)}. {remedy}"
+                    f"{names_of(groups)[parameter]}. {remedy}"
                 )
 
 
 def _is_sound(parameter: Tensor, entry: Entry) -> bool:
-    if not isinstance(entry["sparse"], bool) or ("moment" in entry) != ("moment_mass" in entry):
-        return False
-    tensors = [value for name, value in entry.items() if name != "sparse"]
-    if not all(map(torch.is_tensor, tensors)):
-        return False
-    if "mask" in entry:
-        return all(tensor.shape == parameter.shape for tensor in tensors)
-    if "active" in entry:
-        active = entry["active"]
-        if active.dtype != torch.int64 or active.dim() != 1:
-            return False
-        if len(active) and not 0 <= int(active[0]) <= int(active[-1]) < parameter.numel():
-            return False
-        if (active.diff() <= 0).any():
-            return False
-    count = active_count(parameter.numel(), entry)
-    return all(entry[name].shape == (count,) for name in FIELDS if name in entry)
+    if "mask" not in entry:
+        return is_sound(parameter.numel(), entry)
+    shapes = {getattr(value, "shape", None) for name, value in entry.items() if name != "sparse"}
+    is_whole = isinstance(entry["sparse"], bool) and ("moment" in entry) == ("moment_mass" in entry)
+    return is_whole and shapes == {parameter.shape}

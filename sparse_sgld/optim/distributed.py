@@ -1,26 +1,16 @@
 """Keeping the ranks of `torch.distributed` on one chain."""
 
 import contextlib
-import gc
 from typing import Any
 
 import torch
 import torch.distributed as distributed
-from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
 
 from sparse_sgld._shards import is_sharded
 
 from .chain import Chain
-from .store import Group, parameters_of
-
-
-def is_distributed() -> bool:
-    return distributed.is_available() and distributed.is_initialized()
-
-
-def world_size() -> int:
-    return distributed.get_world_size() if is_distributed() else 1
+from .groups import Group, parameters_of
+from .workarounds import data_parallel_wrapper
 
 
 def agree(chain: Chain, groups: list[Group]) -> None:
@@ -31,7 +21,7 @@ def agree(chain: Chain, groups: list[Group]) -> None:
     """
     params = list(parameters_of(groups))
     sharded = next(filter(is_sharded, params), None)
-    wrapper = None if sharded is not None else _wrapper_of(params)
+    wrapper = None if sharded is not None else data_parallel_wrapper(params)
     if wrapper is None and sharded is None and not chain.seed_is_shared:
         return
     everyone = [None] if wrapper is None else [wrapper.process_group]
@@ -74,9 +64,3 @@ def _agree(chain: Chain, groups: list[Group], ranks: Any) -> None:
     for parameter, active in zip(params, actives, strict=True):
         if active is not None:
             entries[parameter]["active"] = active.to(parameter.device)
-
-
-def _wrapper_of(params: list[Tensor]) -> DistributedDataParallel | None:
-    """Find the DDP module that holds these parameters. Nothing leads from them to it, so search."""
-    wrappers = (x for x in gc.get_objects() if issubclass(type(x), DistributedDataParallel))
-    return next((x for x in wrappers if not set(params).isdisjoint(x.parameters())), None)

@@ -1,4 +1,4 @@
-"""Notices an unfit gradient, a layer that has emptied and a budget that cannot be met."""
+"""Notices a non-finite gradient, a layer that has emptied and a budget that cannot be met."""
 
 import warnings
 from dataclasses import dataclass
@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 
 from sparse_sgld import _shards
-from sparse_sgld._kernels.table import FAULTS
+from sparse_sgld._kernels.table import NONFINITE
 from sparse_sgld._rules.budget import Budget
 
-from .store import Group, Part, Store, name_of
+from .store import Part, Store
 
 CHECK_EVERY = 100  # off the CPU, the most steps before a fault is reported
 
 
 @dataclass
 class _Watch:
-    """What was last seen of a part's record, and on CUDA the copy that is on its way."""
+    """What was last seen of a part's counts, and on CUDA the copy that is on its way."""
 
     counts: list[int]
     faults: list[int]
@@ -27,7 +27,7 @@ class _Watch:
 
 
 class Monitor:
-    """On the CPU it reports at once. Elsewhere it reads the kernels' record now and then."""
+    """On the CPU it reports at once. Elsewhere it reads the back ends' counts now and then."""
 
     def __init__(self) -> None:
         self._watches: dict[Part, _Watch] = {}
@@ -38,17 +38,17 @@ class Monitor:
             self._watches[part] = _Watch(part.first_counts, [0] * len(part.params))
         return self._watches[part]
 
-    def refuse_unfit(self, groups: list[Group], store: Store) -> None:
-        """Raise if the survey found an unfit gradient, where the host can see that at once."""
-        on_host = next((part.kernels for part in store.parts if part.kernels.on_host), None)
-        if on_host is None or not on_host.table.ledger[FAULTS]:
+    def refuse_nonfinite(self, store: Store) -> None:
+        """Raise if the check found a non-finite gradient, where the host can see that at once."""
+        on_host = next((part.backend for part in store.parts if part.backend.on_host), None)
+        if on_host is None or not on_host.counters.numpy()[NONFINITE]:
             return
         culprits = []
         for part in store.parts:
-            part.take_stock()
-            culprits += self._new_faults(part, part.record[1].tolist())
+            part.update_counts()
+            culprits += self._new_faults(part, part.counts[1].tolist())
         raise FloatingPointError(
-            _unfit(groups, store, culprits) + " The weights and the sampler's state are unchanged."
+            _nonfinite(store, culprits) + " The weights and the sampler's state are unchanged."
         )
 
     def _new_faults(self, part: Part, faults: list[int]) -> list[Tensor]:
@@ -57,32 +57,32 @@ class Monitor:
         return [p for p, old, new in zip(part.params, before, faults, strict=True) if new != old]
 
     def _read(self, part: Part, step: int) -> list[list[int]] | None:
-        """Return a part's record if one is due. That of CUDA is 50 steps old, and costs no wait."""
-        watch, record = self._watch(part), None
-        if part.record.is_cuda and step % (CHECK_EVERY // 2) == 0:
+        """Return a part's counts if they are due. On CUDA they are 50 steps old, and cost no wait."""
+        watch, counts = self._watch(part), None
+        if part.counts.is_cuda and step % (CHECK_EVERY // 2) == 0:
             if watch.coming is not None:
                 watch.step, copy, arrived = watch.coming
                 arrived.synchronize()
-                record = copy.tolist()
-            copy = part.record.to("cpu", non_blocking=True)  # which torch pins
-            watch.coming = step, copy, torch.cuda.current_stream(part.record.device).record_event()
-        elif part.kernels.on_host or (step % CHECK_EVERY == 0 and not part.record.is_cuda):
-            watch.step, record = step, part.record.tolist()
-        return record
+                counts = copy.tolist()
+            copy = part.counts.to("cpu", non_blocking=True)  # which torch pins
+            watch.coming = step, copy, torch.cuda.current_stream(part.counts.device).record_event()
+        elif part.backend.on_host or (step % CHECK_EVERY == 0 and not part.counts.is_cuda):
+            watch.step, counts = step, part.counts.tolist()
+        return counts
 
-    def check(self, groups: list[Group], store: Store, budget: Budget | None, step: int) -> None:
+    def check(self, store: Store, budget: Budget | None, step: int) -> None:
         """Report what has happened since the last check."""
         culprits = []
         for part in [part for part in self._watches if part not in store.parts]:
-            culprits += self._new_faults(part, part.record[1].tolist())
+            culprits += self._new_faults(part, part.counts[1].tolist())
             del self._watches[part]
         for part in store.parts:
-            if (record := self._read(part, step)) is not None:
-                culprits += self._new_faults(part, record[1])
-                self._warn_if_emptied(groups, part, record[0])
+            if (counts := self._read(part, step)) is not None:
+                culprits += self._new_faults(part, counts[1])
+                self._warn_if_emptied(store, part, counts[0])
         if culprits:
             raise FloatingPointError(
-                _unfit(groups, store, culprits)
+                _nonfinite(store, culprits)
                 + f" That was in the last {CHECK_EVERY} steps; the step was skipped."
             )
         watches = self._watches.values()
@@ -99,13 +99,13 @@ class Monitor:
                 stacklevel=2,
             )
 
-    def _warn_if_emptied(self, groups: list[Group], part: Part, counts: list[int]) -> None:
+    def _warn_if_emptied(self, store: Store, part: Part, counts: list[int]) -> None:
         watch = self._watch(part)
         before, watch.counts = watch.counts, counts
         for parameter, old, new in zip(part.params, before, counts, strict=True):
             if old and not new and parameter.dim() >= 2:
                 warnings.warn(
-                    f"{name_of(groups, parameter)} has lost its last active weight. Raise "
+                    f"{store.names[parameter]} has lost its last active weight. Raise "
                     "density (or lower u), raise density_steps, or put the layer in a group "
                     "with sparse=False.",
                     RuntimeWarning,
@@ -113,15 +113,15 @@ class Monitor:
                 )
 
 
-def _unfit(groups: list[Group], store: Store, culprits: list[Tensor]) -> str:
+def _nonfinite(store: Store, culprits: list[Tensor]) -> str:
     message = (
-        f"The gradient or the update of {name_of(groups, culprits[0])} is not finite. "
+        f"The gradient or the update of {store.names[culprits[0]]} is not finite. "
         "Try a smaller lr, and check that the loss is a batch's mean and the data has no NaN."
     )
     hollow = [p for p in culprits if p.dim() >= 2 and _has_empty_row(store.mask(p))]
     if hollow:
         message += (
-            f" Or {name_of(groups, hollow[0])}, which has a row with no active weight, is divided "
+            f" Or {store.names[hollow[0]]}, which has a row with no active weight, is divided "
             "by its norm, as by weight_norm: then give it a group with sparse=False."
         )
     return message

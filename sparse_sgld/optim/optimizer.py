@@ -1,8 +1,8 @@
 """`SparseSGLD`: the sampler as a `torch.optim.Optimizer`."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Literal, Self
 
 import torch
@@ -10,15 +10,15 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from sparse_sgld._checks import check_integer, check_number
+from sparse_sgld._shards import is_distributed, world_size
 from sparse_sgld.pruning import Units
 from sparse_sgld.sparse.training import SparseKernels
 
-from . import checkpoint, distributed, learned_prior, recommended, start
-from . import closure as closures
+from . import checkpoint, distributed, holdout, recommended, start, workarounds
 from .chain import Chain
-from .settings import Settings, checked_group
-from .store import name_of, parameters_of
-from .unit_switches import Switches
+from .groups import LEARN, checked_group, learned_precisions, members_of, note_step
+from .settings import Settings
+from .unit_switches import UnitSwitches
 
 
 class SparseSGLD(torch.optim.Optimizer):
@@ -56,6 +56,8 @@ class SparseSGLD(torch.optim.Optimizer):
         units: Switch these whole units, and no single weights. `density` is then a share of their
             cost, and `shrink` makes the model that much smaller.
     """
+
+    _closure_is_checked = False
 
     def __init__(
         self,
@@ -96,11 +98,11 @@ class SparseSGLD(torch.optim.Optimizer):
         if units is not None:
             if not isinstance(units, Units):
                 raise TypeError(f"units must be Units(model, example), got {type(units).__name__}")
-            self._chain.switches = Switches(units)
+            self._chain.switches = UnitSwitches(units)
         # The budget concerns all groups, so none is started until all are known.
         self._started = False
         super().__init__(params, defaults)
-        start.admit(self._chain, self.param_groups, self.param_groups)
+        start.add_groups(self._chain, self.param_groups, self.param_groups)
         self._started = True
 
     @classmethod
@@ -128,11 +130,13 @@ class SparseSGLD(torch.optim.Optimizer):
     def state(self) -> defaultdict[Tensor, Any]:
         """Each parameter's state. Steps keep it packed, so reading this costs O(parameters)."""
         self._chain.require_whole_step()
-        return self._chain.store.unpack()
+        return chain_of(self).store.unpack()
 
     @state.setter
     def state(self, entries: dict[Tensor, Any]) -> None:
-        self._chain.store.enter(dict(entries))
+        entries = dict(entries)  # which may be the store's own
+        self._chain.store.unpack().clear()
+        self._chain.store.enter(entries)
 
     @property
     def steps(self) -> int:
@@ -142,6 +146,8 @@ class SparseSGLD(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. They start as `init` says, cut to their share of a fallen budget."""
         options = checked_group({**self.defaults, **param_group})
+        if self._started:
+            chain_of(self)
         params = param_group["params"]
         if not isinstance(params, Tensor | set):
             # Tied weights are one parameter, under whichever name comes first.
@@ -153,11 +159,11 @@ class SparseSGLD(torch.optim.Optimizer):
         super().add_param_group(param_group)
         # A checkpoint that is loaded in place needs its keys to be there from the start.
         param_group["recent_lr"] = 0.0
-        if options["slab_precision"] == learned_prior.LEARN:
-            param_group["learned_precision"] = learned_prior.precisions_of(param_group)
+        if options["slab_precision"] == LEARN:
+            param_group["learned_precision"] = learned_precisions(param_group)
         if self._started:
             try:
-                start.admit(self._chain, self.param_groups, self.param_groups[-1:])
+                start.add_groups(self._chain, self.param_groups, self.param_groups[-1:])
             except ValueError:
                 self.param_groups.pop()
                 raise
@@ -173,52 +179,54 @@ class SparseSGLD(torch.optim.Optimizer):
             FloatingPointError: If a gradient that the step uses is not finite. Nothing has then
                 changed. Off the CPU the step is skipped, and the error comes within 100 steps.
         """
-        chain, groups = self._chain, self.param_groups
-        if chain.steps == 0 and distributed.world_size() > 1:
-            distributed.agree(chain, groups)
-        if closure is not None:
-            closures.refuse_grad_scaler()
-        if chain.settings.screening == "current":
-            with torch.enable_grad():
-                loss = None if closure is None else closure()
-            chain.step(groups, None)
+        chain, holds_out = chain_of(self), self._chain.settings.screening == "holdout"
+        if chain.steps == 0 and world_size() > 1:
+            distributed.agree(chain, self.param_groups)
+        if closure is not None and not self._closure_is_checked:
+            if workarounds.is_called_by_grad_scaler():
+                raise RuntimeError(
+                    "GradScaler cannot unscale the gradients of a closure. Call backward() "
+                    "yourself and then scaler.step(sampler), with no closure. Use screening="
+                    '"current", the default.'
+                )
+            self._closure_is_checked = True
+        if holds_out:
+            with holdout.two_passes(closure, list(chain.store.names)) as (loss, second_pass):
+                self._advance(second_pass)
             return loss
-        if closure is None:
-            raise RuntimeError(
-                'screening="holdout" takes a second gradient, so it needs step(closure). Where the '
-                'loop cannot pass one (GradScaler, Hugging Face Trainer), use screening="current".'
-            )
-        params = list(parameters_of(groups))
-        try:
-            loss = closures.first_pass(closure, params)
-            chain.step(groups, partial(closures.second_pass, closure, params))
-        finally:
-            closures.clear_gradients(params)
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        self._advance(None)
         return loss
+
+    def _advance(self, second_pass: Callable[[], None] | None) -> None:
+        """Read the groups once, and hand their values down to the chain."""
+        chain, members = self._chain, members_of(self.param_groups)
+        if chain.step(members, second_pass):
+            note_step(self.param_groups, chain.learned_precisions(members))
+            chain.report()
 
     def mask(self, parameter: Tensor) -> Tensor:
         """Return a bool tensor shaped like `parameter`, true where a weight is active."""
-        return self._chain.store.mask(parameter)
+        return chain_of(self).store.mask(parameter)
 
     def density(self) -> float:
         """Return the share of the sampler's parameters that is active, or of its units' cost."""
-        return self._chain.density()
+        return chain_of(self).density()
 
     def summary(self, model: nn.Module | None = None) -> str:
         """Return a table of each tensor's active weights, under the names that `model` gives.
 
         With `units` it is a table of those, and says which layers are left whole.
         """
-        if (switches := self._chain.switches) is not None:
-            return switches.units._table(switches.on)
+        chain = chain_of(self)
+        if chain.switches is not None:
+            return chain.switches.structure.table(chain.switches.on)
         named = () if model is None else model.named_parameters()
         names: dict[Tensor, str] = {parameter: name for name, parameter in named}
-        counts = self._chain.store.counts()
-        rows = [
-            (names.get(p) or name_of(self.param_groups, p), counts[p], p.numel())
-            for p in parameters_of(self.param_groups)
-        ]
-        rows.append(("total", sum(counts.values()), self._chain.total))
+        counts = chain.store.counts()
+        rows = [(names.get(p, own), counts[p], p.numel()) for p, own in chain.store.names.items()]
+        rows.append(("total", sum(counts.values()), chain.total))
         width = max(len(name) for name, _, _ in [*rows, ("tensor", 0, 0)])
         lines = [f"{'tensor':<{width}} {'active':>11} {'size':>13} {'density':>8}"]
         lines += [
@@ -233,35 +241,42 @@ class SparseSGLD(torch.optim.Optimizer):
         The chain stays the same, to rounding. A layer stays dense while that is faster. Call
         `remove()` on the result to undo this, or use it in a `with` block.
         """
-        return SparseKernels(model, self._is_screened, self._patterns)
-
-    def _is_screened(self, parameter: Tensor) -> bool:
-        mine = any(parameter is other for other in parameters_of(self.param_groups))
-        return mine and self._chain.store.is_sparse(parameter)
+        return SparseKernels(model, chain_of(self).store.is_sparse, self._patterns)
 
     def _patterns(
-        self, parameter: Tensor, pays: Callable[[int, int], bool]
+        self, parameter: Tensor, is_faster: Callable[[int, int], bool]
     ) -> tuple[Tensor, Tensor] | None:
-        return self._chain.patterns(self.param_groups, parameter, pays)
+        return chain_of(self).patterns(members_of(self.param_groups), parameter, is_faster)
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that the chain needs to go on bit for bit; it loads with `weights_only`."""
         self._chain.require_whole_step()
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
-        shaped = self.steps == 0 or distributed.is_distributed()
-        saved = checkpoint.write(self._chain, self.param_groups, shaped)
+        shaped = self.steps == 0 or is_distributed()
+        saved = checkpoint.write(chain_of(self), self.param_groups, shaped)
         for edit in self._optimizer_state_dict_post_hooks.values():
             saved = edit(self, saved) or saved
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from `state_dict`, settings included. An unfit one is refused, with no change."""
+        """Go on from `state_dict`, settings included. A bad one is refused, with no change."""
+        # torch's own method would cast masks and indices to each parameter's dtype.
         self._chain.require_whole_step()
-        chain = checkpoint.read(state_dict, self.param_groups, self._chain)
-        # torch would cast the state to each parameter's dtype, so it gets only the groups.
-        super().load_state_dict({"state": {}, "param_groups": checkpoint.groups_in(state_dict)})
+        saved = dict(state_dict)
+        for edit in self._optimizer_load_state_dict_pre_hooks.values():
+            saved = edit(self, saved) or saved
+        chain = checkpoint.read(saved, self.param_groups, chain_of(self))
+        self.param_groups = [
+            {key: own[key] for key in ("param_names",) if key in own}
+            | copy.deepcopy(stored)
+            | {"params": own["params"]}
+            for own, stored in zip(self.param_groups, checkpoint.groups_in(saved), strict=True)
+        ]
         self._chain = chain
+        start.take_parameters(chain, self.param_groups)
+        for hook in self._optimizer_load_state_dict_post_hooks.values():
+            hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
         header = checkpoint.header(self._chain, self.param_groups)
@@ -276,7 +291,13 @@ class SparseSGLD(torch.optim.Optimizer):
         if header is not None:
             self._chain, self._started = checkpoint.chain_from(header, units), True
             self.state = entries
-            self._chain.measure(self.param_groups)
+            start.take_parameters(self._chain, self.param_groups)
+
+
+def chain_of(sampler: SparseSGLD) -> Chain:
+    """Return a sampler's chain, once that has followed any changes to its groups and its state."""
+    start.follow(sampler._chain, sampler.param_groups)
+    return sampler._chain
 
 
 def sampler_inside(optimizer: Any) -> SparseSGLD:

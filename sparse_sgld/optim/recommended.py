@@ -11,10 +11,9 @@ from sparse_sgld._checks import check_number
 from sparse_sgld._rules.cycles import COLD, WARM_FROM
 from sparse_sgld.likelihoods import is_noise
 
+from .groups import LEARN, Group, names_of
 from .initial_weights import Origin, origins_of
-from .learned_prior import LEARN
 from .start import check_parameter
-from .store import Group
 
 LARGEST_LR = 0.02
 DENSE_SHARE = 0.05  # of the budget, for the smallest tensors
@@ -28,8 +27,8 @@ def groups_for(
 ) -> list[Group]:
     groups = _single_groups(params)
     tensors = [item[1] if isinstance(item, tuple) else item for g in groups for item in g["params"]]
-    for tensor in tensors:
-        check_parameter([{"params": tensors}], tensor)
+    for tensor, name in names_of([{"params": tensors}]).items():
+        check_parameter(tensor, name)
     # Cold weights fit a regression's data too well to tell how large its noise is.
     temperature = overrides.get("temperature", 1 if any(map(is_noise, tensors)) else COLD)
     temperature = check_number("temperature", temperature, "[0, inf)")

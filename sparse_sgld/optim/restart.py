@@ -6,10 +6,8 @@ from torch import Tensor
 from sparse_sgld import _shards
 from sparse_sgld._rules import draws
 
-from . import plan
 from .chain import Chain
 from .initial_weights import Origin
-from .store import Group, parameters_of
 
 KEPT_SIZE = 0.5
 # A convolution's features take long to learn, so all of its weights stay, and a little larger.
@@ -18,13 +16,13 @@ CHUNK = 2**20
 
 
 @torch.no_grad()
-def restart(chain: Chain, groups: list[Group], origins: list[Origin]) -> None:
+def restart(chain: Chain, origins: list[Origin]) -> None:
     """Disturb every tensor that the run trains from scratch, and let the budget fall anew.
 
     A tensor that came trained is left alone: it would lose what the run cannot teach it again.
     """
-    key, entries = plan.key_of_step(chain.seed, chain.steps), {}
-    for number, (parameter, origin) in enumerate(zip(parameters_of(groups), origins, strict=True)):
+    key, entries = chain.key, {}
+    for number, (parameter, origin) in enumerate(zip(chain.store.names, origins, strict=True)):
         if parameter.requires_grad and parameter.numel() and not origin.trained:
             _disturb(parameter, origin, key, number)
             entries[parameter] = {"sparse": chain.store.is_sparse(parameter)}

@@ -11,10 +11,10 @@ from torch.optim.lr_scheduler import LRScheduler
 from sparse_sgld._checks import check_flag, check_integer
 from sparse_sgld._rules.cycles import COLD, WARM_FROM, Cycles, usual_cycles
 
+from .groups import parameters_of
 from .initial_weights import Origin, origins_of
-from .optimizer import SparseSGLD, sampler_inside
+from .optimizer import SparseSGLD, chain_of, sampler_inside
 from .restart import restart
-from .store import parameters_of
 
 FORMAT_VERSION = 1
 
@@ -54,7 +54,7 @@ class SamplingSchedule(LRScheduler):
     def __init__(self, sampler: SparseSGLD, total_steps: int, cycles: int | None = None) -> None:
         sampler = sampler_inside(sampler)
         total_steps = check_integer("total_steps", total_steps, 1)
-        chain, groups = sampler._chain, sampler.param_groups
+        chain, groups = chain_of(sampler), sampler.param_groups
         warm = any(g.get("initial_temperature", g["temperature"]) >= WARM_FROM for g in groups)
         if cycles is None:
             cycles = usual_cycles(total_steps, chain.total, chain.settings.num_data, warm)
@@ -88,7 +88,7 @@ class SamplingSchedule(LRScheduler):
             self._require_every_step()
         self._step_count = 1  # accelerate stops calling a scheduler once this passes `total_steps`
         self.last_epoch = self.optimizer.steps
-        self._admit_new_groups()
+        self._note_initial_values()
         self._begin_cycle()
         size, samples = self._cycles.phase(self.last_epoch)
         for group in self.optimizer.param_groups:
@@ -100,7 +100,7 @@ class SamplingSchedule(LRScheduler):
     def get_lr(self) -> list[float | Tensor]:
         return [group["lr"] for group in self.optimizer.param_groups]
 
-    def _admit_new_groups(self) -> None:
+    def _note_initial_values(self) -> None:
         """What the groups started from stays in them, and so in the sampler's checkpoints."""
         groups = self.optimizer.param_groups
         if all("origins" in group for group in groups):
@@ -113,11 +113,11 @@ class SamplingSchedule(LRScheduler):
 
     def _begin_cycle(self) -> None:
         """Restart one step into a cycle: the sample that ends the last is collected after this."""
-        chain, groups = self.optimizer._chain, self.optimizer.param_groups
+        chain, groups = chain_of(self.optimizer), self.optimizer.param_groups
         start, landing = self._cycles.fall(max(chain.steps - 1, 0))
         if chain.steps - 1 == start > chain.settings.fall_step:
             chain.require_whole_step()
-            restart(chain, groups, [Origin(*each) for g in groups for each in g["origins"]])
+            restart(chain, [Origin(*each) for g in groups for each in g["origins"]])
         chain.settings.fall_step, chain.settings.density_steps = start, landing - start
 
     def state_dict(self) -> dict[str, Any]:

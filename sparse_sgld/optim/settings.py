@@ -1,17 +1,13 @@
-"""The sampler's arguments, and their allowed ranges."""
+"""The arguments of the sampler that hold for the whole model, and their allowed ranges."""
 
 import dataclasses
-from typing import Any
 
 from sparse_sgld._checks import check_choice, check_flag, check_integer, check_number
-
-from .learned_prior import LEARN
+from sparse_sgld._rules.budget import Budget
 
 
 @dataclasses.dataclass
 class Settings:
-    """The arguments that hold for the whole model."""
-
     num_data: int
     u: float
     density: float | None
@@ -36,43 +32,9 @@ class Settings:
         self.fall_from = check_number("fall_from", self.fall_from, "[0, 1]")
         self.fall_step = check_integer("fall_step", self.fall_step, 0)
 
-
-def checked_group(group: dict[str, Any]) -> dict[str, Any]:
-    """Return a group's options as plain Python values, which load with `weights_only=True`."""
-    for name in (*(field.name for field in dataclasses.fields(Settings)), "seed"):
-        if name in group:
-            raise ValueError(
-                f"{name} holds for the whole model: pass it to SparseSGLD, not in a parameter group"
-            )
-    if group.get("weight_decay"):
-        raise ValueError(
-            "weight_decay is not a SparseSGLD option: the prior does its work, so set "
-            "slab_precision = weight_decay * num_data"
-        )
-    screen, spike, sparse = group["screen"], group["spike_precision"], group["sparse"]
-    try:
-        if hasattr(screen, "__index__"):
-            screen = check_integer("screen", screen, 1)
-        else:
-            screen = check_number("screen", screen, "(0, 1]")
-    except (TypeError, ValueError) as error:
-        raise type(error)(
-            f"screen must be a fraction in (0, 1] or an integer count of at least 1, got {screen!r}"
-        ) from None
-    if isinstance(slab := group["slab_precision"], str):
-        if slab != LEARN:
-            raise TypeError(f'slab_precision must be a number above 0 or "learn", got {slab!r}')
-    else:
-        slab = check_number("slab_precision", slab, "(0, inf)")
-    if spike is not None:
-        spike = check_number("spike_precision", spike, "(0, inf)")
-    return {
-        "lr": check_number("lr", group["lr"], "[0, inf)"),
-        "momentum": check_number("momentum", group["momentum"], "[0, 1)"),
-        "precondition": check_flag("precondition", group["precondition"]),
-        "temperature": check_number("temperature", group["temperature"], "[0, inf)"),
-        "slab_precision": slab,
-        "spike_precision": spike,
-        "screen": screen,
-        "sparse": None if sparse is None else check_flag("sparse", sparse),
-    }
+    def budget(self, total: int, dense: int = 0) -> Budget | None:
+        """Return the budget for `total` weights or costs, of which `dense` are never screened."""
+        if self.density is None:
+            return None
+        landing = self.fall_step + self.density_steps
+        return Budget(self.fall_from, self.density, self.fall_step, landing, total, dense)

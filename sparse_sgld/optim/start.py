@@ -1,5 +1,6 @@
 """Which weights are active when a parameter joins the sampler."""
 
+import operator
 import warnings
 
 import torch
@@ -12,52 +13,86 @@ from sparse_sgld._rules.draws import MAX_TENSOR_SIZE
 from sparse_sgld._rules.screening import room
 
 from .chain import Chain
-from .store import Group, Store, name_of
+from .groups import Group, names_of, parameters_of
+from .store import Store
 
 
-def admit(chain: Chain, groups: list[Group], new: list[Group]) -> None:
+def add_groups(chain: Chain, groups: list[Group], new: list[Group]) -> None:
     """Give the parameters of the `new` groups their first state, or refuse and change nothing."""
-    entries, store, first = {}, chain.store, len(new) == len(groups)
+    entries, store, first, names = {}, chain.store, len(new) == len(groups), names_of(groups)
     if chain.switches is not None:
-        chain.switches.check(chain.settings, groups)
+        chain.switches.check(chain.settings, set(names), any(group["sparse"] for group in groups))
     for group in new:
         for parameter in group["params"]:
-            check_parameter(groups, parameter)
-            usually = parameter.dim() >= 2 and chain.switches is None
-            sparse = usually if group["sparse"] is None else group["sparse"]
-            entries[parameter] = _first_entry(parameter, sparse, chain.settings.init)
+            check_parameter(parameter, names[parameter])
+            entries[parameter] = _first_entry(chain, group, parameter, chain.settings.init)
         _warn_of_weight_norm(group, entries)
         if chain.settings.init == "nonzero":
             _refuse_hidden_zeros(group)
     store.enter(entries)
+    take_parameters(chain, groups)
     try:
-        chain.measure(groups)
         if chain.budget is not None:
             _check_budget(chain.budget, _frozen(store) if first else 0)
     except ValueError:
         for parameter in entries:
             del store.entries[parameter]
-        chain.measure(groups[: -len(new)])
+        take_parameters(chain, groups[: -len(new)])
         raise
     if chain.switches is not None:
         if first:
             chain.switches.start(chain.settings, store)
         return
-    counts = store.counts()
     if chain.settings.init == "nonzero":
+        counts = store.counts()
         _warn_if_nothing_is_zero({p: counts[p] for p in entries if entries[p]["sparse"]})
         if first:  # or the network would fill up, only to be thinned again
             chain.settings.fall_from = chain.density()
-    if chain.budget is not None and sum(counts.values()) > chain.budget.at(chain.steps):
-        store.enter(_cut(chain.budget, chain.steps, store, entries))
-    with torch.no_grad():
-        for parameter in entries:
-            if "active" in (entry := store.entries[parameter]):
-                own = _shards.local(parameter)
-                own.masked_fill_(~mask_of(own, entry), 0)
+    _fit_budget(chain, entries)
 
 
-def check_parameter(groups: list[Group], parameter: Tensor) -> None:
+def take_parameters(chain: Chain, groups: list[Group]) -> None:
+    """Tell the chain which parameters it has. Each must already have its state."""
+    chain.store.unpack()
+    chain.store.names = names_of(groups)
+    chain.measure()
+
+
+def follow(chain: Chain, groups: list[Group]) -> None:
+    """Start anew any parameter whose state was deleted, or that took another's place in a group.
+
+    After the first step, its zeros are taken to be its inactive weights.
+    """
+    params, store = list(parameters_of(groups)), chain.store
+    are_same = len(params) == len(store.names) and all(map(operator.is_, params, store.names))
+    if are_same and all(map(store.has_state, params)):
+        return
+    entries, names, init = {}, names_of(groups), "nonzero" if chain.steps else chain.settings.init
+    for group in groups:
+        for parameter in (p for p in group["params"] if not store.has_state(p)):
+            check_parameter(parameter, names[parameter])
+            entries[parameter] = _first_entry(chain, group, parameter, init)
+    store.enter(entries)
+    take_parameters(chain, groups)
+    if chain.switches is not None:
+        chain.switches.set(chain.switches.on, store, set(entries))
+    else:
+        _fit_budget(chain, entries)
+
+
+@torch.no_grad()
+def _fit_budget(chain: Chain, new: dict[Tensor, Entry]) -> None:
+    """Cut the new tensors if the budget is exceeded, and zero their inactive weights."""
+    store, budget = chain.store, chain.budget
+    if budget is not None and sum(store.counts().values()) > budget.at(chain.steps):
+        store.enter(_cut(budget, chain.steps, store, new))
+    for parameter in new:
+        if "active" in (entry := store.entries[parameter]):
+            own = _shards.local(parameter)
+            own.masked_fill_(~mask_of(own, entry), 0)
+
+
+def check_parameter(parameter: Tensor, name: str) -> None:
     if torch.nn.parameter.is_lazy(parameter):
         raise ValueError("a lazy parameter has no shape yet: run one forward pass first")
     problem = _shards.problem_with(parameter)
@@ -70,7 +105,7 @@ def check_parameter(groups: list[Group], parameter: Tensor) -> None:
     elif parameter.numel() > MAX_TENSOR_SIZE:
         problem = f"has more than {MAX_TENSOR_SIZE:,} weights: split it into several tensors"
     if problem:
-        raise ValueError(f"SparseSGLD cannot sample {name_of(groups, parameter)}, which {problem}")
+        raise ValueError(f"SparseSGLD cannot sample {name}, which {problem}")
 
 
 def _warn_of_weight_norm(group: Group, entries: dict[Tensor, Entry]) -> None:
@@ -106,7 +141,9 @@ def _warn_if_nothing_is_zero(counts: dict[Tensor, int]) -> None:
         )
 
 
-def _first_entry(parameter: Tensor, sparse: bool, init: str) -> Entry:
+def _first_entry(chain: Chain, group: Group, parameter: Tensor, init: str) -> Entry:
+    usually = parameter.dim() >= 2 and chain.switches is None
+    sparse = usually if group["sparse"] is None else group["sparse"]
     entry: Entry = {"sparse": sparse}
     if sparse and init == "nonzero":
         entry["active"] = (_shards.local(parameter) != 0).reshape(-1).nonzero().view(-1)

@@ -15,7 +15,7 @@ from sparse_sgld._kernels.entries import Entry
 from sparse_sgld._rules import langevin
 
 from .chain import Chain
-from .store import Group
+from .groups import Group
 
 
 @torch.no_grad()

@@ -1,10 +1,11 @@
 """The switches of whole units, and the part of a step that is theirs.
 
-Each step notes θ·gradient at the weights that read each unit. Every few steps the host chooses the
-units by those notes, and the weights that read a unit become active or inactive together.
+Each step records θ·gradient at the weights that read each unit. Every few steps the host chooses the
+units by those records, and the weights that read a unit become active or inactive together.
 """
 
 import math
+from collections.abc import Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +15,12 @@ from torch import Tensor
 from sparse_sgld._kernels.entries import FIELDS, Entry, spread_out
 from sparse_sgld._rules import draws
 from sparse_sgld._rules import units as rules
-from sparse_sgld._rules.budget import Budget
 from sparse_sgld._rules.units import Flags, Values
-from sparse_sgld.pruning.units import Reader, Units
+from sparse_sgld.pruning.units import Reader, Units, structure_of
 
+from .groups import Member
 from .settings import Settings
-from .store import Group, Store, parameters_of
+from .store import Store
 
 # Units go a few at a time, so that the scores of the rest can follow. But each change costs about
 # as much as a step, and off the CPU a wait.
@@ -27,72 +28,67 @@ CHOICES_IN_A_FALL, LONGEST_WAIT = 40, 25
 MEMORY = 0.7  # the share of a score that outlasts a choice
 
 
-class Note(NamedTuple):
+class Observation(NamedTuple):
     """At each position of the readers that had a gradient: θ·gradient, and |gradient|²/ρ₀."""
 
     readers: list[int]
     values: Tensor
 
 
-class Switches:
+class UnitSwitches:
     def __init__(self, units: Units) -> None:
-        self.units, size = units, units._size
+        self.units, self.structure = units, structure_of(units)
+        self.are_scheduled = False  # by an `InputSchedule`, so that a step leaves them alone
+        size = self.structure.size
         self.on = np.ones(size, bool)
-        self.full = units._costs.total(self.on)
+        self.full = self.structure.costs.total(self.on)
         self._total, self._mass = np.zeros((2, size))  # of each unit's decayed mean square
-        self._notes: list[Note] = []
+        self._observations: list[Observation] = []
 
     def density(self) -> float:
-        return self.units._costs.total(self.on) / self.full
+        return self.structure.costs.total(self.on) / self.full
 
-    def budget(self, s: Settings) -> Budget | None:
-        if s.density is None:
-            return None
-        return Budget(
-            s.fall_from, s.density, s.fall_step, s.fall_step + s.density_steps, self.full, 0
-        )
-
-    def check(self, settings: Settings, groups: list[Group]) -> None:
+    def check(self, settings: Settings, held: set[Tensor], any_sparse: bool) -> None:
         """Refuse a sampler that these units cannot work with."""
-        units, held = self.units, set(parameters_of(groups))
+        units = self.structure
         if settings.screening != "current" or not settings.boost:
             raise ValueError("units have a score of their own: leave screening and boost unset")
-        if any(group["sparse"] for group in groups):
+        if any_sparse:
             raise ValueError("with units, no single weight is screened: drop sparse=True")
-        for reader in units._readers:
+        for reader in units.readers:
             if reader.weight not in held:
                 raise ValueError(
                     f"the sampler does not hold the weight of {reader.name}, which reads units. "
                     "Build Units on the sampler's own model, and name in ignore= what is left out."
                 )
-        dearest = rules.best_of_each(units._layers, units._costs.marginal(self.on | True))
-        least, budget = units._costs.total(dearest), self.budget(settings)
+        costliest = rules.best_of_each(units.layers, units.costs.marginal(self.on | True))
+        least, budget = units.costs.total(costliest), settings.budget(self.full)
         if budget is not None and least > budget.final:
             raise ValueError(
                 f"density={settings.density} cannot be met: with one unit in each layer, "
-                f"{least / self.full:.2%} of the {units._cost} remain. Choose a larger density.\n"
-                + units._obstacles()
+                f"{least / self.full:.2%} of the {units.cost} remain. Choose a larger density.\n"
+                + units.obstacles()
             )
 
     def start(self, settings: Settings, store: Store) -> None:
         """Set the switches as `init` says. A budget that starts low cuts each layer alike."""
-        units, squares = self.units, self.units._squares()
-        merit = np.zeros(len(squares))
-        for _, members in units._families.values():
-            merit[members] = (squares[members].argsort(kind="stable").argsort() + 1) / len(members)
+        units, squares = self.structure, self.structure.squares()
+        ranking = np.zeros(len(squares))
+        for _, family in units.families.values():
+            ranking[family] = (squares[family].argsort(kind="stable").argsort() + 1) / len(family)
         on = {"full": self.on, "nonzero": squares > 0, "empty": ~self.on}[settings.init]
-        on = on | rules.best_of_each(units._layers, merit)
+        on = on | rules.best_of_each(units.layers, ranking)
         if settings.init == "nonzero":
-            settings.fall_from = units._costs.total(on) / self.full
-        budget = self.budget(settings)
-        if budget is not None and units._costs.total(on) > budget.at(0):
-            on &= rules.within(budget.at(0), merit * on, units._costs, units._layers)
+            settings.fall_from = units.costs.total(on) / self.full
+        budget = settings.budget(self.full)
+        if budget is not None and units.costs.total(on) > budget.at(0):
+            on &= rules.within(budget.at(0), ranking * on, units.costs, units.layers)
         self.set(on, store, set())
 
-    def note(self, settings: Settings, groups: list[Group]) -> Note | None:
+    def observe(self, settings: Settings, members: list[Member]) -> Observation | None:
         """Look at the gradient, before the weights move. Nothing is kept until `step`."""
-        spikes, readers, values = _spike_precisions(settings, groups), [], []
-        for number, reader in enumerate(self.units._readers):
+        spikes, readers, values = _spike_precisions(settings, members), [], []
+        for number, reader in enumerate(self.structure.readers):
             if (gradient := reader.weight.grad) is not None and reader.weight.requires_grad:
                 gradient = gradient.to(torch.promote_types(gradient.dtype, torch.float32))
                 slope = reader.summed(reader.weight * gradient)
@@ -100,23 +96,23 @@ class Switches:
                 readers.append(number)
                 values.append(torch.stack([slope, pull]).float())
         return (
-            Note(readers, torch.cat([x.to(values[0].device) for x in values], 1))
+            Observation(readers, torch.cat([x.to(values[0].device) for x in values], 1))
             if values
             else None
         )
 
     def step(
         self,
-        note: Note | None,
+        observed: Observation | None,
         settings: Settings,
-        groups: list[Group],
+        members: list[Member],
         store: Store,
         key: tuple[int, int],
         steps: int,
     ) -> None:
-        """Keep the note of step number `steps`, and choose the units if that is due."""
-        self._notes += [] if note is None else [note]
-        budget, wait = self.budget(settings), LONGEST_WAIT
+        """Keep the observation of step number `steps`, and choose the units if that is due."""
+        self._observations += [] if observed is None else [observed]
+        budget, wait = settings.budget(self.full), LONGEST_WAIT
         if budget is not None and steps <= budget.landing:
             wait = min(max(settings.density_steps // CHOICES_IN_A_FALL, 1), LONGEST_WAIT)
         is_due = (steps - (budget.landing if budget else 0)) % wait == 0
@@ -125,56 +121,58 @@ class Switches:
         )
         if is_due or is_late:
             before = self.on
-            self.set(self._chosen(settings, groups, key, steps), store, set())
-            self._propose(self.on & ~before, settings, groups, key)
+            self.set(self._chosen(settings, members, key, steps), store, set())
+            self._propose(self.on & ~before, settings, members, key)
             self._total, self._mass = MEMORY * self._total, MEMORY * self._mass
 
-    def _read_notes(self) -> None:
+    def _read_observations(self) -> None:
         size = len(self.on)
-        for note in self._notes:
-            values = note.values.cpu().numpy().astype(float)
+        for observed in self._observations:
+            values = observed.values.cpu().numpy().astype(float)
             if np.isfinite(values).all():  # off the CPU, such a step was skipped without a word
-                owners = np.concatenate([self.units._readers[i].owners for i in note.readers])
+                owners = np.concatenate(
+                    [self.structure.readers[i].owners for i in observed.readers]
+                )
                 slope, pull = (np.bincount(owners, row, size + 1)[:size] for row in values)
                 # Under the spike's proposal, the mean of (θ·gradient)² is |gradient|²/ρ₀.
                 self._total += np.where(self.on, slope**2, pull)
                 self._mass += np.bincount(owners, None, size + 1)[:size] > 0
-        self._notes = []
+        self._observations = []
 
     def _chosen(
-        self, settings: Settings, groups: list[Group], key: tuple[int, int], steps: int
+        self, settings: Settings, members: list[Member], key: tuple[int, int], steps: int
     ) -> Flags:
-        self._read_notes()
-        units, budget = self.units, self.budget(settings)
+        self._read_observations()
+        units, budget = self.structure, settings.budget(self.full)
         stream = draws.stream(*key, 0, draws.UNIT)
         coin = draws.logistic(draws.bits(torch.arange(len(self.on), device="cpu"), *stream)).numpy()
-        # A unit that no gradient has spoken of stays as it is, if the budget lets it.
+        # A unit that has had no gradient stays as it is, if the budget lets it.
         square: Values = np.where(self.on, np.inf, -np.inf)
         np.divide(self._total, self._mass, square, where=self._mass > 0)
-        temperature = max(group["temperature"] for group in groups)
-        merit = rules.score(square, coin, settings.num_data, temperature)
-        merit = merit / units._costs.marginal(self.on)
+        temperature = max(member.temperature for member in members)
+        ranking = rules.score(square, coin, settings.num_data, temperature)
+        ranking = ranking / units.costs.marginal(self.on)
         if budget is not None:
-            return rules.within(budget.at(steps), merit, units._costs, units._layers)
-        # The prior charges for a unit as for the weights that make up the same share of the cost.
-        weights = sum(parameter.numel() for parameter in parameters_of(groups))
-        price = settings.u * math.log(weights) * weights / self.full
-        return (merit > price) | rules.best_of_each(units._layers, merit)
+            return rules.within(budget.at(steps), ranking, units.costs, units.layers)
+        # The prior penalises a unit as it would the weights that make up the same share of the cost.
+        weights = sum(member.parameter.numel() for member in members)
+        penalty = settings.u * math.log(weights) * weights / self.full
+        return (ranking > penalty) | rules.best_of_each(units.layers, ranking)
 
     def reopen(self, disturbed: set[Tensor], store: Store) -> None:
         """Switch on the units that only `disturbed` weights read. All of those are now active."""
-        self._read_notes()
+        self._read_observations()
         stays = np.zeros(len(self.on) + 1, bool)
-        for reader in self.units._readers:
+        for reader in self.structure.readers:
             stays[reader.owners] |= reader.weight not in disturbed
         self._total, self._mass = self._total * stays[:-1], self._mass * stays[:-1]
         self.set(self.on | ~stays[:-1], store, disturbed)
 
     @torch.no_grad()
-    def set(self, on: Flags, store: Store, stale: set[Tensor]) -> None:
+    def set(self, on: Flags, store: Store, stale: Set[Tensor]) -> None:
         """Make the readers' entries follow `on`: of those that it changes, and of the `stale`."""
         changed, entries = np.append(on != self.on, False), {}
-        for reader in self.units._readers:
+        for reader in self.structure.readers:
             if changed[reader.owners].any() or reader.weight in stale:
                 mask = _mask(reader, np.append(on, True))
                 entries[reader.weight] = _masked(store.entry(reader.weight), mask)
@@ -187,21 +185,21 @@ class Switches:
 
     @torch.no_grad()
     def _propose(
-        self, born: Flags, settings: Settings, groups: list[Group], key: tuple[int, int]
+        self, added: Flags, settings: Settings, members: list[Member], key: tuple[int, int]
     ) -> None:
         """Draw from the spike the weights that read the units that have come back."""
-        spikes, born = _spike_precisions(settings, groups), np.append(born, False)
-        numbers = {parameter: number for number, parameter in enumerate(parameters_of(groups))}
-        for reader in self.units._readers:
-            if born[reader.owners].any():
-                weight, mask = reader.weight, _mask(reader, born)
+        spikes, added = _spike_precisions(settings, members), np.append(added, False)
+        numbers = {member.parameter: number for number, member in enumerate(members)}
+        for reader in self.structure.readers:
+            if added[reader.owners].any():
+                weight, mask = reader.weight, _mask(reader, added)
                 stream = draws.stream(*key, numbers[weight], draws.SPIKE)
                 fresh = draws.normal(draws.bits(mask.reshape(-1).nonzero().view(-1), *stream))
                 weight[mask] = (fresh / math.sqrt(spikes[weight])).to(weight.dtype)
 
     def state(self) -> dict[str, Any]:
         """Return plain lists, which a checkpoint's header can hold."""
-        self._read_notes()
+        self._read_observations()
         lists = {"on": self.on, "total": self._total, "mass": self._mass}
         return {"cost": self.full, **{name: values.tolist() for name, values in lists.items()}}
 
@@ -214,12 +212,12 @@ class Switches:
                 f"this sampler {len(self.on):,} that cost {self.full:,}. Build Units with the same "
                 "arguments, and an example of the same shape."
             )
-        self.on, self._notes = np.array(state["on"], bool), []
+        self.on, self._observations = np.array(state["on"], bool), []
         self._total, self._mass = np.array(state["total"], float), np.array(state["mass"], float)
 
 
-def _spike_precisions(settings: Settings, groups: list[Group]) -> dict[Tensor, float]:
-    return {p: g["spike_precision"] or settings.num_data for g in groups for p in g["params"]}
+def _spike_precisions(settings: Settings, members: list[Member]) -> dict[Tensor, float]:
+    return {each.parameter: each.spike_precision or settings.num_data for each in members}
 
 
 def _mask(reader: Reader, flags: Flags) -> Tensor:

@@ -39,7 +39,7 @@ class Evaluation(nn.Module):
     def forward(self, group: Sequence[Call], fold: Fold, results: list[Any]) -> int:
         """Fold the outputs of some batches into `results`, and return the last one's bytes."""
         for place, call in enumerate(group):
-            output = self.likelihood._read(self.model(*call.args, **call.kwargs))
+            output = self.likelihood.read(self.model(*call.args, **call.kwargs))
             results[place] = fold(results[place], output, call.y)
         return output.nbytes
 

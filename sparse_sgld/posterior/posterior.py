@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from sparse_sgld._checks import check_number
-from sparse_sgld._files import PathLike
+from sparse_sgld._files import PathLike, damaged
 from sparse_sgld._modules import unwrap
 from sparse_sgld.likelihoods import Gaussian, Likelihood, widened
+from sparse_sgld.optim.groups import parameters_of
 from sparse_sgld.optim.optimizer import SparseSGLD, sampler_inside
 from sparse_sgld.optim.schedule import SamplingSchedule, schedule_among
-from sparse_sgld.optim.store import parameters_of
 from sparse_sgld.pruning import Units
 
 from . import storage, trust, weights
@@ -46,6 +46,9 @@ class Posterior:
             are kept with each sample. None reads logits with their classes last.
         schedule: A `SamplingSchedule`, which then says when a sample is due, after `burn_in`.
     """
+
+    _likelihood: Likelihood | None = None  # the first release pickled neither of these
+    _schedule: SamplingSchedule | None = None
 
     def __init__(
         self,
@@ -167,7 +170,7 @@ class Posterior:
         reader = self._reader()
 
         def fold(total: Tensor | None, output: Tensor, _: Any) -> Tensor:
-            probabilities = reader._probabilities(output)
+            probabilities = reader.probabilities(output)
             return probabilities if total is None else total.add_(probabilities)
 
         return self._fold(x, None, batch_size, fold, lambda total: [total.div_(len(self))])[0]
@@ -178,13 +181,13 @@ class Posterior:
         reader = self._reader()
 
         def fold(totals: Any, output: Tensor, _: Any) -> Any:
-            probabilities = reader._probabilities(output)
-            terms = probabilities, reader._entropy(probabilities)
+            probabilities = reader.probabilities(output)
+            terms = probabilities, reader.entropy(probabilities)
             return terms if totals is None else tuple(map(Tensor.add_, totals, terms))
 
         def finish(totals: Sequence[Tensor]) -> Sequence[Tensor]:
             mean, own_entropy = (total / len(self) for total in totals)
-            entropy = reader._entropy(mean)
+            entropy = reader.entropy(mean)
             return mean, entropy, (entropy - own_entropy).clamp(min=0)
 
         return Uncertainty(*self._fold(x, None, batch_size, fold, finish))
@@ -198,7 +201,7 @@ class Posterior:
         def fold(total: Tensor | None, output: Tensor, labels: Tensor | None) -> Tensor:
             if labels is None:
                 raise ValueError("log_likelihood needs targets: pass y, or batches of (inputs, y)")
-            density = reader._log_density(output, labels)
+            density = reader.log_density(output, labels)
             return density if total is None else total.logaddexp(density)
 
         return self._fold(x, y, batch_size, fold, lambda total: [total - math.log(len(self))])[0]
@@ -228,7 +231,7 @@ class Posterior:
 
         def mean_and_noise(output: Tensor) -> Tensor:
             mean, log_std = (
-                gaussian._mean_and_log_std(output) if gaussian else (widened(output), None)
+                gaussian.mean_and_log_std(output) if gaussian else (widened(output), None)
             )
             if log_std is None or noise_std is not None:
                 return torch.stack([mean, torch.full_like(mean, noise_std or 0)])
@@ -249,7 +252,7 @@ class Posterior:
 
         The R-hat of an output that never varies is NaN.
         """
-        read = self._reader()._probabilities if classes else widened
+        read = self._reader().probabilities if classes else widened
         # In float32, probabilities soon reach 1.
         outputs = self._stacked(x, batch_size, lambda output: read(output.cpu().double()))
         return diagnose(outputs, self.chains)
@@ -336,12 +339,12 @@ class Posterior:
         )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Take the samples and the settings of `state_dict`. An unfit one changes nothing."""
+        """Take the samples and the settings of `state_dict`. A bad one changes nothing."""
         samples, collection, likelihood = storage.decode(state_dict, self._model, self._likelihood)
         try:
             self._collection = Collection(**collection)
         except TypeError as error:
-            raise storage.damaged(str(error)) from error
+            raise damaged("posterior", str(error)) from error
         self._samples, self._likelihood = samples, likelihood
         self._shapes = shapes_of(self._model, likelihood)
 

@@ -54,13 +54,13 @@ class Assumed(Categorical):
         logits = widened(logits if logits.dim() > 1 else logits.unsqueeze(-1))
         return logits if logits.shape[-1] > 1 else torch.cat([torch.zeros_like(logits), logits], -1)
 
-    def _log_density(self, output: Tensor, y: Tensor) -> Tensor:
+    def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         if y.is_floating_point():
             raise ValueError(
                 "for targets that are not class numbers, give Posterior a likelihood, such as "
                 "likelihoods.Gaussian() or Bernoulli()"
             )
-        return super()._log_density(output, y)
+        return super().log_density(output, y)
 
 
 def quantile(means: Tensor, level: float, noise: Tensor | None) -> Tensor:

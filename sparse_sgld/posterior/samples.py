@@ -1,5 +1,6 @@
 """One sample of a model, held sparse on the CPU."""
 
+import math
 import sys
 from dataclasses import dataclass
 
@@ -8,8 +9,8 @@ from torch import Tensor, nn
 
 from sparse_sgld import _shards
 from sparse_sgld.optim import temperature
-from sparse_sgld.optim.optimizer import SparseSGLD
-from sparse_sgld.optim.store import parameters_of
+from sparse_sgld.optim.groups import parameters_of
+from sparse_sgld.optim.optimizer import SparseSGLD, chain_of
 
 Shapes = dict[str, tuple[int, ...]]
 OF_LIKELIHOOD = "likelihood:"  # before the names of its parameters
@@ -48,7 +49,7 @@ class Sample:
     tensors: dict[str, Stored]
     chain: int
     step: int
-    temperatures: tuple[float, float]  # asked for and measured; NaN where unknown
+    temperatures: tuple[float, float] = math.nan, math.nan  # asked for and measured, if known
 
 
 def tensors_of(model: nn.Module, likelihood: nn.Module | None = None) -> dict[str, Tensor]:
@@ -103,5 +104,5 @@ def take(live: dict[str, Tensor], sampler: SparseSGLD, previous: Sample | None) 
         unchanged = previous is not None and stored.equals(previous.tensors[name])
         tensors[name] = previous.tensors[name] if previous and unchanged else stored
     return Sample(
-        tensors, 0, sampler.steps, temperature.temperatures(sampler._chain, sampler.param_groups)
+        tensors, 0, sampler.steps, temperature.temperatures(chain_of(sampler), sampler.param_groups)
     )

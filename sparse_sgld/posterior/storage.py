@@ -2,22 +2,19 @@
 
 import json
 import math
-from pathlib import Path
 from typing import Any
 
-import safetensors.torch
 import torch
-from safetensors import SafetensorError, safe_open
 from torch import Tensor, nn
 
-from sparse_sgld._files import PathLike, atomic_write
+from sparse_sgld._files import PathLike, check_version, damaged, read_tensors, write_tensors
 from sparse_sgld.likelihoods import Likelihood
 
 from .predictive import KINDS
 from .samples import Sample, Shapes, Stored, check_architecture, shapes_of
 
 FORMAT_VERSION = 2
-_KEY = "sparse_sgld.posterior"
+KIND = "posterior"
 
 
 def encode(
@@ -55,7 +52,7 @@ def description(likelihood: Likelihood | None) -> dict[str, Any] | None:
     if likelihood is None:
         return None
     kind = next(name for name, kind in KINDS.items() if isinstance(likelihood, kind))
-    return {"kind": kind, "arguments": likelihood._arguments()}
+    return {"kind": kind, "arguments": likelihood.arguments()}
 
 
 def decode(
@@ -64,11 +61,7 @@ def decode(
     """Return the samples, the collection settings and, unless one is given, the likelihood."""
     try:
         header, tensors = json.loads(saved["header"]), saved["tensors"]
-        if header["format_version"] > FORMAT_VERSION:
-            raise ValueError(
-                f"the posterior has format version {header['format_version']}, and this release "
-                f"reads up to {FORMAT_VERSION}: upgrade sparse_sgld"
-            )
+        check_version(KIND, header["format_version"], FORMAT_VERSION)
         if likelihood is None and (stored := header.get("likelihood")):
             with torch.device("cpu"):
                 likelihood = KINDS[stored["kind"]](**stored["arguments"])
@@ -77,7 +70,7 @@ def decode(
         chains, steps = tensors["chain"].tolist(), tensors["step"].tolist()
         known = tensors.get("temperatures", torch.full((len(steps), 2), -1.0, device="cpu"))
         if len(chains) != len(steps) or (steps and known.shape != (len(steps), 2)):
-            raise damaged("its lists of chains, steps and temperatures differ in length")
+            raise damaged(KIND, "its lists of chains, steps and temperatures differ in length")
         temperatures = map(tuple, known.where(known >= 0, math.nan).tolist())
         columns = {
             name: _column(name, tensors, math.prod(shape), len(chains))
@@ -89,7 +82,7 @@ def decode(
         ]
         return samples, header["collection"], likelihood
     except (KeyError, TypeError, AttributeError, json.JSONDecodeError) as error:
-        raise damaged(repr(error)) from error
+        raise damaged(KIND, repr(error)) from error
 
 
 def _column(name: str, tensors: dict[str, Tensor], size: int, samples: int) -> list[Stored]:
@@ -105,39 +98,23 @@ def _column(name: str, tensors: dict[str, Tensor], size: int, samples: int) -> l
         or ((counts < 0) | (counts > size)).any()
         or (values.shape, index.shape) != ((int(counts.sum()),), (int(listed.sum()),))
     ):
-        raise damaged(f"the lengths recorded for {name!r} do not fit")
+        raise damaged(KIND, f"the lengths recorded for {name!r} do not fit")
     if len(index) and not 0 <= int(index.min()) <= int(index.max()) < size:
-        raise damaged(f"an index of {name!r} is out of range (it has {size:,} weights)")
+        raise damaged(KIND, f"an index of {name!r} is out of range (it has {size:,} weights)")
     distinct = []
     for piece, places in zip(
         values.split(counts.tolist()), index.split(listed.tolist()), strict=True
     ):
         if (places.diff() <= 0).any():
-            raise damaged(f"an index of {name!r} is repeated or out of order")
+            raise damaged(KIND, f"an index of {name!r} is repeated or out of order")
         distinct.append(Stored(piece.clone(), places.clone() if len(piece) < size else None))
     return [distinct[i] for i in which.tolist()]
 
 
-def damaged(cause: str) -> ValueError:
-    return ValueError(
-        f"the posterior is damaged: {cause}. Restore it from a copy, or save it again."
-    )
-
-
 def write(path: PathLike, saved: dict[str, Any]) -> None:
-    with atomic_write(path) as file:
-        file.write(safetensors.torch.save(saved["tensors"], {_KEY: saved["header"]}))
+    write_tensors(path, KIND, saved["header"], saved["tensors"])
 
 
 def read(path: PathLike) -> dict[str, Any]:
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"there is no posterior file at {path}")
-    try:
-        with safe_open(path, "pt") as file, torch.device("cpu"):
-            header = (file.metadata() or {}).get(_KEY)
-            if header is None:
-                raise ValueError("it holds tensors, but was not written by Posterior.save")
-            names = file.keys()
-            return {"header": header, "tensors": {name: file.get_tensor(name) for name in names}}
-    except SafetensorError as error:
-        raise damaged(f"it is truncated, or not a safetensors file ({error})") from error
+    header, tensors = read_tensors(path, KIND)
+    return {"header": header, "tensors": tensors}

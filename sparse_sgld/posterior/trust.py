@@ -84,14 +84,14 @@ class Tally:
         # With no likelihood, a single output may as well be a regression's as a logit.
         self.is_real |= self._is_assumed and (output.dim() == 1 or output.shape[-1] == 1)
         if isinstance(self._reader, Gaussian):
-            mean, log_std = (t.cpu().double() for t in self._reader._mean_and_log_std(output))
+            mean, log_std = (t.cpu().double() for t in self._reader.mean_and_log_std(output))
             terms = [mean.clone(), mean**2, (2 * log_std).exp()]
         elif self.is_real:
             mean = widened(output).cpu().double()
             terms = [mean.clone(), mean**2, torch.zeros_like(mean)]
         else:
-            p = self._reader._probabilities(output)
-            terms = [p, self._reader._entropy(p), self._votes(p)]
+            p = self._reader.probabilities(output)
+            terms = [p, self._reader.entropy(p), self._votes(p)]
         return terms if totals is None else list(map(Tensor.add_, totals, terms))
 
     def _votes(self, p: Tensor) -> Tensor:
@@ -106,7 +106,7 @@ class Tally:
             between = (second - first**2).clamp(min=0)
             columns = between, between + third, torch.zeros_like(between)
         else:
-            entropy = self._reader._entropy(first)
+            entropy = self._reader.entropy(first)
             differ = (1 - third.square().sum(0)) * self._samples / max(self._samples - 1, 1)
             columns = (entropy - second).clamp(min=0), entropy, differ
         return [torch.stack([torch.ones_like(columns[0]), *columns]).reshape(4, -1).sum(1)[None]]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from sparse_sgld.pruning import Units
+from sparse_sgld.pruning.units import structure_of
 
 from .samples import Sample, Stored
 
@@ -21,13 +22,16 @@ def inclusion(samples: Sequence[Sample], model: nn.Module) -> ByName:
 def inclusion_of_units(samples: Sequence[Sample], model: nn.Module, units: Units) -> ByName:
     """A unit is in a sample if any weight that reads it is active."""
     names: dict[Tensor, str] = {parameter: name for name, parameter in model.named_parameters()}
-    if not isinstance(units, Units) or any(r.weight not in names for r in units._readers):
+    structure = structure_of(units) if isinstance(units, Units) else None
+    if structure is None or any(reader.weight not in names for reader in structure.readers):
         raise ValueError("units must be a Units that was built on this posterior's model")
-    counts = torch.zeros(units._size, device="cpu")
+    counts = torch.zeros(structure.size, device="cpu")
     for sample in samples:
-        masks = (_mask(sample.tensors[names[r.weight]], r.weight.shape) for r in units._readers)
-        counts += torch.from_numpy(units._squares(masks) > 0)
-    return {name: counts[members] / len(samples) for name, (_, members) in units._families.items()}
+        masks = (_mask(sample.tensors[names[r.weight]], r.weight.shape) for r in structure.readers)
+        counts += torch.from_numpy(structure.squares(masks) > 0)
+    return {
+        name: counts[members] / len(samples) for name, (_, members) in structure.families.items()
+    }
 
 
 def _mask(stored: Stored, shape: torch.Size) -> Tensor:

@@ -1,6 +1,7 @@
 """`Units`: the units of a model that get a switch, and what they cost."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, fields
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -32,6 +33,45 @@ class Reader(NamedTuple):
 
     def by_unit(self, values: np.ndarray, size: int) -> Values:
         return np.bincount(self.owners, values, size + 1)[:size].astype(float)
+
+
+@dataclass
+class Structure:
+    """What `Units` has found. Nothing changes it, so several samplers may share it."""
+
+    size: int  # the number of units
+    cost: str  # what `costs` counts
+    costs: Costs
+    families: dict[str, tuple[str, Indices]]  # by layer: the kind of its units, and their numbers
+    readers: list[Reader]
+    layers: list[Indices]  # sets of units, of which each must keep one
+    whole: dict[str, str]  # the layers that have no switches, and why
+
+    @torch.no_grad()
+    def squares(self, values: Iterable[Tensor] | None = None) -> Values:
+        """Return the sum of squares of the weights that read each unit, or of `values` for them."""
+        values = (reader.weight for reader in self.readers) if values is None else values
+        total = np.zeros(self.size)
+        for reader, each in zip(self.readers, values, strict=True):
+            total += reader.by_unit(reader.summed(each.float().square()).cpu().numpy(), self.size)
+        return total
+
+    def table(self, on: Flags) -> str:
+        rows = [
+            (name, kind, on[units].sum(), len(units))
+            for name, (kind, units) in self.families.items()
+        ]
+        rows.append(("total", self.cost, self.costs.total(on), self.costs.total(on | True)))
+        wide = max(len(name) for name, *_ in rows)
+        lines = [f"{'layer':<{wide}} {'units':<8} {'active':>15} {'size':>15} {'density':>8}"]
+        lines += [
+            f"{name:<{wide}} {kind:<8} {active:>15,} {size:>15,} {active / size:>8.2%}"
+            for name, kind, active, size in rows
+        ]
+        return "\n".join([*lines, self.obstacles()]).rstrip()
+
+    def obstacles(self) -> str:
+        return _described(self.whole)
 
 
 class Units:
@@ -68,57 +108,45 @@ class Units:
             for family in families:
                 family.obstacle = _refusal(family, model, ignored) or family.obstacle
             switched = _verified(probe, [family for family in families if not family.obstacle])
-            self._size = sum(len(family.units) for family in switched)
-            self._whole = {f.name: f.obstacle for f in families if f.obstacle}
-            self._whole |= dict.fromkeys(probe.idle, "it does not run on the example")
+            size = sum(len(family.units) for family in switched)
+            whole = {f.name: f.obstacle for f in families if f.obstacle}
+            whole |= dict.fromkeys(probe.idle, "it does not run on the example")
             if not switched:
-                raise ValueError(f"the model has no unit that can be removed.\n{self._obstacles()}")
-            number = np.full(layout.size, self._size)
-            number[np.concatenate([family.units for family in switched])] = np.arange(self._size)
+                raise ValueError(f"the model has no unit that can be removed.\n{_described(whole)}")
+            number = np.full(layout.size, size)
+            number[np.concatenate([family.units for family in switched])] = np.arange(size)
             owners = {axis: number[units] for axis, units in layout.owners.items()}
-            self._cost, self._costs = cost, _costs_of(probe, cost, owners, self._size)
-        self._families = {f.name: (f.kind, number[f.units]) for f in switched}
-        self._readers: list[Reader] = []
-        self._held = False  # by an `InputSchedule`, so that the sampler leaves the switches alone
-        self._layers = [units for kind, units in self._families.values() if kind == INPUTS]
+            costs = _costs_of(probe, cost, owners, size)
+        by_name = {f.name: (f.kind, number[f.units]) for f in switched}
+        readers: list[Reader] = []
+        layers = [units for kind, units in by_name.values() if kind == INPUTS]
         for name, side in dict.fromkeys(axis for family in switched for axis in family.axes):
             layer: Any = model.get_submodule(name)
             if side == IN:
                 dim = dims_of(layer)[IN]
                 units = owners[name, IN][: layer.weight.shape[dim]]
-                self._readers.append(Reader(name, layer.weight, dim, units))
+                readers.append(Reader(name, layer.weight, dim, units))
             elif dims_of(layer):
-                self._layers.append(np.unique(owners[name, OUT]))
-
-    @torch.no_grad()
-    def _squares(self, values: Iterable[Tensor] | None = None) -> Values:
-        """Return the sum of squares of the weights that read each unit, or of `values` for them."""
-        values = (reader.weight for reader in self._readers) if values is None else values
-        total = np.zeros(self._size)
-        for reader, each in zip(self._readers, values, strict=True):
-            total += reader.by_unit(reader.summed(each.float().square()).cpu().numpy(), self._size)
-        return total
+                layers.append(np.unique(owners[name, OUT]))
+        self._structure = Structure(size, cost, costs, by_name, readers, layers, whole)
 
     def summary(self) -> str:
         """Return a table of the units that the model reads now, and say what is left whole."""
-        return self._table(self._squares() > 0)
+        return self._structure.table(self._structure.squares() > 0)
 
-    def _table(self, on: Flags) -> str:
-        rows = [
-            (name, kind, on[units].sum(), len(units))
-            for name, (kind, units) in self._families.items()
-        ]
-        rows.append(("total", self._cost, self._costs.total(on), self._costs.total(on | True)))
-        wide = max(len(name) for name, *_ in rows)
-        lines = [f"{'layer':<{wide}} {'units':<8} {'active':>15} {'size':>15} {'density':>8}"]
-        lines += [
-            f"{name:<{wide}} {kind:<8} {active:>15,} {size:>15,} {active / size:>8.2%}"
-            for name, kind, active, size in rows
-        ]
-        return "\n".join([*lines, self._obstacles()]).rstrip()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release pickled the structure's fields one by one."""
+        self._structure = state.get("_structure") or Structure(
+            *(state[f"_{field.name}"] for field in fields(Structure))
+        )
 
-    def _obstacles(self) -> str:
-        return "\n".join(f"left whole: {name}: {why}" for name, why in self._whole.items())
+
+def structure_of(units: Units) -> Structure:
+    return units._structure
+
+
+def _described(whole: dict[str, str]) -> str:
+    return "\n".join(f"left whole: {name}: {why}" for name, why in whole.items())
 
 
 def _names_within(model: nn.Module, ignore: Iterable[nn.Module | str]) -> set[str]:

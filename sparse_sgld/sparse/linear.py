@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .pattern import pays_in_inference, product
+from .pattern import is_faster_in_inference, product
 from .storage import Rows, is_plain
 
 USUAL_ROWS = 128  # the batch by which a layer's form is chosen
@@ -38,16 +38,16 @@ class SparseLinear(nn.Module):
             self.dense = dense
         return dense
 
-    def _pays(self, input: Tensor) -> bool:
+    def _is_faster(self, input: Tensor) -> bool:
         if input.is_nested or input.shape[-1:] != (self.in_features,):
             return False  # and the dense layer explains a wrong shape
         rows = USUAL_ROWS if _is_traced() else input.numel() // self.in_features
-        return pays_in_inference(
+        return is_faster_in_inference(
             self.values, len(self.values), self.in_features, self.out_features, rows
         )
 
     def forward(self, input: Tensor) -> Tensor:
-        if not self._pays(input):
+        if not self._is_faster(input):
             return F.linear(input, self.weight, self.bias)
         x = input.reshape(-1, self.in_features).t().to(self.values.dtype).contiguous()
         output = product(self.starts, self.columns, self.values, x)
@@ -75,10 +75,10 @@ def _is_traced() -> bool:
 
 
 def make_sparse(layer: Any, *_: Any) -> None:
-    """Turn an `nn.Linear` into a `SparseLinear` if that pays."""
+    """Turn an `nn.Linear` into a `SparseLinear` if that is faster."""
     weight = layer.weight
     sizes = layer.in_features, layer.out_features, USUAL_ROWS
-    if is_plain(weight) and pays_in_inference(weight, int(weight.count_nonzero()), *sizes):
+    if is_plain(weight) and is_faster_in_inference(weight, int(weight.count_nonzero()), *sizes):
         rows = Rows.of(weight)
         del layer.weight
         layer.__class__ = SparseLinear

@@ -9,13 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from sparse_sgld._kernels.partial import PartialGradient, values_at
-from sparse_sgld._shards import is_sharded
-from sparse_sgld.optim.distributed import world_size
+from sparse_sgld._shards import is_sharded, world_size
 
-from .pattern import feeding_linear, pays_in_training
+from .pattern import feeding_linear, is_faster_in_training
 
 Patterns = tuple[Tensor, Tensor]  # the active and the screened positions
-# Gives a weight's patterns, if computing on their numbers of weights is said to pay.
+# Gives a weight's patterns, if computing on their numbers of weights is said to be faster.
 Sampler = Callable[[Tensor, Callable[[int, int], bool]], Patterns | None]
 
 
@@ -118,7 +117,7 @@ class _Forward:
             return None
         size = weight.numel()
         return self._sampler(
-            weight, lambda active, others: pays_in_training(active + others // 3, size)
+            weight, lambda active, others: is_faster_in_training(active + others // 3, size)
         )
 
 

@@ -1,1 +1,1 @@
-"""Fused kernels for the CPU, compiled on first use. A sparse step costs O(active + screened)."""
+"""The CPU's back end, in numba. A sparse step costs O(active + screened)."""

@@ -10,19 +10,29 @@ from numpy import ndarray
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from sparse_sgld._files import check_version
+from sparse_sgld.selection.grouping import FORCED
 from sparse_sgld.selection.reports.selection import Selection
 from sparse_sgld.selection.selector import Selector, Training, tails
 from sparse_sgld.selection.tables.factors import Encoding
 from sparse_sgld.selection.tables.standardising import Table
-from sparse_sgld.selection.tables.switches import FORCED
 
 from .lasso import lasso
-from .loops.records import Problem
 from .neighbours import neighbours
-from .plan import check_arguments, is_papers, make_plan, remedy, set_priors, short_plan
-from .problem import capped, make_problem
+from .plan import (
+    SLAB_PRECISION,
+    U,
+    check_arguments,
+    is_papers,
+    make_plan,
+    remedy,
+    short_plan,
+    with_priors,
+)
+from .problem import Problem, capped, make_problem
 from .running import Plan, run_chains
 
+PICKLE_VERSION = 2
 MOST_HIDDEN = 60  # columns that the look at what a prior hides may add, which keeps it cheap
 
 
@@ -50,9 +60,17 @@ class SpikeSlab(Selector):
         """
         return self._fit(X, y, sample_weight)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format_version": PICKLE_VERSION}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Complete an estimator that was pickled before there were groups and credible sets."""
-        super().__setstate__({"prior": "fixed", "groups": None} | state)
+        """Complete an estimator that an earlier release pickled. Those have no version."""
+        state = {"prior": "fixed", "groups": None} | state
+        check_version("estimator", version := state.pop("_format_version", 1), PICKLE_VERSION)
+        for name, default in (("u", U), ("slab_precision", SLAB_PRECISION)):
+            if version == 1 and state[name] == default:  # which then stood for "not given"
+                state[name] = None
+        super().__setstate__(state)
         if "coef_" in state and "_selection" not in state:
             self._encoding, inputs = Encoding(self._names(), {}), np.arange(self.n_features_in_)
             batches = self.chain_inclusion_probability_[:, None]
@@ -109,10 +127,11 @@ class SpikeSlab(Selector):
             noise_variance=noise_variance,
             centred=bool(self.fit_intercept) and not self._logistic,
         )
-        set_priors(self, problem, data.table, learn=self.prior == "learn")
+        problem = with_priors(self, problem, data.table, learn=self.prior == "learn")
         if not is_papers(self):
             leaders = problem.members[problem.first[:-1]]
-            problem.near_first, problem.near = neighbours(data.table.design, leaders)
+            near_first, near = neighbours(data.table.design, leaders)
+            problem = problem._replace(near_first=near_first, near=near)
         return problem
 
     def _hidden(
@@ -122,8 +141,8 @@ class SpikeSlab(Selector):
         """After the default prior, go on briefly under the learned one, to see what enters."""
         if (short := short_plan(self, plan)) is None or not problem.switches:
             return []
-        set_priors(self, problem, table, learn=True)
-        problem.log_prior = capped(problem.log_prior, len(start) + MOST_HIDDEN)
+        problem = with_priors(self, problem, table, learn=True)
+        problem = problem._replace(log_prior=capped(problem.log_prior, len(start) + MOST_HIDDEN))
         (chain,) = run_chains(table.design, problem, short, start, theta, seeds[:1])
         learned = self._selection.by_input(chain.inclusion.mean(0), 0.0)
         fixed = np.where(self._selection.switch_of < 0, 0, self.inclusion_probability_)

@@ -1,37 +1,22 @@
-"""The memory of one chain, and the stages of its run."""
+"""One chain: it makes and checks the arrays that the loops work on, and runs those."""
 
-import functools
-import logging
-import threading
-from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy import ndarray
 
-from sparse_sgld._kernels.jit import compiled
-from sparse_sgld._kernels.jit.doubles import Random
+from sparse_sgld._numba import record
 from sparse_sgld.selection.tables.standardising import Design
 
-from .loops import records
-from .loops.records import MAX_MODEL_SIZE, Fit, Gram, Model, Options, Problem
+from .loops import exact, paper
+from .loops import state as records
+from .loops.state import FOCUS, Data, Fits, Gram, Matrix, Output, State, Switches
+from .problem import ITERATIONS_AT_ONCE, MAX_MODEL_SIZE, Draws, Options, Problem
 
 GRAM_ENTRIES = 4_000_000  # 64 MB a thread at most, and only what is used is ever touched
-STRETCH = 100  # iterations between two returns to Python, for the progress bar and Ctrl-C
 HOTTEST = 0.5  # the power of the likelihood on the last rung
-FOCUS, LEAST_SCREEN = 4096, 25
-
-Kernel = Callable[[int, int, int], None]
-_compiling = threading.Lock()
-
-
-@functools.cache
-def _machine_code(kernel: Kernel) -> Callable[..., None]:
-    logging.getLogger("sparse_sgld").warning(
-        "sparse_sgld: compiling the sampler, once in this process"
-    )
-    return compiled(kernel, 8)
+LEAST_SCREEN = 25
 
 
 def empty_gram(problem: Problem, entries: int = GRAM_ENTRIES) -> Gram:
@@ -39,157 +24,175 @@ def empty_gram(problem: Problem, entries: int = GRAM_ENTRIES) -> Gram:
     width = len(problem.switch_of)
     rows = min(width, max(64, entries // width))
     spare = 0 if rows == width else 16 * width + 2 * int((np.diff(problem.first) ** 2).sum()) + 1
-    return Gram(
-        rows=rows,
-        spare=spare,
-        row=np.arange(width) if rows == width else np.zeros(width),
-        owner=np.arange(width) if rows == width else np.full(rows, -1),
-        tag=np.zeros(rows * width + spare, np.int64),
-        values=np.zeros(rows * width + spare),
-    )
-
-
-@dataclass
-class Draws:
-    """What one chain yields, in the prior's units."""
-
-    coef: scipy.sparse.csr_array
-    noise: ndarray
-    inclusion: ndarray  # [batches of iterations, switches]
+    row, owner = np.zeros(width + 1, np.int64), np.full(rows, -1, np.int64)
+    if rows == width:
+        row[:-1] = owner[:] = np.arange(width)
+    return Gram(spare, row, owner, np.zeros(rows * width + spare, records.CACHED))
 
 
 class Chain:
     """One chain, started with the columns `start` active and the coefficients `theta[start]`."""
 
     def __init__(
-        self, kernel: Kernel, X: Design, problem: Problem, options: Options,
+        self, is_papers: bool, X: Design, problem: Problem, options: Options,
         start: ndarray, theta: ndarray, rungs: int, gram: Gram,
     ) -> None:  # fmt: skip
         if len(start) > MAX_MODEL_SIZE:
             raise _too_large()
-        with _compiling:
-            self._advance, self.iteration = _machine_code(kernel), 0
-        # A move's three switches are written out before it is known whether they stay.
         room = min(X.width, MAX_MODEL_SIZE + 3 * np.diff(problem.first).max(initial=0))
-        self._models = [_model(X, problem, start, theta, room) for _ in range(rungs)]
-        reals, longs, count = (
-            np.zeros,
-            functools.partial(np.zeros, dtype=np.int64),
-            problem.switches,
+        _check_sizes(X, problem, options, gram, room)
+        matrix, responses = _matrix(X, problem), np.zeros(X.width, records.CACHED)
+        responses["value"] = problem.response  # which only the logistic sampler ever replaces
+        table = np.zeros(problem.switches + 1, records.SWITCH)
+        table["first"], table["near_first"] = problem.first, problem.near_first
+        place = np.full((rungs, X.width), -1, np.int64)
+        y, predictors = _plain(problem.y, "f8"), np.zeros((2, rungs + 1, X.n))
+        self._fits = Fits(matrix, y, bool(problem.logistic), *predictors)
+        self.state = state = State(
+            Data(matrix, gram, np.zeros(X.n), responses),
+            Switches(table, _plain(problem.members, "i8"), _plain(problem.near, "i8"), place),
+            np.zeros(rungs, records.RUNG),
+            np.zeros(rungs, records.MODEL),
+            _numbers_in(problem, options),
+            *(np.zeros(1, kind)[0] for kind in (records.FACTOR, records.WORK, records.SCAN)),
         )
-        self.state = records.State(
-            X=X,
-            problem=problem,
-            options=options,
-            log_prior=problem.log_prior,
-            random=Random(),
-            gram=gram,
-            factor=records.Factor(
-                stride=room | 1,
-                lower=reals(room * (room | 1)),
-                **{name: reals(room) for name in ("mean", "position", "spare")},
-            ),
-            target=records.Target(
-                values=reals(X.n), versions=longs(X.width), products=reals(X.width)
-            ),
-            scan=records.Scan(length=options.screen),
-            work=records.Work(
-                trial=_fit(X),
-                **{name: reals(room) for name in ("proposal", "theta", "spare")},
-                **{name: longs(room + 3) for name in ("block", "leaving", "entering")},
-                **{name: reals(options.screen) for name in ("spikes", "needs")},
-                **{name: longs(options.screen) for name in ("picks", "swaps")},
-                order=np.arange(count),
-                rows=np.arange(X.n),
-            ),
-            ladder=records.Ladder(
-                rungs=rungs,
-                power=np.geomspace(1, HOTTEST, rungs),
-                model=[model.address for model in self._models],
-                step_size=np.full(rungs, 0.5),
-                curvature=np.full(rungs, 0.25),
-            ),
-            record=records.Record(
-                sizes=longs(STRETCH),
-                noise=reals(STRETCH),
-                columns=longs(STRETCH * room),
-                theta=reals(STRETCH * room),
-                **{name: reals(count) for name in ("included", "chances", "visits")},
-            ),
+        self._start_models(problem, start, theta)
+        state.rungs["power"] = np.geomspace(1, HOTTEST, rungs)
+        state.rungs["step_size"], state.rungs["curvature"] = 0.5, 0.25
+        state.factor["intercept"], state.work["trial"]["row"] = problem.intercept, rungs
+        state.scan["length"] = options.screen
+        self.use_prior(problem.log_prior)
+        self.focus_on(np.ones(problem.switches))
+        self._output = Output(
+            np.zeros(2, np.int64),
+            np.zeros(ITERATIONS_AT_ONCE, records.DRAW),
+            np.zeros(ITERATIONS_AT_ONCE * room, records.ENTRY),
         )
-        self.focus_on(np.ones(count))
-        self._kept: list[tuple[ndarray, ...]] = []
+        self._screen = (
+            paper.new_screen(options.screen, problem.switches, X.n) if is_papers else None
+        )
+        self._kept: list[tuple[ndarray, ndarray]] = []
+        self.iteration = 0
+
+    def _start_models(self, problem: Problem, start: ndarray, theta: ndarray) -> None:
+        state, models = self.state, self.state.models
+        state.rungs["model"] = models["number"] = models["fit"]["row"] = np.arange(len(models))
+        state.switches.place[:, start] = np.arange(len(start))
+        models["length"], models["slab"] = len(start), problem.slab
+        models["switches"] = len(np.setdiff1d(problem.switch_of[start], -1))
+        models["columns"][:, : len(start)], models["theta"][:, : len(start)] = start, theta[start]
+        models["noise"] = problem.noise or problem.response_square / state.data.X.mass or 1.0
+        models["fit"]["log_likelihood"] = -problem.response_square / 2
 
     def active(self) -> ndarray:
-        model = next(m for m in self._models if m.address == self.state.ladder.model[0])
-        return np.sort(model.columns[: model.size])
+        model = self.state.models[self.state.rungs["model"][0]]
+        return np.sort(model["columns"][: model["length"]])
+
+    def use_prior(self, log_prior: ndarray) -> None:
+        self.state.switches.table["log_prior"] = log_prior
 
     def focus_on(self, interest: ndarray) -> None:
         """From now on, visit switches beyond the sweep in proportion to `interest`."""
         if count := len(interest):
-            scan, sums = self.state.scan, np.cumsum(interest + 1e-3 / count)
-            scan.focus = np.searchsorted(sums, (np.arange(FOCUS) + 0.5) / FOCUS * sums[-1])
-            scan.focus_size = FOCUS
-            scan.chance = (1 / count + np.bincount(scan.focus, minlength=count) / FOCUS) / 2
+            sums = np.cumsum(interest + 1e-3 / count)
+            focus = np.searchsorted(sums, (np.arange(FOCUS) + 0.5) / FOCUS * sums[-1])
+            shares = np.bincount(focus, minlength=count) / FOCUS
+            self.state.switches.table["swap_chance"][:-1] = (1 / count + shares) / 2
+            self.state.scan["focus"] = focus
 
-    def ease(self, variance: float) -> None:
-        """Screen fewer switches from now on if even the most doubtful has only this variance.
+    def screen_fewer(self, variance: float) -> None:
+        """Screen fewer switches from now on if even the least certain has only this variance.
 
         The largest Monte Carlo error then stays that of a probability near ½.
         """
-        screen = self.state.options.screen
-        self.state.scan.length = min(screen, max(LEAST_SCREEN, int(5 * variance * screen)))
+        screen = self.state.settings["screen"]
+        self.state.scan["length"] = min(screen, max(LEAST_SCREEN, int(5 * variance * screen)))
 
     def advance(self, iterations: int, seed: int) -> None:
-        """Run at most `STRETCH` iterations."""
-        state, record = self.state, self.state.record
-        record.draws, record.entries, state.random.state = 0, 0, seed
-        self._advance(state.address, self.iteration, self.iteration + iterations)
+        if iterations > ITERATIONS_AT_ONCE:
+            raise ValueError(f"a chain has room for {ITERATIONS_AT_ONCE} iterations at once")
+        work, ends = self.state.work, (self.iteration, self.iteration + iterations)
+        self._output.counts[:], work["random"] = 0, seed
+        if self._screen is None:
+            exact.advance(
+                self.state, self._fits if self._fits.logistic else None, self._output, *ends
+            )
+        else:
+            paper.advance(self.state, self._fits, self._screen, self._output, *ends)
         self.iteration += iterations
-        if state.fault == records.TOO_LARGE:
+        if work["fault"] == records.TOO_LARGE:
             raise _too_large()
-        if state.fault == records.DIVERGED:
+        if work["fault"] == records.DIVERGED:
             raise FloatingPointError("the SGLD steps diverged: give a smaller step_size")
-        if draws := record.draws:
-            parts = record.sizes[:draws], record.noise[:draws]
-            entries = record.columns[: record.entries], record.theta[: record.entries]
-            self._kept.append(tuple(part.copy() for part in (*parts, *entries)))
+        counts, draws, entries = self._output
+        if counts[0]:
+            self._kept.append((draws[: counts[0]].copy(), entries[: counts[1]].copy()))
 
     def tally(self, iterations: int) -> tuple[ndarray, ndarray]:
         """Return how often each switch was on in the last `iterations`, and its mean chance."""
-        record = self.state.record
-        share = record.included / iterations
-        chance = np.divide(record.chances, record.visits, out=share.copy(), where=record.visits > 0)
-        record.included[:] = record.chances[:] = record.visits[:] = 0
+        included, chances, visits = (
+            self.state.switches.table[x][:-1] for x in ("included", "chances", "visits")
+        )
+        share = included / iterations
+        chance = np.divide(chances, visits, out=share.copy(), where=visits > 0)
+        included[:] = chances[:] = visits[:] = 0
         return share, chance
 
     def draws(self, inclusion: ndarray) -> Draws:
-        sizes, noise, columns, theta = map(np.concatenate, zip(*self._kept, strict=True))
-        shape = len(sizes), self.state.X.width
-        coef = scipy.sparse.csr_array((theta, columns, np.append(0, sizes.cumsum())), shape=shape)
-        return Draws(coef, noise, inclusion)
+        draws, entries = map(np.concatenate, zip(*self._kept, strict=True))
+        parts = (
+            entries["theta"].copy(),
+            entries["column"].copy(),
+            np.append(0, draws["length"].cumsum()),
+        )
+        coef = scipy.sparse.csr_array(parts, shape=(len(draws), len(self.state.data.X.columns)))
+        return Draws(coef, draws["noise"], inclusion)
 
 
-def _fit(X: Design) -> Fit:
-    return Fit(eta=np.zeros(X.n), residual=np.zeros(X.n))
+def _plain(array: ndarray, dtype: str) -> ndarray:
+    """Return the one kind of array that the loops are compiled for."""
+    return np.require(array, dtype, ["C", "A", "W"])
 
 
-def _model(X: Design, problem: Problem, start: ndarray, theta: ndarray, room: int) -> Model:
-    model = Model(
-        size=len(start),
-        switches=len(np.setdiff1d(problem.switch_of[start], -1)),
-        columns=np.pad(start, (0, room - len(start))),
-        theta=np.pad(theta[start], (0, room - len(start))),
-        place=np.full(X.width, -1),
-        noise=problem.noise or problem.response_square / X.mass or 1.0,
-        slab=problem.slab,
-        fit=_fit(X),
+def _matrix(X: Design, problem: Problem) -> Matrix:
+    columns = np.zeros(X.width, records.COLUMN)
+    starts = X.n * np.arange(X.width + 1, dtype=np.int64) if X.is_dense else X.starts
+    columns["start"], columns["end"], columns["switch"] = starts[:-1], starts[1:], problem.switch_of
+    columns["shift"], columns["square"] = X.shift, X.squares
+    columns["total"] = 0 if X.is_dense else X.total
+    values, rows, root = _plain(X.values, "f8"), _plain(X.rows, "i8"), _plain(X.root, "f8")
+    return Matrix(bool(X.is_dense), values, rows, root, float(X.mass), columns)
+
+
+def _numbers_in(*tuples: Any) -> Any:
+    """Return one record with the fields of some named tuples that are not arrays."""
+    kinds = {name: x for each in tuples for name, x in type(each).__annotations__.items()}
+    values = {name: x for each in tuples for name, x in each._asdict().items()}
+    fields = [(name, "f8" if x is float else "i8") for name, x in kinds.items() if x is not ndarray]
+    return record(fields, **{name: values[name] for name, _ in fields})
+
+
+def _check_sizes(X: Design, problem: Problem, options: Options, gram: Gram, room: int) -> None:
+    """The loops trust these lengths and positions."""
+    by_row, by_column = (
+        (X.root, problem.y),
+        (X.shift, X.squares, problem.switch_of, problem.response),
     )
-    model.place[start], model.fit.log_likelihood = (
-        np.arange(len(start)),
-        -problem.response_square / 2,
-    )
-    return model
+    by_switch = problem.first, problem.near_first, problem.log_prior
+    stored = X.n * X.width if X.is_dense else X.starts[X.width]
+    ranges = (X.rows, X.n), (problem.members, X.width), (problem.near, problem.switches)
+    if not (
+        all(array.shape == (X.n,) for array in by_row)
+        and all(array.shape == (X.width,) for array in (*by_column, gram.row[:-1]))
+        and all(array.shape == (problem.switches + 1,) for array in by_switch)
+        and all(0 <= x.min(initial=0) <= x.max(initial=0) < max(end, 1) for x, end in ranges)
+        and X.values.shape == (stored,)
+        and (problem.first[-1], problem.near_first[-1]) == (len(problem.members), len(problem.near))
+        and options.screen <= problem.switches
+        and max(options.batch, options.refit_batch) <= X.n
+        and room <= records.ROOM[0]
+    ):
+        raise ValueError("the arrays of this regression do not fit each other: please report this")
 
 
 def _too_large() -> ValueError:

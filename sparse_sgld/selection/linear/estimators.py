@@ -11,7 +11,6 @@ from sparse_sgld.selection.selector import Training, tails
 from sparse_sgld.selection.tables.responses import centre_and_scale, encode_classes
 
 from .base import SpikeSlab
-from .plan import SLAB_PRECISION, U
 
 
 class SpikeSlabRegressor(RegressorMixin, SpikeSlab):
@@ -19,11 +18,12 @@ class SpikeSlabRegressor(RegressorMixin, SpikeSlab):
 
     Args:
         prior: "learn" samples the model's size and the slab's scale, each unless it is given: by
-            `expected_size`, or by a `u` or `slab_precision` other than the default.
+            `u` or `expected_size`, and by `slab_precision`.
         method: "exact", or the paper's approximate "async" (Algorithm 2) or "sgld" (Algorithm 3).
         u: A column is active with prior odds p^(−u), p being the columns that can be selected.
+            None is 1.5, unless the prior is learned.
         expected_size: In place of `u`, the number of those that is active on average a priori.
-        slab_precision: The prior precision of an active coefficient.
+        slab_precision: The prior precision of an active coefficient. None is 1, unless learned.
         noise_variance: σ², in the units of y; sampled if None.
         standardize: Apply the slab to standardised columns and response, so units change nothing.
         fit_intercept: Add an intercept.
@@ -66,9 +66,9 @@ class SpikeSlabRegressor(RegressorMixin, SpikeSlab):
         *,
         prior: str = "fixed",
         method: str = "exact",
-        u: float = U,
+        u: float | None = None,
         expected_size: float | None = None,
-        slab_precision: float = SLAB_PRECISION,
+        slab_precision: float | None = None,
         noise_variance: float | None = None,
         standardize: bool = True,
         fit_intercept: bool = True,
@@ -135,9 +135,9 @@ class SpikeSlabClassifier(ClassifierMixin, SpikeSlab):
         *,
         prior: str = "fixed",
         method: str = "exact",
-        u: float = U,
+        u: float | None = None,
         expected_size: float | None = None,
-        slab_precision: float = SLAB_PRECISION,
+        slab_precision: float | None = None,
         standardize: bool = True,
         fit_intercept: bool = True,
         force_in: Any = None,

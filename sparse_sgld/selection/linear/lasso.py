@@ -1,6 +1,7 @@
 """The lasso start."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -10,7 +11,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 
 from sparse_sgld.selection.tables.standardising import Design, as_matrix
 
-from .loops.records import Problem
+from .problem import Problem
 
 
 def lasso(X: Design, problem: Problem) -> ndarray:
@@ -30,8 +31,17 @@ def lasso(X: Design, problem: Problem) -> ndarray:
     with warnings.catch_warnings():  # a start need not have converged
         warnings.simplefilter("ignore", ConvergenceWarning)
         if problem.logistic:
-            fit = LogisticRegression(l1_ratio=1, C=1 / penalty, solver="liblinear", random_state=0)
+            fit = LogisticRegression(**_l1(), C=1 / penalty, solver="liblinear", random_state=0)
         else:
             fit, y = Lasso(penalty / X.mass), y / X.root
         theta[columns] = fit.fit(matrix, y, X.root**2).coef_.ravel()
     return theta
+
+
+def _l1() -> dict[str, Any]:
+    """Before version 1.8, scikit-learn ignores `l1_ratio` here, and would fit a ridge."""
+    return (
+        {"penalty": "l1"}
+        if LogisticRegression().get_params().get("penalty") == "l2"
+        else {"l1_ratio": 1}
+    )

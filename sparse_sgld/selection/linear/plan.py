@@ -1,20 +1,27 @@
-"""From the linear estimators' arguments to priors, a kernel and its options."""
+"""From the linear estimators' arguments to priors and a plan of the run."""
 
 from typing import Any
 
 from sparse_sgld._checks import check_choice, check_flag, check_integer, check_number
 from sparse_sgld.selection.tables.standardising import Design, Table
 
-from .loops import exact, paper
-from .loops.records import GAUSSIAN, MALA, SGLD, Options, Problem
-from .problem import independent_sizes, learn_slab, learned_sizes
+from .problem import (
+    GAUSSIAN,
+    MALA,
+    SGLD,
+    Options,
+    Problem,
+    independent_sizes,
+    learned_sizes,
+    with_learned_slab,
+)
 from .running import Plan
 
 LEAST_ITERATIONS, SWEEPS = 4000, 50  # by default, the more of these
 # A logistic iteration goes over all rows. With many, its draws are nearly independent.
 MANY_ROWS, FEWEST_ITERATIONS = 10_000, 1400
 DRAWS = 1000  # kept from a chain by default
-U, SLAB_PRECISION = 1.5, 1.0  # the defaults, which prior="learn" replaces
+U, SLAB_PRECISION = 1.5, 1.0  # where they are neither given nor learned
 _REFITS = {"gaussian": GAUSSIAN, "mala": MALA, "sgld": SGLD}
 
 
@@ -23,7 +30,7 @@ def is_papers(given: Any) -> bool:
 
 
 def _is_size_given(given: Any) -> bool:
-    return given.u != U or given.expected_size is not None
+    return given.u is not None or given.expected_size is not None
 
 
 def check_arguments(given: Any, logistic: bool) -> None:
@@ -32,8 +39,8 @@ def check_arguments(given: Any, logistic: bool) -> None:
     check_choice("prior", given.prior, ("fixed", "learn"))
     check_choice("refit", given.refit, ("auto", *_REFITS))
     check_choice("init", given.init, ("null", "lasso"))
-    check_number("u", given.u, "[0, inf)")
-    check_number("slab_precision", given.slab_precision, "(0, inf)")
+    if given.u is not None:
+        check_number("u", given.u, "[0, inf)")
     for name in ("standardize", "fit_intercept", "plain", "holdout", "boost", "progress"):
         check_flag(name, getattr(given, name))
     for name in ("n_chains", "screen", "batch_size"):
@@ -41,7 +48,13 @@ def check_arguments(given: Any, logistic: bool) -> None:
     for name, least in (("n_iter", 1), ("burn_in", 0), ("thin", 1), ("n_temperatures", 1)):
         if getattr(given, name) is not None:
             check_integer(name, getattr(given, name), least)
-    for name in ("expected_size", "spike_precision", "step_size", "noise_variance"):
+    for name in (
+        "expected_size",
+        "slab_precision",
+        "spike_precision",
+        "step_size",
+        "noise_variance",
+    ):
         if getattr(given, name, None) is not None:
             check_number(name, getattr(given, name), "(0, inf)")
     if logistic and given.refit == "gaussian":
@@ -62,14 +75,15 @@ def check_arguments(given: Any, logistic: bool) -> None:
         )
 
 
-def set_priors(given: Any, problem: Problem, table: Table, *, learn: bool) -> None:
-    problem.slab = float(given.slab_precision)
-    if learn and given.slab_precision == SLAB_PRECISION:
-        learn_slab(problem, table)
-    if learn and not _is_size_given(given):
-        problem.log_prior = learned_sizes(problem.switches, table.design.mass)
+def with_priors(given: Any, problem: Problem, table: Table, *, learn: bool) -> Problem:
+    if learn and given.slab_precision is None:
+        problem = with_learned_slab(problem, table)
     else:
-        problem.log_prior = independent_sizes(problem.switches, given.u, given.expected_size)
+        problem = problem._replace(slab=given.slab_precision or SLAB_PRECISION)
+    if learn and not _is_size_given(given):
+        return problem._replace(log_prior=learned_sizes(problem.switches, table.design.mass))
+    u = U if given.u is None else given.u
+    return problem._replace(log_prior=independent_sizes(problem.switches, u, given.expected_size))
 
 
 def make_plan(given: Any, problem: Problem, X: Design) -> Plan:
@@ -100,10 +114,10 @@ def make_plan(given: Any, problem: Problem, X: Design) -> Plan:
         spike_precision=float(given.spike_precision or 0),
     )
     if is_papers(given):
-        return Plan(paper.advance, options, iterations, 1)
+        return Plan(True, options, iterations, 1)
     # With few rows and many columns, unrelated models explain the data equally well.
     rungs = int(given.n_temperatures or (4 if X.mass <= 200 and p > 30 else 1))
-    return Plan(exact.advance, options, iterations, rungs)
+    return Plan(False, options, iterations, rungs)
 
 
 def short_plan(given: Any, plan: Plan) -> Plan | None:
@@ -112,7 +126,7 @@ def short_plan(given: Any, plan: Plan) -> Plan | None:
         return None
     iterations = plan.iterations // 8
     options = Options(screen=plan.options.screen, burn_in=iterations // 4, thin=iterations)
-    return Plan(plan.kernel, options, iterations, 1) if iterations >= 50 else None
+    return Plan(False, options, iterations, 1) if iterations >= 50 else None
 
 
 def remedy(given: Any, plan: Plan) -> str:

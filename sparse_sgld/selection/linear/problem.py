@@ -1,15 +1,14 @@
-"""The posterior that the chains sample: its switches, its priors and its response."""
+"""The posterior that the chains sample (its switches, priors and response), and their options."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 from scipy.special import gammaln
 
+from sparse_sgld.selection.grouping import numbered
 from sparse_sgld.selection.tables.standardising import Table, as_matrix
-from sparse_sgld.selection.tables.switches import numbered
-
-from .loops.records import Problem
 
 # The prior on σ² is Jeffreys', faded out below this share of y's variance. That keeps the
 # posterior proper when some model fits exactly.
@@ -19,6 +18,56 @@ NOISE_FLOOR = 1e-8
 LINEAR_SLAB, LOGISTIC_SLAB = (0.5, 0.05), (1.0, 0.5)
 MOST_DECAY = 0.8  # the ratio of the prior probabilities of neighbouring sizes
 BARRED = 1000.0  # in nats, for each switch beyond the largest model
+MAX_MODEL_SIZE = 2000
+ITERATIONS_AT_ONCE = 100  # between two returns to Python, for the progress bar and Ctrl-C
+GAUSSIAN, MALA, SGLD = range(3)  # the ways to refit
+
+
+class Problem(NamedTuple):
+    """A posterior to sample."""
+
+    y: ndarray
+    logistic: bool
+    intercept: int  # its column, or −1
+    switches: int
+    first: ndarray  # switch g has the columns `members[first[g]:first[g + 1]]`
+    members: ndarray
+    switch_of: ndarray  # each column's, or −1
+    near_first: ndarray  # likewise for `near`: the switches most correlated with each, in order
+    near: ndarray
+    response: ndarray  # xⱼ·y
+    response_square: float  # ‖y‖²
+    freedom: float  # rows, less one if an intercept was integrated out by centring
+    noise: float  # σ², or 0 if it is sampled
+    noise_rate: float  # its prior is σ⁻²·exp(−noise_rate/σ²)
+    log_prior: ndarray  # of one model with so many switches on
+    slab: float = 1.0  # its precision, or where the chains start if it is sampled
+    slab_shape: float = 0.0  # of its Gamma prior, or 0
+    slab_rate: float = 0.0
+
+
+class Options(NamedTuple):
+    """How to sample it. All from `exact` on are for the paper's algorithms."""
+
+    screen: int
+    burn_in: int
+    thin: int
+    exact: bool = True
+    holdout: bool = False
+    boost: bool = False
+    refit: int = GAUSSIAN
+    batch: int = 0  # rows that screening uses; 0: all
+    refit_batch: int = 0  # rows that an SGLD step uses
+    step_size: float = 0.0  # 0: chosen by the sampler
+    spike_precision: float = 0.0  # 0: the column's ‖xⱼ‖²/σ², the paper's n
+
+
+class Draws(NamedTuple):
+    """What one chain yields, in the prior's units."""
+
+    coef: Any  # a sparse [draws, columns]
+    noise: ndarray
+    inclusion: ndarray  # [batches of iterations, switches]
 
 
 def make_problem(
@@ -30,12 +79,14 @@ def make_problem(
     noise_variance: float | None,
     centred: bool,
 ) -> Problem:
-    """Return a problem that still lacks its priors. Columns with one of `labels` share a switch.
+    """Return a problem with flat priors and no neighbours. Columns with one of `labels` share a switch.
 
     A negative label is for a column that has none. `y` is already in the prior's units.
     """
     X, p = table.design, len(table.scale)
-    switch_of = np.pad(numbered(labels, table.constant), (0, X.width - p), constant_values=-1)
+    switch_of = np.pad(
+        numbered(labels, table.constant).clip(min=-1), (0, X.width - p), constant_values=-1
+    )
     members = np.flatnonzero(switch_of >= 0)
     members = members[np.argsort(switch_of[members], kind="stable")]
     count = int(switch_of.max(initial=-1)) + 1
@@ -53,6 +104,9 @@ def make_problem(
         first=np.searchsorted(switch_of[members], np.arange(count + 1)),
         members=members,
         switch_of=switch_of,
+        near_first=np.zeros(count + 1, np.int64),
+        near=np.zeros(0, np.int64),
+        log_prior=np.zeros(count + 1),
         response=scaled @ as_matrix(X) - X.shift * (scaled @ X.root),
         response_square=square,
         freedom=X.mass - centred,
@@ -87,7 +141,7 @@ def capped(log_prior: ndarray, largest: float) -> ndarray:
     return log_prior - BARRED * np.maximum(np.arange(len(log_prior)) - largest, 0)
 
 
-def learn_slab(problem: Problem, table: Table) -> None:
+def with_learned_slab(problem: Problem, table: Table) -> Problem:
     """Give the slab's precision its prior, in the units of a typical column."""
     shape, rate = LOGISTIC_SLAB if problem.logistic else LINEAR_SLAB
     squares = table.design.squares[problem.members]
@@ -97,5 +151,6 @@ def learn_slab(problem: Problem, table: Table) -> None:
         else table.design.mass
     )
     spread = table.design.mass if problem.logistic else problem.response_square or typical
-    problem.slab_shape, problem.slab_rate = shape, rate * spread / typical
-    problem.slab = typical / spread
+    return problem._replace(
+        slab=typical / spread, slab_shape=shape, slab_rate=rate * spread / typical
+    )

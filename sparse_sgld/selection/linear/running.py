@@ -11,10 +11,7 @@ from tqdm.auto import tqdm
 
 from sparse_sgld.selection.tables.standardising import Design
 
-from .chain import STRETCH, Chain, Draws, Kernel, empty_gram
-from .loops import exact
-from .loops.records import Options, Problem
-from .problem import capped, independent_sizes
+from .problem import ITERATIONS_AT_ONCE, Draws, Options, Problem, capped, independent_sizes
 
 STAGES, BATCHES = 4, 8  # of the burn-in, and after it
 START_SIZES = 0, 10, 3, 30  # of the chains in turn
@@ -22,7 +19,7 @@ START_SIZES = 0, 10, 3, 30  # of the chains in turn
 
 @dataclass
 class Plan:
-    kernel: Kernel
+    is_papers: bool
     options: Options
     iterations: int
     rungs: int
@@ -39,27 +36,29 @@ def run_chains(
     progress: bool = False,
 ) -> list[Draws]:
     """Run one chain for each seed, on threads that share the design."""
+    from .chain import Chain, empty_gram  # which needs numba, as predicting does not
+
     stop, thread, burn_in = threading.Event(), threading.local(), plan.options.burn_in
-    is_default = plan.kernel is exact.advance
+    is_spread = not plan.is_papers and burn_in >= STAGES
     ends = _stages(plan, problem.switches)
 
     def run(number: int, seed: int) -> Draws | None:
         if not hasattr(thread, "gram"):
             thread.gram = empty_gram(problem)
         rng, size = np.random.default_rng(seed), START_SIZES[number % len(START_SIZES)]
-        size = int(min(size * is_default * (burn_in >= STAGES), problem.switches // 2, X.mass // 5))
+        size = int(min(size * is_spread, problem.switches // 2, X.mass // 5))
         columns = _with_switches(problem, start, rng.choice(problem.switches, size, replace=False))
         chain = Chain(
-            plan.kernel, X, problem, plan.options, columns, theta, plan.rungs, thread.gram
+            plan.is_papers, X, problem, plan.options, columns, theta, plan.rungs, thread.gram
         )
         if size:  # through the first stage, under a prior that keeps the model about that large
-            chain.state.log_prior = capped(independent_sizes(problem.switches, 0, size), 2 * size)
+            chain.use_prior(capped(independent_sizes(problem.switches, 0, size), 2 * size))
         batches, seen = [], np.zeros(problem.switches)
         for count, (first, end) in enumerate(itertools.pairwise(ends), 1):
             while chain.iteration < end:
                 if stop.is_set():
                     return None
-                iterations = min(STRETCH, end - chain.iteration)
+                iterations = min(ITERATIONS_AT_ONCE, end - chain.iteration)
                 chain.advance(iterations, int(rng.integers(2**63)))
                 bar.update(iterations)
             share, chance = chain.tally(end - first)
@@ -68,11 +67,11 @@ def run_chains(
                 batches.append((end - first) * (share if problem.logistic else chance))
             lately = (share + chance) / 2
             if end == burn_in:
-                chain.ease((lately * (1 - lately)).max(initial=0))
+                chain.screen_fewer((lately * (1 - lately)).max(initial=0))
             # The focus follows all that was seen so far, so it changes less and less.
             seen += (lately - seen) / count
             chain.focus_on(seen * (1 - seen))
-            chain.state.log_prior = problem.log_prior
+            chain.use_prior(problem.log_prior)
         return chain.draws(np.array(batches) * len(batches) / (plan.iterations - burn_in))
 
     with tqdm(total=plan.iterations * len(seeds), disable=not progress, desc="sampling") as bar:
@@ -84,9 +83,9 @@ def run_chains(
 
 
 def _stages(plan: Plan, switches: int) -> list[int]:
-    """Return the iterations between stages. The first is dear, and one sweep is enough for it."""
+    """Return the iterations between stages. The first is costly, and one sweep is enough for it."""
     burn_in = plan.options.burn_in
-    first = min(burn_in // STAGES, max(STRETCH, switches // max(plan.options.screen, 1)))
+    first = min(burn_in // STAGES, max(ITERATIONS_AT_ONCE, switches // max(plan.options.screen, 1)))
     ends = np.linspace(first, burn_in, STAGES), np.linspace(burn_in, plan.iterations, BATCHES + 1)
     return np.unique(np.concatenate([[0], *ends]).astype(int)).tolist()
 

@@ -13,12 +13,13 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from sparse_sgld._checks import check_flag, check_integer, check_number
-from sparse_sgld._files import PathLike
+from sparse_sgld._files import PathLike, damaged
+from sparse_sgld.selection.grouping import FORCED, numbered
 from sparse_sgld.selection.reports.selection import Selection
 from sparse_sgld.selection.selector import Selector, Training, tails
 from sparse_sgld.selection.tables.factors import Encoding
 from sparse_sgld.selection.tables.standardising import as_matrix
-from sparse_sgld.selection.tables.switches import FORCED, numbered, switch_labels
+from sparse_sgld.selection.tables.switches import switch_labels
 
 from . import storage
 from .chains import BATCH, PER_CYCLE, THINNING, Run, columns_read, opened, run_chains
@@ -104,7 +105,7 @@ class SparseNet(Selector):
         self._posterior = run_chains(run, seeds, self.n_jobs, self.progress)
         self.n_iter_ = cycles * steps
 
-        switch_of = numbered(data.labels, table.constant)
+        switch_of = numbered(data.labels, table.constant).clip(min=-1)
         switches, leaders = np.unique(switch_of, return_index=True)
         on = columns_read(self._posterior, self._widths)[:, leaders[switches >= 0]]
         batches = on.reshape(len(seeds), cycles - run.discarded, PER_CYCLE, on.shape[1]).mean(2)
@@ -200,7 +201,7 @@ class SparseNet(Selector):
         try:
             return cls._from_contents(*storage.read(path))
         except (KeyError, TypeError, IndexError, json.JSONDecodeError) as error:
-            raise ValueError(f"cannot load {path}: {storage.damaged(repr(error))}") from error
+            raise ValueError(f"cannot load {path}: {damaged(storage.KIND, repr(error))}") from error
         except ValueError as error:
             raise ValueError(f"cannot load {path}: {error}") from error
 

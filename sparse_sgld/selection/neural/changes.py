@@ -43,7 +43,7 @@ class FirstLayer:
         """Say whether the layer's output on some rows gives the model's own output on them."""
         x = self.x[:32]
         with borrowed(self.model):
-            own = self.likelihood._read(self.model(x))
+            own = self.likelihood.read(self.model(x))
         return torch.allclose(self._finish(self.layer(x)), own, rtol=1e-4, atol=1e-6)
 
     def output(self, active: Tensor) -> Tensor:
@@ -104,7 +104,7 @@ class FirstLayer:
         hidden = self.output(active).detach().requires_grad_()
         with torch.enable_grad():
             output = self._finish(hidden)
-            total = self.likelihood._log_density(output, self.y).sum()
+            total = self.likelihood.log_density(output, self.y).sum()
             at_output, at_layer = torch.autograd.grad(total, (output, hidden))
         return at_output, at_layer
 
@@ -112,7 +112,12 @@ class FirstLayer:
         """Yield the log densities [copies of the data, rows] at each of the powers."""
         y = torch.cat([self.y] * (len(output) // len(self.y)))
         for power in POWERS:
-            yield self.likelihood._tempered(output, y, power).cpu().double().view(-1, len(self.y))
+            yield (
+                self.likelihood.tempered_log_density(output, y, power)
+                .cpu()
+                .double()
+                .view(-1, len(self.y))
+            )
 
     def _best_densities(self, output: Tensor) -> Tensor:
         """Return those at the best power. Their sum is concave in it."""
@@ -137,6 +142,6 @@ class FirstLayer:
         self.layer.forward = lambda _: hidden.clone()  # type: ignore[method-assign, assignment]
         try:
             with borrowed(self.model), torch.set_grad_enabled(hidden.requires_grad):
-                return self.likelihood._read(self.model(self.x[:1].expand(len(hidden), -1)))
+                return self.likelihood.read(self.model(self.x[:1].expand(len(hidden), -1)))
         finally:
             del self.layer.forward

@@ -10,15 +10,16 @@ from numpy import ndarray
 from torch import Tensor, nn
 
 from sparse_sgld._checks import check_integer, check_number
+from sparse_sgld._shards import world_size
 from sparse_sgld.likelihoods import Likelihood
-from sparse_sgld.optim import distributed
-from sparse_sgld.optim.optimizer import SparseSGLD, sampler_inside
+from sparse_sgld.optim.optimizer import SparseSGLD, chain_of, sampler_inside
 from sparse_sgld.optim.schedule import CyclicalLR
-from sparse_sgld.pruning import Units
 from sparse_sgld.pruning.layout import INPUTS
+from sparse_sgld.pruning.units import Structure
+from sparse_sgld.selection.grouping import FORCED, numbered, with_forced
 
 from .changes import FirstLayer
-from .switches import CONSTANT, FORCED, InputSwitches
+from .switches import InputSwitches
 
 GRACE, FULL_PRICE = 0.3, 0.6  # the shares of a cycle between which the price rises from 0
 ROUNDS = 40  # of flips in a cycle, counting those that the grace leaves out
@@ -64,14 +65,14 @@ class InputSchedule(CyclicalLR):
         sampler, u = sampler_inside(sampler), check_number("u", u, "[0, inf)")
         check_integer("cycle_steps", cycle_steps, 10)
         units = _units_of(sampler)
-        _check_data(likelihood, x, y, sampler._chain.settings.num_data)
+        _check_data(likelihood, x, y, chain_of(sampler).settings.num_data)
         layer, members = _reader_of(model, units, x.shape[1])
         first = FirstLayer(model, layer, likelihood, x, y)
         if not first.is_only_reader():
             raise ValueError(_ONE_READER)
         self._inputs = InputSwitches(first, sampler, members, _numbered(x, groups, force_in))
         self._price = u * math.log(max(self._inputs.count, 1))
-        units._held = True
+        self._inputs.take_over()
         super().__init__(sampler, cycle_steps)
 
     @torch.no_grad()
@@ -97,7 +98,11 @@ class InputSchedule(CyclicalLR):
             inputs.swap(rng)
 
     def _generator(self) -> np.random.Generator:
-        return np.random.default_rng([self.optimizer._chain.seed, self.optimizer.steps, ROUNDS])
+        return np.random.default_rng([chain_of(self.optimizer).seed, self.optimizer.steps, ROUNDS])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._inputs.take_over()
 
     def state_dict(self) -> dict[str, Any]:
         """Return that of a `CyclicalLR`. The switches are in the sampler's."""
@@ -111,36 +116,36 @@ _ONE_READER = (
 )
 
 
-def _units_of(sampler: SparseSGLD) -> Units:
-    switches, density = sampler._chain.switches, sampler._chain.settings.density
+def _units_of(sampler: SparseSGLD) -> Structure:
+    switches, density = chain_of(sampler).switches, chain_of(sampler).settings.density
     if (
         switches is None
         or density not in (None, 1)
-        or not switches.on[~_inputs(switches.units)].all()
+        or not switches.on[~_inputs(switches.structure)].all()
     ):
         raise ValueError(
             "InputSchedule needs a sampler with units=Units(model, example, inputs=True), a "
             "density of 1, and all hidden units on"
         )
-    if distributed.world_size() > 1:
+    if world_size() > 1:
         raise RuntimeError("InputSchedule judges inputs on all rows: run it in a single process")
-    return switches.units
+    return switches.structure
 
 
-def _inputs(units: Units) -> ndarray:
-    flags = np.zeros(units._size, bool)
-    for kind, members in units._families.values():
+def _inputs(units: Structure) -> ndarray:
+    flags = np.zeros(units.size, bool)
+    for kind, members in units.families.values():
         flags[members] = kind == INPUTS
     return flags
 
 
-def _reader_of(model: nn.Module, units: Units, p: int) -> tuple[nn.Linear, ndarray]:
+def _reader_of(model: nn.Module, units: Structure, p: int) -> tuple[nn.Linear, ndarray]:
     """Return the layer that reads the inputs, and their places among the units."""
     is_input = np.append(_inputs(units), False)
-    readers = [reader for reader in units._readers if is_input[reader.owners].any()]
+    readers = [reader for reader in units.readers if is_input[reader.owners].any()]
     if not readers:
         raise ValueError(
-            f"the inputs have no switches: give Units inputs=True\n{units._obstacles()}"
+            f"the inputs have no switches: give Units inputs=True\n{units.obstacles()}"
         )
     layer, owners = dict(model.named_modules()).get(readers[0].name), readers[0].owners
     if len(readers) > 1 or not isinstance(layer, nn.Linear) or not is_input[owners].all():
@@ -172,7 +177,4 @@ def _numbered(x: Tensor, groups: Any, force_in: Any) -> ndarray:
         raise ValueError(f"groups must be a whole number for each of the {p} columns")
     if forced.size and (forced.dtype.kind not in "iu" or not 0 <= forced.min() <= forced.max() < p):
         raise ValueError(f"force_in must hold positions from 0 to {p - 1}, got {force_in!r}")
-    switch_of = np.where(np.isin(labels, labels[forced.astype(int)]), FORCED, 0)
-    switch_of[(x.amax(0) == x.amin(0)).cpu().numpy()] = CONSTANT
-    switch_of[switch_of == 0] = np.unique(labels[switch_of == 0], return_inverse=True)[1]
-    return switch_of
+    return numbered(with_forced(labels, forced), (x.amax(0) == x.amin(0)).cpu().numpy())

@@ -1,20 +1,17 @@
 """The estimators' file: a posterior file's tensors, more arrays and a JSON header."""
 
 import json
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import safetensors.torch
 import torch
 from numpy import ndarray
-from safetensors import SafetensorError, safe_open
 
-from sparse_sgld._files import PathLike, atomic_write
+from sparse_sgld._files import PathLike, check_version, read_tensors, write_tensors
 
 FORMAT_VERSION = 1
-_KEY, _POSTERIOR = "sparse_sgld.estimator", "posterior/"
+KIND, _POSTERIOR = "estimator", "posterior/"
 
 
 class Contents(NamedTuple):
@@ -30,9 +27,7 @@ def write(path: PathLike, contents: Contents) -> None:
     tensors |= {
         name: torch.from_numpy(np.array(array, order="C")) for name, array in arrays.items()
     }
-    text = json.dumps(header, default=_plain)
-    with atomic_write(path) as file:
-        file.write(safetensors.torch.save(tensors, {_KEY: text}))
+    write_tensors(path, KIND, json.dumps(header, default=_plain), tensors)
 
 
 def _plain(value: Any) -> Any:
@@ -44,29 +39,12 @@ def _plain(value: Any) -> Any:
 
 
 def read(path: PathLike) -> Contents:
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"there is no estimator's file at {path}")
-    try:
-        with safe_open(path, "pt") as file, torch.device("cpu"):
-            text, names = (file.metadata() or {}).get(_KEY), file.keys()
-            tensors = {name: file.get_tensor(name) for name in names}
-    except SafetensorError as error:
-        raise damaged(f"it is truncated, or not a safetensors file ({error})") from error
-    if text is None:
-        raise ValueError("it holds tensors, but was not written by an estimator's save")
-    header = json.loads(text)
-    if header["format_version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"it has format version {header['format_version']}, and this release reads up to "
-            f"{FORMAT_VERSION}: upgrade sparse_sgld"
-        )
+    text, tensors = read_tensors(path, KIND)
+    header, names = json.loads(text), list(tensors)
+    check_version(KIND, header["format_version"], FORMAT_VERSION)
     its = {n.removeprefix(_POSTERIOR): tensors.pop(n) for n in names if n.startswith(_POSTERIOR)}
     arrays = {name: tensor.numpy().copy() for name, tensor in tensors.items()}
     return Contents(header, arrays, {"header": header["posterior"], "tensors": its})
-
-
-def damaged(cause: str) -> ValueError:
-    return ValueError(f"the file is damaged: {cause}. Restore it from a copy, or save it again.")
 
 
 def levels_as_json(levels: pd.Index) -> Any:

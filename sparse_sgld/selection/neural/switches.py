@@ -8,12 +8,13 @@ from numpy import ndarray
 from numpy.random import Generator
 from torch import Tensor
 
-from sparse_sgld.optim.optimizer import SparseSGLD
+from sparse_sgld.optim.optimizer import SparseSGLD, chain_of
+from sparse_sgld.optim.unit_switches import UnitSwitches
+from sparse_sgld.selection.grouping import CONSTANT, FORCED
 
 from .candidates import rankings
 from .changes import Change, FirstLayer
 
-FORCED, CONSTANT = -1, -2  # in place of a switch
 CANDIDATES = 16  # in a cycle, or as many as are active
 NEWBORN = 0.1  # the size of a candidate's first weights, on a standardised column
 SHOCK = 0.05  # the most nats a row that all of those may be expected to lose
@@ -33,18 +34,23 @@ class InputSwitches:
         self.is_single = (switch_of >= 0) & (widths == 1)
         self._close: dict[int, ndarray] = {}
 
-    def columns_on(self) -> ndarray:
+    def _unit_switches(self) -> UnitSwitches:
         """The flags live in the sampler, and so in its checkpoints."""
-        switches = self.sampler._chain.switches
+        switches = chain_of(self.sampler).switches
         assert switches is not None
-        return switches.on[self.units]
+        return switches
+
+    def take_over(self) -> None:
+        """Keep the sampler's own steps from choosing units."""
+        self._unit_switches().are_scheduled = True
+
+    def columns_on(self) -> ndarray:
+        return self._unit_switches().on[self.units]
 
     def turn(self, columns: ndarray | Tensor, on: bool) -> None:
-        chain = self.sampler._chain
-        assert chain.switches is not None
-        flags = chain.switches.on.copy()
+        flags = self._unit_switches().on.copy()
         flags[self.units[np.asarray(columns)]] = on
-        chain.switches.set(flags, chain.store, set())
+        self._unit_switches().set(flags, chain_of(self.sampler).store, set())
 
     def _active(self) -> Tensor:
         return torch.from_numpy(np.flatnonzero(self.columns_on()))

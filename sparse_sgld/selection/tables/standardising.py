@@ -1,18 +1,16 @@
 """From a numeric table to the design that the chains sample on."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy import ndarray
 
-from sparse_sgld._kernels.jit.structs import Longs, Reals, Struct
-
 BLOCK = 2**16  # values that are worked on together, while they are in the cache
 
 
-class Design(Struct):
+class Design(NamedTuple):
     """The columns as the prior sees them, with each row multiplied by the `root` of its weight.
 
     Dense: `values` holds one column after another. Sparse: column j is the compressed column
@@ -22,13 +20,13 @@ class Design(Struct):
     n: int
     width: int
     is_dense: bool
-    values: Reals
-    starts: Longs
-    rows: Longs
-    shift: Reals
-    total: Reals  # each stored column times `root`
-    squares: Reals  # ‖xⱼ‖²
-    root: Reals
+    values: ndarray
+    starts: ndarray
+    rows: ndarray
+    shift: ndarray
+    total: ndarray  # each stored column times `root`
+    squares: ndarray  # ‖xⱼ‖²
+    root: ndarray
     mass: float  # the sum of the weights
 
 
@@ -64,18 +62,21 @@ def make_table(
     weights = np.ones(n) if weights is None else weights
     given = np.zeros(p) if scales is None else scales
     given = given if standardize else np.ones(p)
-    design = Design(n=n, width=p + ones, root=np.sqrt(weights), mass=weights.sum())
+    floats, integers, root = np.zeros(0), np.zeros(0, np.int64), np.sqrt(weights, dtype=float)
+    unfilled = floats, integers, integers, floats, floats, floats
+    design = Design(int(n), int(p + ones), False, *unfilled, root, float(weights.sum()))
     fill = _fill_sparse if scipy.sparse.issparse(X) else _fill_dense
-    low, high, means, deviation = fill(design, X, weights / design.mass, centre, given)
+    design, (low, high, means, deviation) = fill(design, X, weights / design.mass, centre, given)
     scale = _scale(given, deviation)
     with np.errstate(over="ignore"):
-        design.squares = design.mass * np.append((deviation / scale) ** 2, np.ones(int(ones)))
-    if not np.isfinite(design.squares).all():
+        squares = design.mass * np.append((deviation / scale) ** 2, np.ones(int(ones)))
+    if not np.isfinite(squares).all():
         raise ValueError("the squares of X overflow: use standardize=True, or rescale the columns")
     # A column is constant if it varies only in its last digits.
     rounding = 4 * float(np.finfo(np.float32).eps) if X.dtype == np.float32 else 2e-13
     reach = np.maximum(high - means, means - low) / np.where(deviation > 0, deviation, np.inf)
-    return Table(design, means, scale, high - low <= rounding * _unit(low, high), reach)
+    constant = high - low <= rounding * _unit(low, high)
+    return Table(design._replace(squares=squares), means, scale, constant, reach)
 
 
 def correlations(X: Design, switch_of: ndarray, switches: ndarray) -> ndarray:
@@ -111,8 +112,8 @@ def _unit(low: ndarray, high: ndarray) -> ndarray:
 
 def _fill_dense(
     design: Design, X: ndarray, shares: ndarray, centre: bool, given: ndarray
-) -> ndarray:
-    """Return each column's least and greatest value, its centre and its deviation from that."""
+) -> tuple[Design, ndarray]:
+    """Also return each column's least and greatest value, its centre and its deviation."""
     n, p = X.shape
     columns, facts = np.empty((design.width, n)), np.zeros((4, p))
     columns[p:], step, is_weighted = design.root, max(BLOCK // n, 16), (design.root != 1).any()
@@ -130,11 +131,14 @@ def _fill_dense(
             block *= design.root
         deviation[:] = unit * np.sqrt(np.einsum("ji,ji->j", block, block) / design.mass)
         block *= (unit / _scale(given[some], deviation))[:, None]
-    design.is_dense, design.values, design.shift = True, columns, np.zeros(design.width)
-    return facts
+    return design._replace(
+        is_dense=True, values=columns.ravel(), shift=np.zeros(design.width)
+    ), facts
 
 
-def _fill_sparse(design: Design, X: Any, shares: ndarray, centre: bool, given: ndarray) -> ndarray:
+def _fill_sparse(
+    design: Design, X: Any, shares: ndarray, centre: bool, given: ndarray
+) -> tuple[Design, ndarray]:
     """A column with zeros keeps them, and its centring is left to its shift."""
     (n, p), matrix = X.shape, scipy.sparse.csc_array(X, dtype=np.float64, copy=True)
     matrix.sum_duplicates()
@@ -146,9 +150,13 @@ def _fill_sparse(design: Design, X: Any, shares: ndarray, centre: bool, given: n
     stored = np.bincount(of, share * ((values - means[of]) / unit[of]) ** 2, p)
     deviation = unit * np.sqrt(stored + zeros * (means / unit) ** 2)
     scale, moved = _scale(given, deviation), np.where(counts < n, 0, means)
-    design.values, design.rows = (values - moved[of]) / scale[of] * design.root[rows], rows
+    values = (values - moved[of]) / scale[of] * design.root[rows]
     ones = design.width - p  # an empty column, shifted by −1
-    design.starts = np.append(matrix.indptr, np.full(ones, len(values)))
-    design.shift = np.append((means - moved) / scale, np.full(ones, -1.0))
-    design.total = np.bincount(of, design.values * design.root[rows], design.width).astype(float)
-    return np.stack([low, high, means, deviation])
+    design = design._replace(
+        values=values,
+        rows=rows.astype(np.int64),
+        starts=np.append(matrix.indptr, np.full(ones, len(values))).astype(np.int64),
+        shift=np.append((means - moved) / scale, np.full(ones, -1.0)),
+        total=np.bincount(of, values * design.root[rows], design.width).astype(float),
+    )
+    return design, np.stack([low, high, means, deviation])

@@ -7,17 +7,16 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from .factors import WIDEST_SWITCH, Encoding
+from sparse_sgld.selection.grouping import with_forced
 
-FORCED = -1
+from .factors import WIDEST_SWITCH, Encoding
 
 
 def switch_labels(groups: Any, force_in: Any, encoding: Encoding, *, named: bool) -> ndarray:
     """Return a number for each input, equal in those that share a switch, or `FORCED`."""
     p = len(encoding.names)
     known = {name: j for j, name in enumerate(encoding.names)} if named else {}
-    labels = _grouped(groups, p, known)
-    labels[np.isin(labels, labels[_forced(force_in, p, known)])] = FORCED
+    labels = with_forced(_grouped(groups, p, known), _forced(force_in, p, known))
     widths = np.bincount(labels[encoding.source] + 1, minlength=2)[1:]
     if widths.max() > WIDEST_SWITCH:
         raise ValueError(
@@ -25,13 +24,6 @@ def switch_labels(groups: Any, force_in: Any, encoding: Encoding, *, named: bool
             f"{widths.max():,} columns, and groups may have {WIDEST_SWITCH}: split it"
         )
     return labels
-
-
-def numbered(labels: ndarray, constant: ndarray) -> ndarray:
-    """Return the switch of each encoded column, from 0, or −1 if it is forced or constant."""
-    switch_of, is_free = np.full(len(labels), -1), (labels != FORCED) & ~constant
-    switch_of[is_free] = np.unique(labels[is_free], return_inverse=True)[1]
-    return switch_of
 
 
 def _is_flag(item: Any) -> bool:

@@ -1,1 +1,1 @@
-"""The exact samplers. `_kernels.jit` compiles the loops, which all start from `exact.advance`."""
+"""The samplers' loops, in numba. They start from `exact.advance` and `paper.advance`."""

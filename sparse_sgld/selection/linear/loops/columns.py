@@ -1,73 +1,80 @@
 """Arithmetic on single columns, dense or sparse."""
 
-from sparse_sgld._kernels.jit.library import count_below, interleaved
-from sparse_sgld._kernels.jit.structs import Reals, outlined
-from sparse_sgld.selection.tables.standardising import Design
+import numpy as np
+from numpy import ndarray
 
-from .records import Gram
+from sparse_sgld._numba import REORDER, jitable, jitable_with
+
+from .state import Gram, Matrix
 
 
-@outlined
-def dot(X: Design, j: int, vector: Reals, vector_sum: float) -> float:
+@jitable_with(fastmath=REORDER)
+def dot(X: Matrix, j: int, vector: ndarray, vector_sum: float) -> float:
     """`vector_sum` is the vector times `X.root`."""
-    result = 0.0
+    column, result = X.columns[j], 0.0
+    values, rows = X.values[column.start : column.end], X.rows[column.start : column.end]
     if X.is_dense:
-        column = X.values[j * X.n :]
-        for i in interleaved(X.n):
-            result += column[i] * vector[i]
+        for i in range(len(values)):
+            result += values[i] * vector[i]
         return result
-    for k in range(X.starts[j], X.starts[j + 1]):
-        result += X.values[k] * vector[X.rows[k]]
-    return result - X.shift[j] * vector_sum
+    for k in range(len(values)):
+        result += values[k] * vector[np.uint64(rows[k])]
+    return result - column.shift * vector_sum
 
 
-@outlined
-def add_column(X: Design, j: int, amount: float, vector: Reals) -> None:
+@jitable_with(fastmath=("contract",))
+def add_column(X: Matrix, j: int, amount: float, vector: ndarray) -> None:
+    column = X.columns[j]
+    values, rows = X.values[column.start : column.end], X.rows[column.start : column.end]
+    if not X.is_dense:
+        for k in range(len(values)):
+            vector[np.uint64(rows[k])] += amount * values[k]
+        values, amount = X.root, -amount * column.shift
+    for i in range(len(values)):
+        vector[i] += amount * values[i]
+
+
+@jitable
+def entry(X: Matrix, i: int, j: int) -> float:
+    column = X.columns[j]
     if X.is_dense:
-        column = X.values[j * X.n :]
-        for i in interleaved(X.n):
-            vector[i] += amount * column[i]
-        return
-    for k in range(X.starts[j], X.starts[j + 1]):
-        vector[X.rows[k]] += amount * X.values[k]
-    shift = amount * X.shift[j]
-    for i in range(X.n):
-        vector[i] -= shift * X.root[i]
+        return X.values[column.start + i]
+    k, end = column.start, column.end
+    while k < end:  # a binary search
+        middle = (k + end) // 2
+        k, end = (middle + 1, end) if X.rows[middle] < i else (k, middle)
+    return (X.values[k] if k < column.end and X.rows[k] == i else 0.0) - column.shift * X.root[i]
 
 
-def entry(X: Design, i: int, j: int) -> float:
+@jitable
+def _multiply(X: Matrix, j: int, k: int) -> float:
+    one, other = X.columns[j], X.columns[k]
     if X.is_dense:
-        return X.values[j * X.n + i]
-    start, end = X.starts[j], X.starts[j + 1]
-    k = start + count_below(X.rows[start:], end - start, i)
-    return (X.values[k] if k < end and X.rows[k] == i else 0.0) - X.shift[j] * X.root[i]
-
-
-@outlined
-def _inner(X: Design, j: int, k: int) -> float:
-    if X.is_dense:
-        return dot(X, j, X.values[k * X.n :], 0.0)
-    result, b = 0.0, X.starts[k]
-    for a in range(X.starts[j], X.starts[j + 1]):
-        while b < X.starts[k + 1] and X.rows[b] < X.rows[a]:
+        return dot(X, j, X.values[other.start : other.end], 0.0)
+    result, b = 0.0, other.start
+    for a in range(one.start, one.end):
+        while b < other.end and X.rows[b] < X.rows[a]:
             b += 1
-        if b < X.starts[k + 1] and X.rows[b] == X.rows[a]:
+        if b < other.end and X.rows[b] == X.rows[a]:
             result += X.values[a] * X.values[b]
-    return result - X.shift[j] * X.total[k] - X.shift[k] * (X.total[j] - X.mass * X.shift[j])
+    return result - one.shift * other.total - other.shift * (one.total - X.mass * one.shift)
 
 
+@jitable
 def claim_row(gram: Gram, j: int) -> None:
     if gram.owner[gram.row[j]] != j:
-        gram.row[j], gram.owner[gram.next_row] = gram.next_row, j
-        gram.next_row = (gram.next_row + 1) % gram.rows
+        gram.row[j], gram.owner[gram.row[-1]] = gram.row[-1], j
+        gram.row[-1] = (gram.row[-1] + 1) % len(gram.owner)
 
 
-def inner_product(X: Design, gram: Gram, j: int, k: int) -> float:
+@jitable_with(forceinline=True)
+def inner_product(X: Matrix, gram: Gram, j: int, k: int) -> float:
     """Return xⱼ·xₖ: in O(1), once it is cached."""
-    place = gram.row[j] * X.width + k
-    if gram.owner[gram.row[j]] != j:
-        place = gram.rows * X.width + (j * 40503 + k) % gram.spare
-    if gram.tag[place] != j * X.width + k + 1:
-        gram.tag[place] = j * X.width + k + 1
-        gram.values[place] = _inner(X, min(j, k), max(j, k))
-    return gram.values[place]
+    width, row = len(X.columns), gram.row[np.uint64(j)]
+    place = row * width + k
+    if gram.owner[np.uint64(row)] != j:
+        place = len(gram.owner) * width + (j * 40503 + k) % gram.spare
+    cached = gram.products[np.uint64(place)]
+    if cached.tag != j * width + k + 1:
+        cached.tag, cached.value = j * width + k + 1, _multiply(X, min(j, k), max(j, k))
+    return cached.value

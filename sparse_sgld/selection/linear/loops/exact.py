@@ -1,89 +1,70 @@
 """An iteration of the default samplers."""
 
-from sparse_sgld._kernels.jit.doubles import below, exp, log, uniform
-from sparse_sgld._kernels.jit.library import struct_at
-from sparse_sgld._kernels.jit.structs import outlined
-from sparse_sgld._rules.primitives import sqrt
+from math import sqrt
+from typing import Any
+
+from sparse_sgld._numba import compiled, jitable
 
 from .factor import draw_gaussian, factorise
-from .ladder import finish, model_on
 from .likelihood import draw_noise, draw_slab, refresh
-from .logistic import langevin, prepare, stretch
-from .moves import flip, flip_with_neighbours, swap
-from .records import Model, State
+from .logistic import langevin, prepare, rescale
+from .moves import screen
+from .numerics import exp, log, uniform
+from .state import Fits, Output, State
+from .tempering import exchange, keep
 
 ACCEPTANCE = 0.574  # of Langevin steps: the optimum of Roberts and Rosenthal (1998)
 MOST_CURVATURE, LEAST_CURVATURE = 0.25, 1e-5
-# After each switch of the sweep, the chances of a further move.
-FOCUSED_FLIP, FOCUSED_BLOCK, SWAP = 0.25, 0.1, 0.3
 
 
+@jitable
 def adapted(step: float, chance: float, iteration: int) -> float:
     """Return the next step size, by stochastic approximation."""
     return step * exp((chance - ACCEPTANCE) / sqrt(1 + iteration / 4))
 
 
-@outlined
-def _screen(state: State, model: Model, power: float) -> None:
-    scan, switch = state.scan, state.scan.cursor
-    for _ in range(scan.length):
-        flip(state, model, switch, power)
-        flip_with_neighbours(state, model, switch, power)
-        switch = switch + 1 if switch + 1 < state.problem.switches else 0
-        drawn = uniform(state.random)
-        if drawn < FOCUSED_FLIP:
-            flip(state, model, scan.focus[below(state.random, scan.focus_size)], power)
-        elif drawn < FOCUSED_FLIP + FOCUSED_BLOCK:
-            flip_with_neighbours(
-                state, model, scan.focus[below(state.random, scan.focus_size)], power
-            )
-        elif drawn < FOCUSED_FLIP + FOCUSED_BLOCK + SWAP:
-            swap(state, model, power)
+@jitable
+def _adapt(rung: Any, chance: float, curvature: float, iteration: int) -> None:
+    rung.step_size = min(adapted(rung.step_size, chance, iteration), 1.0)
+    rung.curvature += (max(curvature, LEAST_CURVATURE) - rung.curvature) / (2 + iteration / 16)
 
 
-def _linear(state: State, rung: int, iteration: int) -> None:
-    model, power = model_on(state, rung), state.ladder.power[rung]
-    noise = model.noise
-    if iteration < state.options.burn_in // 2:
-        # While signals are missing, a small given σ² would let in any column at all.
-        noise = max(noise, -2 * model.fit.log_likelihood / state.problem.freedom)
-    factorise(state, model, power / noise)
-    _screen(state, model, power)
-    model.fit.log_likelihood = -draw_gaussian(state, model)
-    draw_noise(state, model, -model.fit.log_likelihood, power)
+@compiled
+def advance(state: State, fits: Fits | None, output: Output, first: int, last: int) -> None:
+    """Run iterations `first` to `last` − 1. Each moves between models, and then within one.
 
-
-def _logistic(state: State, rung: int, iteration: int) -> None:
-    model, ladder = model_on(state, rung), state.ladder
-    power, curvature, is_usual = ladder.power[rung], ladder.curvature[rung], iteration % 4 != 0
-    if not is_usual:  # a column whose rows are in more doubt than most would be overshot
-        curvature *= exp(sqrt(uniform(state.random)) * log(MOST_CURVATURE / curvature))
-    prepare(state, model, power, curvature)
-    _screen(state, model, power)
-    chance = langevin(
-        state, model, power, ladder.step_size[rung], iteration < state.options.burn_in // 2
-    )
-    if iteration % (2 if state.problem.slab_shape > 0 else 4) == 0:
-        stretch(state, model, power)
-    if iteration < state.options.burn_in and is_usual:
-        ladder.step_size[rung] = min(adapted(ladder.step_size[rung], chance, iteration), 1.0)
-        seen = max(model.fit.curvature, LEAST_CURVATURE)
-        ladder.curvature[rung] += (seen - curvature) / (2 + iteration / 16)
-
-
-def advance(address: int, first: int, last: int) -> None:
-    """Run iterations `first` to `last` − 1."""
-    state = struct_at(address, State)
-    for rung in range(state.ladder.rungs if state.problem.logistic else 0):
-        model = model_on(state, rung)
-        refresh(state, model.columns, model.theta, model.size, model.fit)
+    The linear sampler needs no `fits`. Given None, numba leaves out the logistic code.
+    """
+    data, switches, rungs, models, settings, factor, work, scan = state
+    if fits is not None:
+        for model in models:
+            refresh(fits, model, model.theta[: model.length], model.fit)
     for iteration in range(first, last):
-        for rung in range(state.ladder.rungs):
-            if state.problem.logistic:
-                _logistic(state, rung, iteration)
+        is_early, is_usual = iteration < settings.burn_in // 2, iteration % 4 != 0
+        for rung in rungs:
+            model, power, curvature = models[rung.model], rung.power, rung.curvature
+            if fits is not None:
+                if not is_usual:  # a column whose rows are less certain than most would overshoot
+                    curvature *= exp(sqrt(uniform(work)) * log(MOST_CURVATURE / curvature))
+                prepare(data, fits, factor, model, power, curvature)
             else:
-                _linear(state, rung, iteration)
-            draw_slab(state, model_on(state, rung))
-        scan = state.scan
-        scan.cursor = (scan.cursor + scan.length) % max(state.problem.switches, 1)
-        finish(state, iteration)
+                # While signals are missing, a small given σ² would let in any column at all.
+                least = -2 * model.fit.log_likelihood / settings.freedom if is_early else 0.0
+                factorise(data, factor, model, power / max(model.noise, least))
+
+            screen(data, fits, switches, factor, work, scan, model, power)
+
+            if fits is not None:
+                chance = langevin(data, fits, factor, work, model, power, rung.step_size, is_early)
+                if iteration % (2 if settings.slab_shape > 0 else 4) == 0:
+                    rescale(fits, factor, work, model, power)
+                if iteration < settings.burn_in and is_usual:
+                    _adapt(rung, chance, model.fit.curvature, iteration)
+            else:
+                half_rss = draw_gaussian(factor, work, model, settings.response_square)
+                model.fit.log_likelihood = -half_rss
+                draw_noise(settings, work, model, half_rss, power)
+            draw_slab(settings, work, model)
+        scan.cursor = (scan.cursor + scan.length) % max(settings.switches, 1)
+        exchange(settings, work, rungs, models, iteration)
+        keep(settings, data.X.columns, switches, models[rungs[0].model], output, iteration)

@@ -1,68 +1,74 @@
 """The likelihoods, and the draws of the noise and of the slab."""
 
-from sparse_sgld._kernels.jit.doubles import exp, gamma, log
-from sparse_sgld._kernels.jit.library import interleaved
-from sparse_sgld._kernels.jit.structs import Longs, Reals, outlined
-from sparse_sgld._rules.primitives import where
+from numpy import ndarray
+
+from sparse_sgld._numba import REORDER, jitable, jitable_with
 
 from .columns import add_column
-from .records import Fit, Model, State
+from .numerics import exp, gamma, log
+from .state import Fit, Fits, Model, Settings, Work
 
 
-@outlined
-def evaluate(state: State, fit: Fit) -> None:
-    """Bring the rest of `fit` up to date with its `eta`."""
-    y, root, value, residual_sum, curvature = state.problem.y, state.X.root, 0.0, 0.0, 0.0
-    if state.problem.logistic:
-        for i in interleaved(state.X.n):
-            eta, weight = fit.eta[i] / root[i], root[i] * root[i]
-            small = exp(max(-abs(eta), -100.0))
+@jitable_with(fastmath=REORDER)
+def evaluate(fits: Fits, fit: Fit) -> None:
+    """Bring the rest of `fit` up to date with its row of `eta`."""
+    y, root, etas, residual = fits.y, fits.X.root, fits.eta[fit.row], fits.residual[fit.row]
+    value, residual_sum, curvature = 0.0, 0.0, 0.0
+    if fits.logistic:
+        # Two loops, since the processor overlaps the iterations of short ones.
+        for i in range(len(y)):
+            residual[i] = exp(-min(abs(etas[i] / root[i]), 100.0))
+        for i in range(len(y)):
+            eta, weight, small = etas[i] / root[i], root[i] * root[i], residual[i]
             likelier = 1 / (1 + small)
-            error = y[i] - where(eta > 0, likelier, small * likelier)
-            value += weight * (y[i] * eta - max(eta, 0.0) + log(likelier))
+            error = y[i] - (likelier if eta > 0 else small * likelier)
+            value += weight * (y[i] * eta - (eta if eta > 0 else 0.0) + log(likelier))
             residual_sum += weight * error
             curvature += weight * small * likelier * likelier
-            fit.residual[i] = root[i] * error
+            residual[i] = root[i] * error
     else:
-        for i in interleaved(state.X.n):
-            residual = y[i] - fit.eta[i]
-            value -= residual * residual / 2
-            residual_sum += residual * root[i]
-            fit.residual[i] = residual
+        for i in range(len(y)):
+            residual[i] = error = y[i] - etas[i]
+            value -= error * error / 2
+            residual_sum += error * root[i]
     fit.log_likelihood, fit.residual_sum = value, residual_sum
-    fit.curvature = curvature / state.X.mass
+    fit.curvature = curvature / fits.X.mass
 
 
-@outlined
-def refresh(state: State, columns: Longs, theta: Reals, size: int, fit: Fit) -> None:
-    """Compute `fit` from some coefficients, in O(n·size)."""
-    for i in range(state.X.n):
-        fit.eta[i] = 0.0
-    for a in range(size):
-        add_column(state.X, columns[a], theta[a], fit.eta)
-    evaluate(state, fit)
+@jitable
+def refresh(fits: Fits, model: Model, theta: ndarray, fit: Fit) -> None:
+    """Compute `fit` from coefficients for the model's first columns, in O(n·size)."""
+    eta = fits.eta[fit.row]
+    for i in range(len(eta)):
+        eta[i] = 0.0
+    for a in range(len(theta)):
+        add_column(fits.X, model.columns[a], theta[a], eta)
+    evaluate(fits, fit)
 
 
-@outlined
-def copy_fit(n: int, source: Fit, target: Fit) -> None:
-    for i in range(n):
-        target.eta[i], target.residual[i] = source.eta[i], source.residual[i]
+@jitable
+def copy_fit(fits: Fits, source: Fit, target: Fit) -> None:
+    for rows in (fits.eta, fits.residual):
+        old, new = rows[source.row], rows[target.row]
+        for i in range(len(old)):
+            new[i] = old[i]
     target.log_likelihood, target.residual_sum = source.log_likelihood, source.residual_sum
     target.curvature = source.curvature
 
 
-def draw_noise(state: State, model: Model, half_rss: float, power: float) -> None:
-    problem = state.problem
-    if problem.noise == 0:
-        precision = gamma(state.random, power * problem.freedom / 2)
-        model.noise = (power * half_rss + problem.noise_rate) / precision
+@jitable
+def draw_noise(settings: Settings, work: Work, model: Model, half_rss: float, power: float) -> None:
+    if settings.noise == 0:
+        precision = gamma(work, power * settings.freedom / 2)
+        model.noise = (power * half_rss + settings.noise_rate) / precision
 
 
-def draw_slab(state: State, model: Model) -> None:
-    shape, rate = state.problem.slab_shape, state.problem.slab_rate
+@jitable
+def draw_slab(settings: Settings, work: Work, model: Model) -> None:
+    shape, rate = settings.slab_shape, settings.slab_rate
     if shape > 0:
-        for a in range(model.size):
-            if model.columns[a] != state.problem.intercept:
+        for a in range(model.length):
+            if model.columns[a] != settings.intercept:
                 shape += 0.5
                 rate += model.theta[a] * model.theta[a] / 2
-        model.slab = gamma(state.random, shape) / rate
+        model.slab = gamma(work, shape) / rate

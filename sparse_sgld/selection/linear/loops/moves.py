@@ -1,134 +1,161 @@
 """Moves between models. Each flips a few switches, with the coefficients integrated out."""
 
-from sparse_sgld._kernels.jit.doubles import below, exp, log, uniform
-from sparse_sgld._kernels.jit.structs import outlined
+from typing import Any
+
+from sparse_sgld._numba import jitable, jitable_with
+from sparse_sgld.selection.linear.problem import MAX_MODEL_SIZE
 
 from .columns import claim_row, inner_product
 from .factor import extend, log_bayes_factor, move_to_end
 from .logistic import confirm, first_stage
-from .records import MAX_MODEL_SIZE, TOO_LARGE, Model, Problem, State
+from .numerics import below, exp, log, uniform
+from .state import FOCUS, TOO_LARGE, Data, Factor, Fits, Model, Switches, Work
 
-LEAST_LIKENESS = 0.01  # even uncorrelated columns are offered a swap this often
+LEAST_SIMILARITY = 0.01  # even uncorrelated columns are offered a swap this often
 TRIPLES = 0.3  # of the moves among neighbours
+# After each switch of the sweep, the chances of a further move.
+FOCUSED_FLIP, FOCUSED_BLOCK, SWAP = 0.25, 0.1, 0.3
 
 
-def _leader(problem: Problem, switch: int) -> int:
-    return problem.members[problem.first[switch]]
+@jitable_with(forceinline=True)
+def _leader(switches: Switches, switch: int) -> int:
+    return switches.members[switches.table[switch].first]
 
 
-def _is_on(state: State, model: Model, switch: int) -> bool:
-    return model.place[_leader(state.problem, switch)] >= 0
+@jitable_with(forceinline=True)
+def _with_neighbours(switches: Switches, work: Work) -> int:
+    """Add one or two close switches to the block's first: some columns help only together.
+
+    Return the size of the block, which is 0 if there are none.
+    """
+    first = switches.table[work.block[0]].near_first
+    near = switches.near[first : switches.table[work.block[0] + 1].near_first]
+    if len(near) == 0:
+        return 0
+    second = below(work, below(work, len(near)) + 1)  # the closest most often
+    work.block[1] = near[second]
+    if len(near) == 1 or uniform(work) >= TRIPLES:
+        return 2
+    work.block[2] = near[(second + 1 + below(work, below(work, len(near) - 1) + 1)) % len(near)]
+    return 3
 
 
-@outlined
-def _attempt(state: State, model: Model, count: int, hastings: float, power: float) -> float:
-    """Propose to flip the first `count` switches of the block; return the ratio of posteriors."""
-    problem, work, factor = state.problem, state.work, state.factor
-    dropped, added, switches = 0, 0, model.switches
+@jitable_with(forceinline=True)
+def _similarity(data: Data, switches: Switches, j: int, k: int) -> float:
+    """Return the squared correlation of two columns that lead their switches, and a little more."""
+    one, other = data.X.columns[j], data.X.columns[k]
+    if one.switch < 0 or _leader(switches, one.switch) != j:
+        return 0.0
+    product = inner_product(data.X, data.gram, j, k)
+    return LEAST_SIMILARITY + product * product / (one.square * other.square)
+
+
+@jitable_with(forceinline=True)
+def _swap(data: Data, switches: Switches, work: Work, model: Model, new: int) -> tuple[int, float]:
+    """Offer an inactive switch the place of an active one, as often as the two are alike.
+
+    Return the size of the block, and the logarithm of the Hastings ratio.
+    """
+    k, total, sums = _leader(switches, new), 0.0, work.spare
+    if switches.place[model.number, k] >= 0:
+        return 0, 0.0
+    for a in range(model.length):
+        total += _similarity(data, switches, model.columns[a], k)
+        sums[a] = total
+    drawn, place = uniform(work) * max(total, 1.0), 0
+    if not drawn < total:
+        return 0, 0.0
+    while sums[place] <= drawn:
+        place += 1
+    j, total_back = model.columns[place], 0.0
+    for a in range(model.length):
+        total_back += _similarity(data, switches, k if a == place else model.columns[a], j)
+    work.block[0], work.block[1] = data.X.columns[j].switch, new
+    back = switches.table[work.block[0]].swap_chance / max(total_back, 1.0)
+    return 2, log(back * max(total, 1.0) / switches.table[new].swap_chance)
+
+
+@jitable_with(forceinline=True)
+def _split_block(
+    switches: Switches, factor: Factor, work: Work, model: Model, count: int
+) -> tuple[int, int, int]:
+    """List the columns that the block's switches drop and add, and move the first kind to the end.
+
+    Return the number of each kind, and that of the switches which would then be on.
+    """
+    places, dropped, added, switches_on = switches.place[model.number], 0, 0, model.switches
     for b in range(count):
         switch = work.block[b]
-        switches += -1 if _is_on(state, model, switch) else 1
-        for member in range(problem.first[switch], problem.first[switch + 1]):
-            j = problem.members[member]
-            if model.place[j] >= 0:
-                move_to_end(factor, model, model.place[j])
+        switches_on += -1 if places[_leader(switches, switch)] >= 0 else 1
+        for member in range(switches.table[switch].first, switches.table[switch + 1].first):
+            j = switches.members[member]
+            if places[j] >= 0:
+                move_to_end(factor, model, places, j)
                 work.leaving[dropped] = j
                 dropped += 1
             else:
                 work.entering[added] = j
                 added += 1
-    kept, prior = model.size - dropped, state.log_prior[switches] - state.log_prior[model.switches]
-    log_ratio = prior + hastings - log_bayes_factor(factor, model.slab, kept, model.size)
-    for a in range(added):
-        extend(state, model, kept + a, work.entering[a])
-    log_ratio += log_bayes_factor(factor, model.slab, kept, kept + added)
-
-    ratio = exp(log_ratio)
-    if problem.logistic:
-        forward = first_stage(log_ratio)
-        accepted = uniform(state.random) < exp(forward) and confirm(
-            state, model, kept, added, prior + hastings, forward, power
-        )
-    else:
-        accepted = uniform(state.random) < ratio
-    if accepted:
-        _accept(state, model, kept, added, switches)
-    elif added or problem.logistic:
-        for a in range(dropped):
-            extend(state, model, kept + a, work.leaving[a])
-    return ratio
+    return dropped, added, switches_on
 
 
-def _accept(state: State, model: Model, kept: int, added: int, switches: int) -> None:
-    for a in range(model.size - kept):
-        model.place[state.work.leaving[a]] = -1
-    for a in range(kept, kept + added):
-        model.place[model.columns[a]] = a
-        claim_row(state.gram, model.columns[a])
-    model.size, model.switches = kept + added, switches
-    if model.size > MAX_MODEL_SIZE:
-        state.fault = TOO_LARGE
+@jitable
+def screen(
+    data: Data,
+    fits: Fits | None,
+    switches: Switches,
+    factor: Factor,
+    work: Work,
+    scan: Any,
+    model: Model,
+    power: float,
+) -> None:
+    """Make three Metropolis-Hastings moves at each switch of this iteration's part of the sweep.
 
+    They flip it alone, flip it with its neighbours, and try one more move that is drawn at random.
+    """
+    table, places, total = switches.table, switches.place[model.number], len(switches.table) - 1
+    for move in range(3 * scan.length):
+        switch = scan.cursor + move // 3
+        work.block[0], count, hastings = switch - total if switch >= total else switch, 1, 0.0
+        drawn = uniform(work) if move % 3 == 2 else 1.0
+        if drawn < FOCUSED_FLIP + FOCUSED_BLOCK:
+            work.block[0] = scan.focus[below(work, FOCUS)]
+        if move % 3 == 1 or FOCUSED_FLIP <= drawn < FOCUSED_FLIP + FOCUSED_BLOCK:
+            count = _with_neighbours(switches, work)
+        elif FOCUSED_FLIP <= drawn < FOCUSED_FLIP + FOCUSED_BLOCK + SWAP:
+            new = scan.focus[below(work, FOCUS)] if uniform(work) < 0.5 else below(work, total)
+            count, hastings = _swap(data, switches, work, model, new)
+        elif move % 3 == 2 and drawn >= FOCUSED_FLIP:
+            count = 0
+        if count == 0 or work.fault:
+            continue
 
-@outlined
-def flip(state: State, model: Model, switch: int, power: float) -> None:
-    if state.fault:
-        return
-    state.work.block[0], was_on = switch, _is_on(state, model, switch)
-    ratio = _attempt(state, model, 1, 0.0, power)
-    if power == 1:
-        state.record.chances[switch] += (1.0 if was_on else ratio) / (1 + ratio)
-        state.record.visits[switch] += 1
+        dropped, added, switches_on = _split_block(switches, factor, work, model, count)
+        kept = model.length - dropped
+        prior = table[switches_on].log_prior - table[model.switches].log_prior + hastings
+        log_ratio = prior - log_bayes_factor(factor, model.slab, kept, model.length)
+        extend(data, factor, model, kept, work.entering[:added])
+        log_ratio += log_bayes_factor(factor, model.slab, kept, kept + added)
+        ratio = exp(log_ratio)
+        if count == 1 and power == 1:
+            table[work.block[0]].chances += (1.0 if dropped else ratio) / (1 + ratio)
+            table[work.block[0]].visits += 1
 
-
-@outlined
-def flip_with_neighbours(state: State, model: Model, switch: int, power: float) -> None:
-    """Flip a switch with one or two close ones: columns that help only together come in so."""
-    problem, random, block = state.problem, state.random, state.work.block
-    near = problem.near[problem.near_first[switch] :]
-    count = problem.near_first[switch + 1] - problem.near_first[switch]
-    if count == 0 or state.fault:
-        return
-    second = below(random, below(random, count) + 1)  # the closest most often
-    block[0], block[1] = switch, near[second]
-    if count > 1 and uniform(random) < TRIPLES:
-        block[2] = near[(second + 1 + below(random, below(random, count - 1) + 1)) % count]
-        _attempt(state, model, 3, 0.0, power)
-    else:
-        _attempt(state, model, 2, 0.0, power)
-
-
-def _likeness(state: State, j: int, k: int) -> float:
-    """Return the squared correlation of two columns that lead their switches, and a little more."""
-    X, switch = state.X, state.problem.switch_of[j]
-    if switch < 0 or _leader(state.problem, switch) != j:
-        return 0.0
-    product = inner_product(X, state.gram, j, k)
-    return LEAST_LIKENESS + product * product / (X.squares[j] * X.squares[k])
-
-
-@outlined
-def swap(state: State, model: Model, power: float) -> None:
-    """Offer an inactive switch the place of an active one, as often as the two are alike."""
-    problem, scan, random, sums = state.problem, state.scan, state.random, state.work.spare
-    new = below(random, problem.switches)
-    if uniform(random) < 0.5:
-        new = scan.focus[below(random, scan.focus_size)]
-    if _is_on(state, model, new) or state.fault:
-        return
-    k, total = _leader(problem, new), 0.0
-    for a in range(model.size):
-        total += _likeness(state, model.columns[a], k)
-        sums[a] = total
-    drawn, place = uniform(random) * max(total, 1.0), 0
-    if drawn >= total:
-        return
-    while sums[place] <= drawn:
-        place += 1
-    j = model.columns[place]
-    old, total_back = problem.switch_of[j], 0.0
-    for a in range(model.size):
-        total_back += _likeness(state, k if a == place else model.columns[a], j)
-    state.work.block[0], state.work.block[1] = old, new
-    back, forth = scan.chance[old] / max(total_back, 1.0), scan.chance[new] / max(total, 1.0)
-    _attempt(state, model, 2, log(back / forth), power)
+        if fits is not None:
+            forward = first_stage(log_ratio)
+            accepted = uniform(work) < exp(forward) and confirm(
+                data, fits, factor, work, model, kept, added, prior, forward, power
+            )
+        else:
+            accepted = uniform(work) < ratio
+        if accepted:
+            for a in range(dropped):
+                places[work.leaving[a]] = -1
+            for a in range(kept, kept + added):
+                places[model.columns[a]] = a
+                claim_row(data.gram, model.columns[a])
+            model.length, model.switches = kept + added, switches_on
+            work.fault = TOO_LARGE if model.length > MAX_MODEL_SIZE else 0
+        elif added or fits is not None:
+            extend(data, factor, model, kept, work.leaving[:dropped])

@@ -1,151 +1,176 @@
 """Algorithms 1, 2 and 3 as the paper prints them: refit, then screen J columns."""
 
-from sparse_sgld._kernels.jit.doubles import below, log, normal, uniform
-from sparse_sgld._kernels.jit.library import struct_at
-from sparse_sgld._kernels.jit.structs import outlined
-from sparse_sgld._rules.primitives import sqrt
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from sparse_sgld._numba import compiled, jitable
+from sparse_sgld.selection.linear.problem import GAUSSIAN, MALA, MAX_MODEL_SIZE, SGLD
 
 from .columns import add_column, dot
 from .exact import adapted
 from .factor import draw_gaussian, factorise
-from .ladder import finish, model_on
 from .likelihood import copy_fit, draw_noise, evaluate, refresh
-from .records import GAUSSIAN, MALA, MAX_MODEL_SIZE, TOO_LARGE, Model, State
+from .numerics import below, log, normal, uniform
 from .refit import batch_gradient, batch_residuals, mala, sgld
+from .state import TOO_LARGE, Fits, Model, Output, Settings, State, Switches, Work
+from .tempering import keep
+
+# A screened column, the value at which it is judged, the gain in log-likelihood that it needs,
+# and the swap that drew it.
+PICK = np.dtype((np.record, [("column", "i8"), ("theta", "f8"), ("needs", "f8"), ("swap", "i8")]))
 
 
-def _switch_on(state: State, model: Model, j: int, theta: float) -> None:
-    if model.size == MAX_MODEL_SIZE:
-        state.fault = TOO_LARGE
+class Screen(NamedTuple):
+    """The columns that an iteration screens, and its minibatch."""
+
+    picks: ndarray  # PICK
+    order: ndarray  # a permutation of the switches
+    rows: ndarray  # a permutation of the rows, which starts with the minibatch
+
+
+def new_screen(count: int, switches: int, rows: int) -> Screen:
+    return Screen(np.zeros(count, PICK), *(np.arange(n, dtype=np.int64) for n in (switches, rows)))
+
+
+@jitable
+def _switch_on(work: Work, model: Model, places: ndarray, j: int, theta: float) -> None:
+    if model.length == MAX_MODEL_SIZE:
+        work.fault = TOO_LARGE
     else:
-        model.columns[model.size], model.theta[model.size], model.place[j] = j, theta, model.size
-        model.size += 1
+        model.columns[model.length], model.theta[model.length], places[j] = j, theta, model.length
+        model.length += 1
 
 
-@outlined
-def _switch_off(model: Model, j: int) -> None:
-    model.size -= 1
-    for a in range(model.place[j], model.size):
+@jitable
+def _switch_off(model: Model, places: ndarray, j: int) -> None:
+    model.length -= 1
+    for a in range(places[j], model.length):
         model.columns[a], model.theta[a] = model.columns[a + 1], model.theta[a + 1]
-        model.place[model.columns[a]] = a
-    model.place[j] = -1
+        places[model.columns[a]] = a
+    places[j] = -1
 
 
-def _refresh(state: State, model: Model) -> None:
-    refresh(state, model.columns, model.theta, model.size, model.fit)
-
-
-@outlined
-def _gain(state: State, model: Model, j: int, amount: float) -> float:
+@jitable
+def _gain(fits: Fits, work: Work, model: Model, j: int, amount: float) -> float:
     """Return the gain in log-likelihood from `amount` more of column j, whose fit is the trial."""
-    trial = state.work.trial
-    copy_fit(state.X.n, model.fit, trial)
-    add_column(state.X, j, amount, trial.eta)
-    evaluate(state, trial)
-    return (trial.log_likelihood - model.fit.log_likelihood) / model.noise
+    copy_fit(fits, model.fit, work.trial)
+    add_column(fits.X, j, amount, fits.eta[work.trial.row])
+    evaluate(fits, work.trial)
+    return (work.trial.log_likelihood - model.fit.log_likelihood) / model.noise
 
 
-def _draw_screen(state: State) -> None:
+@jitable
+def _draw_screen(members: ndarray, work: Work, screen: Screen) -> None:
     """Choose J distinct columns, with their noise.
 
     This comes first in an iteration and depends on the seed alone, which is what couples chains.
     """
-    work, order = state.work, state.work.order
-    for s in range(state.options.screen):
-        other = work.swaps[s] = s + below(state.random, state.problem.switches - s)
-        order[s], order[other] = order[other], order[s]
-        coin = uniform(state.random)
-        work.picks[s], work.spikes[s] = state.problem.members[order[s]], normal(state.random)
-        work.needs[s] = log(coin / (1 - coin))
-    for s in range(state.options.screen - 1, -1, -1):
-        order[s], order[work.swaps[s]] = order[work.swaps[s]], order[s]
+    picks, order = screen.picks, screen.order
+    for s, pick in enumerate(picks):
+        pick.swap = s + below(work, len(order) - s)
+        order[s], order[pick.swap] = order[pick.swap], order[s]
+        coin = uniform(work)
+        pick.column, pick.theta, pick.needs = (
+            members[order[s]],
+            normal(work),
+            log(coin / (1 - coin)),
+        )
+    for s in range(len(picks) - 1, -1, -1):
+        order[s], order[picks[s].swap] = order[picks[s].swap], order[s]
 
 
-def _set_candidates(state: State, model: Model) -> None:
+@jitable
+def _set_candidates(
+    settings: Settings, columns: ndarray, switches: Switches, model: Model, picks: ndarray
+) -> None:
     """Write θⱼ of each screened column, and the gain in log-likelihood that it needs."""
-    work, given = state.work, state.options.spike_precision
-    for s in range(state.options.screen):
-        j = work.picks[s]
-        spike = given if given else state.X.squares[j] / model.noise
-        theta = model.theta[model.place[j]] if model.place[j] >= 0 else work.spikes[s] / sqrt(spike)
-        threshold = log(spike / model.slab) / 2 - (state.log_prior[1] - state.log_prior[0])
-        work.spikes[s] = theta
-        work.needs[s] += threshold - (spike - model.slab) * theta * theta / 2
+    for pick in picks:
+        given, place = settings.spike_precision, switches.place[0, pick.column]
+        spike = given if given else columns[pick.column].square / model.noise
+        pick.theta = model.theta[place] if place >= 0 else pick.theta / sqrt(spike)
+        log_odds = switches.table[1].log_prior - switches.table[0].log_prior
+        pick.needs += log(spike / model.slab) / 2 - log_odds
+        pick.needs -= (spike - model.slab) * pick.theta * pick.theta / 2
 
 
-def _screen_exactly(state: State, model: Model) -> None:
+@jitable
+def _screen_exactly(fits: Fits, work: Work, model: Model, places: ndarray, picks: ndarray) -> None:
     """Algorithm 1: one Gibbs update after another."""
-    work, fit = state.work, model.fit
-    for s in range(state.options.screen):
-        j, theta, needed = work.picks[s], work.spikes[s], work.needs[s]
-        if model.place[j] >= 0:
-            if -_gain(state, model, j, -theta) <= needed:
-                _switch_off(model, j)
-                copy_fit(state.X.n, work.trial, fit)
+    fit = model.fit
+    for pick in picks:
+        j, theta, needed = pick.column, pick.theta, pick.needs
+        if places[j] >= 0:
+            if -_gain(fits, work, model, j, -theta) <= needed:
+                _switch_off(model, places, j)
+                copy_fit(fits, work.trial, fit)
         else:
             # By concavity θⱼGⱼ bounds the gain, and so refuses most columns exactly.
-            bound = theta * dot(state.X, j, fit.residual, fit.residual_sum) / model.noise
-            if bound > needed and _gain(state, model, j, theta) > needed:
-                _switch_on(state, model, j, theta)
-                copy_fit(state.X.n, work.trial, fit)
+            bound = theta * dot(fits.X, j, fits.residual[fit.row], fit.residual_sum) / model.noise
+            if bound > needed and _gain(fits, work, model, j, theta) > needed:
+                _switch_on(work, model, places, j, theta)
+                copy_fit(fits, work.trial, fit)
 
 
-def _screen_at_once(state: State, model: Model) -> None:
+@jitable
+def _screen_at_once(
+    fits: Fits, settings: Settings, work: Work, model: Model, places: ndarray, screen: Screen
+) -> None:
     """Algorithms 2 and 3: all J decisions from one gradient."""
-    work, options, fit, held = state.work, state.options, model.fit, False
-    for s in range(options.screen):
-        if options.holdout and model.place[work.picks[s]] >= 0:
-            _switch_off(model, work.picks[s])
-            held = True
-    if options.batch:
-        batch_residuals(state, model, options.batch)
-    elif held:
-        _refresh(state, model)
-    for s in range(options.screen):
-        j = work.picks[s]
-        if options.batch:
-            gradient = batch_gradient(state, model, options.batch, j)
+    fit, batch, held_out = model.fit, screen.rows[: settings.batch], False
+    for pick in screen.picks:
+        if settings.holdout and places[pick.column] >= 0:
+            _switch_off(model, places, pick.column)
+            held_out = True
+    if settings.batch:
+        batch_residuals(fits, model, batch)
+    elif held_out:
+        refresh(fits, model, model.theta[: model.length], fit)
+    for pick in screen.picks:
+        j = pick.column
+        if settings.batch:
+            gradient = batch_gradient(fits, model, batch, j)
         else:
-            gradient = dot(state.X, j, fit.residual, fit.residual_sum)
-        gain = work.spikes[s] * gradient / model.noise
-        keep = gain + (gain * gain / 2 if options.boost else 0.0) > work.needs[s]
-        if keep and model.place[j] < 0:
-            _switch_on(state, model, j, work.spikes[s])
-        elif not keep and model.place[j] >= 0:
-            _switch_off(model, j)
+            gradient = dot(fits.X, j, fits.residual[fit.row], fit.residual_sum)
+        gain = pick.theta * gradient / model.noise
+        is_kept = gain + (gain * gain / 2 if settings.boost else 0.0) > pick.needs
+        if is_kept and places[j] < 0:
+            _switch_on(work, model, places, j, pick.theta)
+        elif not is_kept and places[j] >= 0:
+            _switch_off(model, places, j)
 
 
-def _refit(state: State, model: Model, iteration: int) -> None:
-    options, steps = state.options, state.ladder.step_size
-    if options.refit == GAUSSIAN:
-        factorise(state, model, 1 / model.noise)
-        draw_gaussian(state, model)
-        _refresh(state, model)
-    elif options.refit == MALA:
-        _refresh(state, model)
-        step = options.step_size if options.step_size else steps[0] * model.noise / state.X.n
-        chance = mala(state, model, step)
-        if iteration < options.burn_in and model.size:
-            steps[0] = adapted(steps[0], chance, iteration)
-    else:
-        sgld(state, model, options.refit_batch)
-        if not options.batch:
-            _refresh(state, model)
-    if not options.batch:
-        draw_noise(state, model, -model.fit.log_likelihood, 1.0)
-
-
-def advance(address: int, first: int, last: int) -> None:
+@compiled
+def advance(
+    state: State, fits: Fits, screen: Screen, output: Output, first: int, last: int
+) -> None:
     """Run iterations `first` to `last` − 1."""
-    state = struct_at(address, State)
-    model = model_on(state, 0)
+    data, switches, rungs, models, settings, factor, work, _ = state
+    model, rung, places = models[0], rungs[0], switches.place[0]
     for iteration in range(first, last):
-        if not state.fault:
-            _draw_screen(state)
-            _refit(state, model, iteration)
-            _set_candidates(state, model)
-            if state.options.exact:
-                _screen_exactly(state, model)
-            else:
-                _screen_at_once(state, model)
-            finish(state, iteration)
+        if work.fault:
+            return
+        _draw_screen(switches.members, work, screen)
+
+        if settings.refit == GAUSSIAN:
+            factorise(data, factor, model, 1 / model.noise)
+            draw_gaussian(factor, work, model, settings.response_square)
+        elif settings.refit == SGLD:
+            sgld(fits, settings, factor, work, model, screen.rows)
+        if not settings.batch:
+            refresh(fits, model, model.theta[: model.length], model.fit)
+            if settings.refit == MALA:
+                step = settings.step_size or rung.step_size * model.noise / len(fits.y)
+                chance = mala(fits, factor, work, model, step)
+                if iteration < settings.burn_in and model.length:
+                    rung.step_size = adapted(rung.step_size, chance, iteration)
+            draw_noise(settings, work, model, -model.fit.log_likelihood, 1.0)
+
+        _set_candidates(settings, fits.X.columns, switches, model, screen.picks)
+        if settings.exact:
+            _screen_exactly(fits, work, model, places, screen.picks)
+        else:
+            _screen_at_once(fits, settings, work, model, places, screen)
+        keep(settings, fits.X.columns, switches, model, output, iteration)

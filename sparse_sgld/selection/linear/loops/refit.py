@@ -1,90 +1,98 @@
 """The paper's updates of the active coefficients."""
 
-from sparse_sgld._kernels.jit.doubles import below, exp, normal, uniform
-from sparse_sgld._kernels.jit.structs import Reals, outlined
-from sparse_sgld._rules.primitives import sqrt
+from math import sqrt
+
+from numpy import ndarray
+
+from sparse_sgld._numba import jitable
 
 from .columns import dot, entry
 from .factor import slab_of
 from .likelihood import copy_fit, draw_noise, refresh
-from .records import DIVERGED, Fit, Model, State
+from .numerics import below, exp, normal, uniform
+from .state import DIVERGED, Factor, Fit, Fits, Model, Settings, Work
 
 
-@outlined
-def _slope(state: State, model: Model, theta: Reals, fit: Fit, out: Reals) -> float:
+@jitable
+def _slope(
+    fits: Fits, factor: Factor, model: Model, theta: ndarray, fit: Fit, out: ndarray
+) -> float:
     """Write the gradient of the log posterior, and return its value."""
     value = fit.log_likelihood / model.noise
-    for a in range(model.size):
+    for a in range(model.length):
         j = model.columns[a]
-        pull = slab_of(state, model, j) * theta[a]
-        out[a] = dot(state.X, j, fit.residual, fit.residual_sum) / model.noise - pull
+        pull = slab_of(factor, model, j) * theta[a]
+        out[a] = dot(fits.X, j, fits.residual[fit.row], fit.residual_sum) / model.noise - pull
         value -= pull * theta[a] / 2
     return value
 
 
-def mala(state: State, model: Model, step: float) -> float:
+@jitable
+def mala(fits: Fits, factor: Factor, work: Work, model: Model, step: float) -> float:
     """Take a Metropolis-adjusted Langevin step, and return its chance of acceptance."""
-    slope, theta, trial = state.work.spare, state.work.theta, state.work.trial
-    log_ratio = -_slope(state, model, model.theta, model.fit, slope)
-    for a in range(model.size):
-        noise = normal(state.random)
+    slope, theta = work.spare[:], work.theta[: model.length]
+    log_ratio = -_slope(fits, factor, model, model.theta[:], model.fit, slope)
+    for a in range(model.length):
+        noise = normal(work)
         theta[a] = model.theta[a] + step * slope[a] + sqrt(2 * step) * noise
         log_ratio += noise * noise / 2
-    refresh(state, model.columns, theta, model.size, trial)
-    log_ratio += _slope(state, model, theta, trial, slope)
-    for a in range(model.size):
+    refresh(fits, model, theta, work.trial)
+    log_ratio += _slope(fits, factor, model, theta, work.trial, slope)
+    for a in range(model.length):
         miss = model.theta[a] - theta[a] - step * slope[a]
         log_ratio -= miss * miss / (4 * step)
     chance = exp(min(log_ratio, 0.0)) if log_ratio == log_ratio else 0.0
-    if uniform(state.random) < chance:
-        copy_fit(state.X.n, trial, model.fit)
-        for a in range(model.size):
+    if uniform(work) < chance:
+        copy_fit(fits, work.trial, model.fit)
+        for a in range(model.length):
             model.theta[a] = theta[a]
     return chance
 
 
-@outlined
-def batch_residuals(state: State, model: Model, batch: int) -> None:
-    """Write the residuals of the minibatch at the start of the fit's, in O(B·active)."""
-    rows, out = state.work.rows, model.fit.residual
-    for b in range(batch):
+@jitable
+def batch_residuals(fits: Fits, model: Model, batch: ndarray) -> None:
+    """Write the residuals of the rows in `batch` at the start of the fit's, in O(B·active)."""
+    out = fits.residual[model.fit.row]
+    for b in range(len(batch)):
         out[b] = 0.0
-    for a in range(model.size):
-        for b in range(batch):
-            out[b] += model.theta[a] * entry(state.X, rows[b], model.columns[a])
-    for b in range(batch):
-        mean = 1 / (1 + exp(-out[b])) if state.problem.logistic else out[b]
-        out[b] = state.problem.y[rows[b]] - mean
+    for a in range(model.length):
+        for b in range(len(batch)):
+            out[b] += model.theta[a] * entry(fits.X, batch[b], model.columns[a])
+    for b in range(len(batch)):
+        out[b] = fits.y[batch[b]] - (1 / (1 + exp(-out[b])) if fits.logistic else out[b])
 
 
-@outlined
-def batch_gradient(state: State, model: Model, batch: int, j: int) -> float:
+@jitable
+def batch_gradient(fits: Fits, model: Model, batch: ndarray, j: int) -> float:
     """Return Ĝⱼ at σ = 1."""
-    result = 0.0
-    for b in range(batch):
-        result += entry(state.X, state.work.rows[b], j) * model.fit.residual[b]
-    return result * state.X.n / batch
+    result, residual = 0.0, fits.residual[model.fit.row]
+    for b in range(len(batch)):
+        result += entry(fits.X, batch[b], j) * residual[b]
+    return result * len(fits.y) / len(batch)
 
 
-def sgld(state: State, model: Model, batch: int) -> None:
-    """Draw a minibatch, and take the paper's unadjusted step on it."""
-    X, rows, logistic, square = state.X, state.work.rows, state.problem.logistic, 0.0
-    for b in range(batch):
-        other = b + below(state.random, X.n - b)
+@jitable
+def sgld(
+    fits: Fits, settings: Settings, factor: Factor, work: Work, model: Model, rows: ndarray
+) -> None:
+    """Shuffle a minibatch to the start of `rows`, and take the paper's unadjusted step on it."""
+    batch, share, square = rows[: settings.refit_batch], settings.refit_batch / len(rows), 0.0
+    for b in range(len(batch)):
+        other = b + below(work, len(rows) - b)
         rows[b], rows[other] = rows[other], rows[b]
-    batch_residuals(state, model, batch)
-    for b in range(batch):
-        square += model.fit.residual[b] * model.fit.residual[b]
-    draw_noise(state, model, square * X.n / batch / 2, 1.0)
+    batch_residuals(fits, model, batch)
+    for residual in fits.residual[model.fit.row][: len(batch)]:
+        square += residual * residual
+    draw_noise(settings, work, model, square / share / 2, 1.0)
     tau = 1 / model.noise
-    for a in range(model.size):
-        j, size = model.columns[a], state.options.step_size
-        slab = slab_of(state, model, j)
+    for a in range(model.length):
+        j, size = model.columns[a], settings.step_size
+        slab = slab_of(factor, model, j)
         if size == 0:
             # A fraction of the inverse curvature, smaller where the minibatch adds more noise.
-            size = min(0.1, (1.0 if logistic else 0.25) * batch / X.n)
-            size /= X.squares[j] * (tau / 4 if logistic else tau) + slab
-        slope = tau * batch_gradient(state, model, batch, j) - slab * model.theta[a]
-        model.theta[a] += size * slope + sqrt(2 * size) * normal(state.random)
+            size = min(0.1, (1.0 if fits.logistic else 0.25) * share)
+            size /= fits.X.columns[j].square * (tau / 4 if fits.logistic else tau) + slab
+        slope = tau * batch_gradient(fits, model, batch, j) - slab * model.theta[a]
+        model.theta[a] += size * slope + sqrt(2 * size) * normal(work)
         if not abs(model.theta[a]) < 1e100:
-            state.fault = DIVERGED
+            work.fault = DIVERGED

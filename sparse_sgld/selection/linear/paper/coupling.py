@@ -14,9 +14,7 @@ import numpy as np
 from numpy import ndarray
 
 from sparse_sgld._checks import check_choice, check_flag, check_integer, check_number
-from sparse_sgld.selection.linear.chain import Chain, empty_gram
-from sparse_sgld.selection.linear.loops import paper
-from sparse_sgld.selection.linear.loops.records import GAUSSIAN, Options
+from sparse_sgld.selection.linear.problem import GAUSSIAN, Options
 
 from .model import paper_problem
 
@@ -45,6 +43,8 @@ def meeting_times(
     The model is the paper's: no intercept, no standardising, a known noise. `method` is "exact"
     for Algorithm 1 or "async" for Algorithm 2. A pair that is still apart at `max_iter` gives inf.
     """
+    from sparse_sgld.selection.linear.chain import Chain, empty_gram  # which needs numba
+
     check_choice("method", method, ("exact", "async"))
     lag = check_integer("lag", lag, 1)
     max_iter = check_integer("max_iter", max_iter, lag + 1)
@@ -62,7 +62,7 @@ def meeting_times(
     )
     rng, null = np.random.default_rng(seed), (np.empty(0, np.int64), np.empty(0))
     gram = empty_gram(problem, GRAM_ENTRIES)
-    new_chain = partial(Chain, paper.advance, design, problem, options, *null, 1, gram)
+    new_chain = partial(Chain, True, design, problem, options, *null, 1, gram)
     times = np.full(check_integer("replications", replications, 1), np.inf)
     for replication in range(len(times)):
         ahead, behind = new_chain(), new_chain()

@@ -6,8 +6,7 @@ import numpy as np
 from sklearn.utils import check_X_y
 
 from sparse_sgld._checks import check_number
-from sparse_sgld.selection.linear.loops.records import Problem
-from sparse_sgld.selection.linear.problem import independent_sizes, make_problem
+from sparse_sgld.selection.linear.problem import Problem, independent_sizes, make_problem
 from sparse_sgld.selection.tables.standardising import Design, make_table
 
 
@@ -20,6 +19,6 @@ def paper_problem(
     problem = make_problem(
         table, y, np.arange(X.shape[1]), logistic=logistic, noise_variance=noise, centred=False
     )
-    problem.log_prior = independent_sizes(problem.switches, check_number("u", u, "[0, inf)"))
-    problem.slab = check_number("slab_precision", slab_precision, "(0, inf)")
-    return table.design, problem
+    log_prior = independent_sizes(problem.switches, check_number("u", u, "[0, inf)"))
+    slab = check_number("slab_precision", slab_precision, "(0, inf)")
+    return table.design, problem._replace(log_prior=log_prior, slab=slab)

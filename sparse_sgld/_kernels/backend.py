@@ -1,0 +1,195 @@
+"""What a back end holds and does. `optim.chain` calls its passes in the order of this file."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from sparse_sgld._rules.budget import probe_count
+
+from .entries import Entry, active_count, working_dtype
+from .partial import PartialGradient
+from .table import BINS, FORMATS, NATIVE, ROW_MAJOR, Layout, Options, Round, Table, layout_of
+
+Gradients = Sequence[Tensor | None]
+
+
+class Shard(NamedTuple):
+    """This process's part of a parameter: all of it, or a run of its row-major positions."""
+
+    weights: Tensor
+    number: int
+    size: int  # of the whole parameter
+    offset: int
+
+
+class Operands(NamedTuple):
+    """A tensor in a step. The gradients have the dtype, shape and strides of the weights."""
+
+    weights: Tensor
+    gradient: Tensor | None
+    screen_gradient: Tensor | None  # what the scores use; None stands for zeros
+
+
+class Backend(ABC):
+    """The state of some tensors on one device, and the passes of a step over them.
+
+    Unless `on_host`, no pass reads a value from the device, and no shape depends on one.
+    """
+
+    tile: ClassVar[int]
+    on_host: ClassVar[bool] = False
+
+    counters: Tensor  # see `table`
+    round: Round
+
+    def __init__(self, shards: Sequence[Shard], entries: Sequence[Entry]) -> None:
+        self.weights = [shard.weights for shard in shards]
+        self.device, self.dtype = self.weights[0].device, working_dtype(self.weights[0])
+        self.lengths = [weights.numel() for weights in self.weights]
+        sizes, floats = [shard.size for shard in shards], f"f{self.dtype.itemsize}"
+        self.table = table = Table(sizes, self.lengths, self.tile, floats)
+        table.rows["number"] = [shard.number for shard in shards]
+        table.rows["offset"] = [shard.offset for shard in shards]
+        table.rows["sparse"] = [entry["sparse"] for entry in entries]
+        table.rows["format"] = [FORMATS.get(weights.dtype, NATIVE) for weights in self.weights]
+        table.choose("probes", [probe_count(size) for size in sizes])
+        # Which of the optional fields each tensor has.
+        self.held = [
+            {name for name in ("velocity", "moment") if name in entry}
+            | ({"residual"} if weights.dtype in FORMATS else set())
+            for weights, entry in zip(self.weights, entries, strict=True)
+        ]
+        counts = list(map(active_count, self.lengths, entries))
+        # For each tensor: its active weights, and a count that grows at each non-finite gradient.
+        self.counts = torch.tensor([counts, [0] * len(counts)], device="cpu").to(self.device)
+        # For each tensor: the sum of its probes' rms gradients, and their number.
+        self.probed = torch.zeros(len(shards), 2, dtype=self.dtype, device=self.device)
+        self.histogram = torch.zeros(BINS, dtype=torch.int64, device=self.device)
+        self.numbers = torch.from_numpy(table.rows["number"].copy()).to(self.device)
+        self.operands: list[Operands] = []
+        self._dtypes = [weights.dtype for weights in self.weights]
+        self._staged: list[tuple[Tensor, Tensor]] = []
+
+    def load(
+        self,
+        weights: Sequence[Tensor],
+        options: Sequence[Options],
+        gradients: Gradients,
+        screen_gradients: Gradients,
+    ) -> None:
+        """Check the coming step's tensors, enter them in the table, and hold them until `release`."""
+        self.release()
+        self.weights, layouts = list(weights), []
+        for row, tensor in enumerate(weights):
+            if tensor.numel() != self.lengths[row] or tensor.dtype != self._dtypes[row]:
+                raise RuntimeError("a parameter changed its size or dtype in the middle of a step")
+            layout = self.layout(tensor)
+            if layout is None:
+                self._staged.append((tensor, tensor.contiguous()))
+                layout, tensor = ROW_MAJOR, self._staged[-1][1]
+            first = second = self.readable(row, gradients[row], tensor)
+            if screen_gradients[row] is not gradients[row]:
+                second = self.readable(row, screen_gradients[row], tensor)
+            self.operands.append(Operands(tensor, first, second))
+            layouts.append(layout)
+            if first is not None and options[row].momentum:
+                self.hold(row, "velocity")
+            if first is not None and options[row].preconditioned:
+                self.hold(row, "moment")
+        self.table.integers[:, -len(ROW_MAJOR) :] = layouts
+        self.table.rows["moving"] = [gradient is not None for gradient in gradients]
+        self.table.floats[:] = options
+
+    def begin(self, round: Round, screened: Sequence[int]) -> None:
+        """Start a round that screens so many weights of each tensor, if that has a gradient."""
+        pairs = zip(screened, self.operands, strict=True)
+        self.table.screen([0 if each.gradient is None else count for count, each in pairs])
+        self.round = round
+        self.reset()
+
+    @abstractmethod
+    def reset(self) -> None:
+        """Send the table to the device, and reset `counters`. A trim keeps their NONFINITE."""
+
+    @abstractmethod
+    def check(self) -> None:
+        """Count non-finite gradients in NONFINITE and `counts`, and fill `probed`."""
+
+    @abstractmethod
+    def score(self) -> None:
+        """Move the active weights, and give each screened weight its sort key.
+
+        Under a budget, also count IDLE and UNSCREENED, and the keys' high halves in `histogram`.
+        """
+
+    @abstractmethod
+    def narrow(self, second: bool) -> None:
+        """Take half of THRESHOLD from `histogram`, which is then zeroed, and update TIES_KEPT."""
+
+    @abstractmethod
+    def count_low_halves(self) -> None:
+        """Count in `histogram` the low halves of the keys whose high half is THRESHOLD's."""
+
+    @abstractmethod
+    def count_ties(self) -> None:
+        """Count the keys that equal THRESHOLD, for `ties` and `switch`."""
+
+    @abstractmethod
+    def ties(self) -> Tensor:
+        """Return that count for each tensor."""
+
+    @abstractmethod
+    def switch(self, other_ties: Tensor | None) -> None:
+        """Switch the screened weights on or off, given the ties elsewhere before each tensor."""
+
+    def release(self) -> None:
+        """Put staged weights back, and let go of the gradients."""
+        for tensor, copy in self._staged:
+            tensor.copy_(copy)
+        self._staged, self.operands = [], []
+
+    @abstractmethod
+    def hold(self, row: int, field: str) -> None:
+        """Give a tensor a field of zeros, unless it has that field."""
+
+    @abstractmethod
+    def active(self, row: int) -> Tensor:
+        """Return the positions of a shard's active weights, in a new int64 tensor."""
+
+    @abstractmethod
+    def entry(self, row: int) -> Entry:
+        """Return a copy of a shard's state, without `sparse`."""
+
+    @abstractmethod
+    def snapshot(self) -> Callable[[], None]:
+        """Return a function that puts the weights and the state back as they are now."""
+
+    def layout(self, weights: Tensor) -> Layout | None:
+        """Return how the passes address these weights, or None to have them staged in a copy."""
+        return layout_of(weights)
+
+    def readable(self, row: int, gradient: Tensor | None, weights: Tensor) -> Tensor | None:
+        """Return a gradient as a plain tensor with the dtype, shape and strides of its weights."""
+        if gradient is None:
+            return None
+        if isinstance(gradient, PartialGradient):
+            gradient = gradient.with_zeros()
+        elif gradient.layout != torch.strided:
+            gradient = gradient.to_dense()
+        if (
+            type(gradient) is Tensor
+            and (gradient.dtype, gradient.shape) == (weights.dtype, weights.shape)
+            and gradient.device == weights.device
+            and layout_of(gradient) == layout_of(weights)
+            # Autograd marks some gradients as zero or as negated, and does not write that out.
+            and not (gradient._is_zerotensor() or gradient.is_neg())
+        ):
+            return gradient
+        return weights.new_empty_strided(weights.shape, weights.stride()).copy_(gradient)
+
+    def patterns(self, row: int, key: tuple[int, int], count: int) -> tuple[Tensor, Tensor] | None:
+        """Return the active and `count` screened positions, if a gradient of those will do."""
+        return None

@@ -1,0 +1,166 @@
+"""The arrays that the loops work on, and copying between a tensor and a thread's scratch space.
+
+A tensor's *slots* are the weights that have state. In a dense tensor those are all weights. A
+*listed* tensor keeps state for its active weights only, with their positions in increasing order.
+The loops take a tile of consecutive positions at a time, and first gather its values, so that the
+arithmetic is the same vectorised code whatever the tensor's layout and format.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from sparse_sgld._kernels.table import BFLOAT16, NATIVE
+from sparse_sgld._numba import jitable, record
+
+from .primitives import from_bits
+
+TILE = 2**14
+
+
+class State(NamedTuple):
+    """A value for each slot of a tensor. A field that the tensor does not need is empty."""
+
+    listed: bool
+    positions: ndarray  # uint32, if listed
+    age: ndarray  # int16; 0 marks an inactive weight
+    velocity: ndarray
+    moment: ndarray
+    residual: ndarray
+
+
+class Values(NamedTuple):
+    """The memory of a tensor's weights or gradient, flat. At least one of the two is empty."""
+
+    floats: ndarray
+    halves: ndarray  # uint16: the bits of 16-bit values
+    partial: bool  # it holds only the values that the loop reads, in order: see `PartialGradient`
+
+
+def new_scratch(dtype: np.dtype) -> Any:
+    """Return one thread's room for a tile. The odd length spreads it over the cache's sets."""
+    size = (TILE + 80,)
+    of_slots = ("theta", "gradient", "rms", "velocity")
+    of_chosen = ("chosen_theta", "chosen_gradient", "chosen_rms")
+    return record(
+        [(name, dtype, size) for name in (*of_slots, *of_chosen)]
+        + [(name, np.float32, size) for name in ("normals", "depths", "coins")]
+        + [(name, np.uint32, size) for name in ("positions", "chosen", "words")]
+        + [(name, np.int32, size) for name in ("slot_at", "chosen_slots")],
+        slot_at=-1,
+    )
+
+
+@jitable
+def count_below(ordered: ndarray, value: int) -> int:
+    """Return how many of some increasing numbers are below `value`."""
+    low, count = 0, len(ordered)
+    while count:
+        low += (ordered[low + count // 2] < value) * (count - count // 2)
+        count //= 2
+    return low
+
+
+@jitable
+def slots_of(state: State, first: int, end: int, scratch: Any) -> tuple[int, ndarray]:
+    """Return the first slot of the tile from `first` to `end`, and the positions of its slots."""
+    if state.listed:
+        low = count_below(state.positions, first)
+        return low, state.positions[low : low + count_below(state.positions[low : low + TILE], end)]
+    positions = scratch.positions[: end - first]
+    for i in range(len(positions)):
+        positions[i] = first + i
+    return first, positions
+
+
+@jitable
+def find_slots(positions: ndarray, chosen: ndarray, scratch: Any) -> None:
+    """Fill `scratch.chosen_slots`: where each chosen position is among a tile's, or −1."""
+    slot_at, slots = scratch.slot_at, scratch.chosen_slots
+    for i in range(len(positions)):
+        slot_at[positions[i] & (TILE - 1)] = i
+    for k in range(len(chosen)):
+        slots[k] = slot_at[chosen[k] & (TILE - 1)]
+    for i in range(len(positions)):
+        slot_at[positions[i] & (TILE - 1)] = -1
+
+
+@jitable
+def copy(source: ndarray, target: ndarray) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@jitable
+def is_plain(row: Any) -> bool:
+    """Say whether a tensor is row-major and has the state's dtype."""
+    return row.format == NATIVE and row.inner == 0
+
+
+@jitable
+def gather(row: Any, values: Values, positions: ndarray, before: int, out: ndarray) -> None:
+    """Read the values at `positions`. In a partial gradient, `before` others come first."""
+    floats, halves = values.floats, values.halves
+    if values.partial:
+        copy(floats[before : before + len(positions)], out)
+    elif len(floats) + len(halves) == 0:  # no gradient
+        for i in range(len(positions)):
+            out[i] = 0
+    elif is_plain(row):
+        for i in range(len(positions)):
+            out[i] = floats[positions[i]]
+    else:
+        for i in range(len(positions)):
+            at = _in_memory(row, positions[i])
+            out[i] = floats[at] if row.format == NATIVE else widened(halves[at], row.format)
+
+
+@jitable
+def scatter(row: Any, values: Values, positions: ndarray, new: ndarray) -> None:
+    floats, halves = values.floats, values.halves
+    if is_plain(row):
+        for i in range(len(positions)):
+            floats[positions[i]] = new[i]
+    else:
+        for i in range(len(positions)):
+            at = _in_memory(row, positions[i])
+            if row.format == NATIVE:
+                floats[at] = new[i]
+            else:
+                halves[at] = rounded(new[i], row.format)
+
+
+@jitable
+def _in_memory(row: Any, position: Any) -> int:
+    if row.inner == 0:
+        return np.int64(position)
+    line = np.int64((position + 0.5) * (1 / row.inner))  # integer division is slower
+    plane = np.int64((line + 0.5) * (1 / row.middle))
+    at = (position - line * row.inner) * row.inner_stride + plane * row.outer_stride
+    return at + (line - plane * row.middle) * row.middle_stride
+
+
+@jitable
+def widened(bits: Any, format: int) -> Any:
+    """Return the float32 for the bits of a bfloat16 or a float16, neither of which numba has."""
+    if format == BFLOAT16:
+        return from_bits(bits << 16)
+    exponent, fraction = (bits >> 10) & 31, bits & 0x3FF
+    if exponent == 0:
+        size = np.float32(fraction * 2.0**-24)
+    else:
+        size = from_bits((255 if exponent == 31 else exponent + 112) << 23 | fraction << 13)
+    return -size if bits & 0x8000 else size
+
+
+@jitable
+def rounded(value: Any, format: int) -> int:
+    """Return the bits of the nearest 16-bit number, with ties to even."""
+    bits = np.int64(np.float32(value).view(np.int32))
+    if format == BFLOAT16:
+        return ((bits + 0x7FFF + ((bits >> 16) & 1)) >> 16) & 0xFFFF
+    sign, size = (bits >> 16) & 0x8000, bits & 0x7FFFFFFF
+    if size < 0x38800000:  # subnormal
+        return sign | np.int64(np.rint(abs(value) * 2.0**24))
+    return sign | min((size - 0x38000000 + 0xFFF + ((size >> 13) & 1)) >> 13, 0x7C00)

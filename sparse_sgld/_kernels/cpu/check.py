@@ -1,0 +1,101 @@
+"""The pass that only reads: it looks for gradients that are not finite, and probes their size."""
+
+from typing import Any
+
+from numpy import ndarray
+
+from sparse_sgld._numba import compiled, jitable
+from sparse_sgld._rules.draws import PROBE, SCREEN
+from sparse_sgld._rules.langevin import next_age, next_moment, root_mean_square, with_prior
+
+from .arrays import TILE, State, Values, find_slots, gather, is_plain, slots_of
+from .sampling import Key, choose
+
+FAILED, PROBED_SUM, PROBED = range(3)  # the columns of `findings`
+
+
+@compiled
+def check(
+    row: Any,
+    options: Any,
+    state: State,
+    weights: Values,
+    gradient: Values,
+    screen_gradient: Values,
+    key: Key,
+    tiles: tuple[int, int],
+    scratch: Any,
+    findings: ndarray,
+) -> None:
+    """Fill the rows of `findings` for a range of one tensor's tiles."""
+    limit = options.gradient_limit
+    # A scan of everything is faster than gathering more than a sixteenth of it.
+    scans = is_plain(row) and 16 * (len(state.age) + row.screened) > row.length
+    scans = scans and not (gradient.partial or screen_gradient.partial)
+    for tile in range(*tiles):
+        first, end = tile * TILE, min((tile + 1) * TILE, row.length)
+        if scans:  # the second is in the cache if it is the same
+            failed = _exceeds(gradient.floats[first:end], limit)
+            failed |= _exceeds(screen_gradient.floats[first:end], limit)
+        else:
+            low, positions = slots_of(state, first, end, scratch)
+            before, screened = choose(row, key, SCREEN, first, end, scratch.chosen[:])
+            gather(row, gradient, positions, low, scratch.gradient[:])
+            gather(row, screen_gradient, screened, before, scratch.chosen_gradient[:])
+            failed = _exceeds(scratch.gradient[: len(positions)], limit)
+            failed |= _exceeds(scratch.chosen_gradient[: len(screened)], limit)
+        found = findings[row.first_tile + tile]
+        found[FAILED] = failed
+        if options.uses_relevance:
+            found[PROBED_SUM], found[PROBED] = _probe(
+                row, options, state, weights, gradient, key, first, end, scratch
+            )
+
+
+@jitable
+def _exceeds(values: ndarray, limit: float) -> bool:
+    within = True
+    for i in range(len(values)):
+        within &= abs(values[i]) <= limit  # which is false for NaN
+    return not within
+
+
+@jitable
+def _probe(
+    row: Any,
+    options: Any,
+    state: State,
+    weights: Values,
+    gradient: Values,
+    key: Key,
+    first: int,
+    end: int,
+    scratch: Any,
+) -> tuple[float, int]:
+    """Return the sum of the rms gradients that the tile's active probes will have, and how many."""
+    probes = choose(row, key, PROBE, first, end, scratch.chosen[:])[1]
+    slots, count = scratch.chosen_slots, 0
+    if state.listed:
+        low, positions = slots_of(state, first, end, scratch)
+        find_slots(positions, probes, scratch)
+        for k in range(len(probes)):
+            is_active = slots[k] >= 0
+            probes[count], slots[count] = probes[k], low + slots[k]
+            count += is_active
+    else:
+        for k in range(len(probes)):
+            probes[count] = slots[count] = probes[k]
+            count += state.age[probes[k]] != 0
+    theta, slopes, total = scratch.chosen_theta[:], scratch.chosen_gradient[:], 0.0
+    gather(row, weights, probes[:count], 0, theta)
+    if not gradient.partial:
+        gather(row, gradient, probes[:count], 0, slopes)
+    for k in range(count):
+        if gradient.partial:
+            slopes[k] = gradient.floats[slots[k]]
+        if len(state.residual):
+            theta[k] += state.residual[slots[k]]
+        slope = with_prior(slopes[k], theta[k], options.shrinkage)
+        moment = next_moment(state.moment[slots[k]], slope)
+        total += root_mean_square(moment, next_age(state.age[slots[k]]))
+    return total, count

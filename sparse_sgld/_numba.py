@@ -1,0 +1,147 @@
+"""How the package's CPU loops are compiled by numba, and cached on disk.
+
+Python calls a `@compiled` function, which may call `@jitable` ones. None of them allocates: the
+caller passes every array. That spares numba's reference counting, which is slow in inner loops.
+
+numba's own cache goes by the time stamp of one file, so it misses a change in a function that
+another file holds. It also needs the source text and a writable folder, and two processes can mix
+up its index. `DiskCache` takes its place.
+"""
+
+import contextlib
+import functools
+import hashlib
+import logging
+import pickle
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import CodeType, FunctionType
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.core import caching, compiler, serialize
+from numba.extending import overload
+
+from ._files import atomic_write, cache_folder
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Division by zero gives infinity, as in NumPy. Checking for it would keep loops from vectorising.
+# The last two are given so that a function does not inherit them, and compile again for each caller.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "fastmath": False, "forceinline": False}
+# For sums: this lets their terms be reordered, without which they cannot be vectorised.
+REORDER = ("reassoc", "contract")
+
+# For each function that compiled code may call: what numba runs for it, and with which options.
+_implementations: dict[Callable[..., Any], tuple[Any, dict[str, Any]]] = {}
+
+
+def implement(function: Callable[..., Any], implementation: Any, **options: Any) -> None:
+    """Have compiled code run `implementation` where it calls `function`."""
+    _implementations[function] = implementation, options
+    if "fastmath" in options:
+        options = options | {"fastmath": set(options["fastmath"])}
+    overload(function, _OPTIONS | options, strict=False)(lambda *_: implementation)
+
+
+def jitable(function: Function) -> Function:
+    """Let compiled code call a function. Called from Python, it still runs as Python."""
+    implement(function, function)
+    return function
+
+
+def jitable_with(**options: Any) -> Callable[[Function], Function]:
+    """The same, with options for `numba.njit`."""
+
+    def register(function: Function) -> Function:
+        implement(function, function, **options)
+        return function
+
+    return register
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function when it is first called with new types. A call releases the GIL."""
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:
+        dispatcher._cache = DiskCache(function)
+    return dispatcher
+
+
+def record(fields: list[tuple[Any, ...]], **values: Any) -> Any:
+    """Return a NumPy record of zeros but for `values`. Compiled code can change it in place."""
+    result = np.zeros(1, np.dtype((np.record, fields), align=True))[0]
+    for name, value in values.items():
+        result[name] = value
+    return result
+
+
+class DiskCache(caching.NullCache):
+    """Keeps each variant of a function in a file, named by a hash of all that decides its code."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def _path(self, signature: Any, context: Any) -> Path:
+        versions = sys.version, numba.__version__, np.__version__
+        settings = numba.config.BOUNDSCHECK, numba.config.OPT, numba.config.DEBUGINFO_DEFAULT
+        key = versions, settings, _OPTIONS, context.codegen().magic_tuple(), signature
+        text = repr([key, *_contents(self._function, set())])
+        digest = hashlib.sha256(text.encode()).hexdigest()[:32]
+        folder = Path(numba.config.CACHE_DIR or cache_folder()) / "compiled"
+        return folder / f"{self._function.__name__}-{digest}.bin"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):  # a missing or damaged file is only a miss
+            data = self._path(signature, context).read_bytes()
+            if hashlib.sha256(data[32:]).digest() == data[:32]:
+                return compiler.CompileResult._rebuild(context, *pickle.loads(data[32:]))
+        _announce()
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        try:
+            path = self._path(signature, result.target_context)
+            path.parent.mkdir(0o700, parents=True, exist_ok=True)
+            data = serialize.dumps(result._reduce())
+            with atomic_write(path) as file:
+                file.write(hashlib.sha256(data).digest() + data)
+        except (OSError, RuntimeError):  # the second comes where there is no home folder
+            _announce_no_cache()
+
+
+def _contents(item: Any, seen: set[Any]) -> Iterator[Any]:
+    """Yield the bytecode and the constants of a function, and of all that it refers to."""
+    if isinstance(item, FunctionType) and item not in seen:
+        seen.add(item)
+        implementation, options = _implementations.get(item, (item, {}))
+        yield item.__qualname__, options, implementation.__defaults__
+        codes = [implementation.__code__]
+        for code in codes:
+            codes += [each for each in code.co_consts if isinstance(each, CodeType)]
+            constants = [each for each in code.co_consts if not isinstance(each, CodeType)]
+            yield code.co_code, code.co_names, constants
+            for name in code.co_names:
+                yield from _contents(implementation.__globals__.get(name), seen)
+    elif isinstance(item, int | float | str | tuple | np.generic):
+        yield item
+    elif isinstance(item, type):
+        yield getattr(item, "_fields", None)
+
+
+@functools.cache
+def _announce() -> None:
+    logging.getLogger("sparse_sgld").warning(
+        "sparse_sgld: compiling for this processor, which takes about 15 seconds. The result is "
+        "kept for later runs."
+    )
+
+
+@functools.cache
+def _announce_no_cache() -> None:
+    logging.getLogger("sparse_sgld").warning(
+        "sparse_sgld: the compiled code cannot be saved, so every process will compile it again. "
+        "Set NUMBA_CACHE_DIR to a writable folder."
+    )
