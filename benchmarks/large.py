@@ -4,14 +4,15 @@ import copy
 import multiprocessing
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld import SparseSGLD
+from sparse_sgld import SparseSGLD, _kernels
 
 from .results import print_table
-from .timing import interleaved, milliseconds, peak_megabytes, ratio, seconds, speed_options
+from .timing import interleaved, milliseconds, peak_megabytes, ratio, speed_options
 
 DISTILBERT = "distilbert/distilbert-base-uncased"
 # The model, the steps of the fall to 10%, and the steps that are timed, after three of warm-up.
@@ -66,37 +67,39 @@ def peak(name: str, fall: int | None) -> float:
     return peak_megabytes(steps) * 1e6 / sum(p.numel() for p in model.parameters())
 
 
+def race(name: str, fall: int, rounds: int, device: torch.device) -> list[str]:
+    (start, loss), rivals = task(name), {}
+    for who, own_fall in (("AdamW", None), ("ours", fall)):
+        model = copy.deepcopy(start)
+        rivals[who] = {
+            "backward": lambda model=model: (model.zero_grad(), loss(model).backward()),
+            "step": optimizer_for(model, own_fall).step,
+        }
+    times = interleaved(rivals, rounds, device)
+    ours, theirs = times["ours"]["step"], times["AdamW"]["step"]
+    return [f"{milliseconds(ours)} / {milliseconds(theirs)}", f"{ratio(ours, theirs):.2f}"]
+
+
 def rows(device: torch.device) -> Iterator[list[Any]]:
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         adam = {name: pool.apply(peak, (name, None)) for name in dict.fromkeys(c[0] for c in CASES)}
         peaks = [pool.apply(peak, case[:2]) for case in CASES]
     for (name, fall, rounds), our_peak in zip(CASES, peaks, strict=True):
-        (start, loss), rivals = task(name), {}
-        for who, own_fall in (("AdamW", None), ("ours", fall)):
-            model = copy.deepcopy(start)
-            rivals[who] = {
-                "backward": lambda model=model, loss=loss: (
-                    model.zero_grad(),
-                    loss(model).backward(),
-                ),
-                "step": optimizer_for(model, own_fall).step,
-            }
-        times = interleaved(rivals, rounds, device)
-        ours, theirs = times["ours"]["step"], times["AdamW"]["step"]
-        yield [
-            name, "stays dense" if fall == 10**6 else f"{fall} steps",
-            f"{milliseconds(ours)} / {milliseconds(theirs)}", f"{ratio(ours, theirs):.2f}",
-            f"{our_peak:.1f} / {adam[name]:.1f}",
-        ]  # fmt: skip
+        label = "stays dense" if fall == 10**6 else f"{fall} steps"
+        yield [name, label, *race(name, fall, rounds, device), f"{our_peak:.1f} / {adam[name]:.1f}"]
+
+
+def reference_ratio(device: torch.device) -> str:
+    """Time the step in plain torch, which runs where there are no fused kernels."""
+    with mock.patch.object(_kernels, "choose", return_value=_kernels.Reference):
+        return " | ".join(race("transformer", 200, 9, device))
 
 
 def main() -> None:
     device = speed_options(__doc__).device
-    layer = nn.Linear(50, 50)
-    layer(torch.ones(50)).sum().backward()
-    print(f"the first step of a process: {seconds(optimizer_for(layer, 10).step):.1f} s")
     header = ["model", "fall to 10%", "step() (ms): ours / AdamW", "× AdamW"]
     print_table([*header, "peak (bytes a weight): ours / AdamW"], rows(device))
+    print("\nthe reference, on the transformer's fall of 200 steps:", reference_ratio(device))
 
 
 if __name__ == "__main__":

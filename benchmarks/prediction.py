@@ -10,8 +10,7 @@ from sparse_sgld import Posterior, SparseSGLD
 from sparse_sgld.models import LeNet5
 
 from .results import print_table
-from .timing import mlp
-from .timing import interleaved, milliseconds, peak_megabytes, ratio, speed_options
+from .timing import interleaved, milliseconds, mlp, peak_megabytes, ratio, speed_options
 
 
 def posterior_of(model: nn.Module, samples: int) -> Posterior:

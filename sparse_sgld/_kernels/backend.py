@@ -55,7 +55,7 @@ class Backend(ABC):
         table.rows["offset"] = [shard.offset for shard in shards]
         table.rows["sparse"] = [entry["sparse"] for entry in entries]
         table.rows["format"] = [FORMATS.get(weights.dtype, NATIVE) for weights in self.weights]
-        table.choose("probes", [probe_count(size) for size in sizes])
+        table.choose("probes", [probe_count(size) for size in sizes] * table.rows["sparse"])
         # Which of the optional fields each tensor has.
         self.held = [
             {name for name in ("velocity", "moment") if name in entry}

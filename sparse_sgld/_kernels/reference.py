@@ -2,6 +2,8 @@
 
 They work on chunks of tiles, [tiles, tile], in which a tensor's settings are columns, [tiles, 1].
 So memory is bounded, and the number of operators does not grow with the number of tensors.
+Comparisons and `torch.where` cost ten times what arithmetic does on a CPU, so work on all weights
+selects with masks of bits.
 """
 
 from collections import defaultdict
@@ -21,7 +23,7 @@ from .entries import Entry
 from .table import BINS, IDLE, NONFINITE, THRESHOLD, TIES_KEPT, UNSCREENED
 from .tiles import Tiled
 
-CHUNK = 512  # tiles
+CHUNK = 256  # tiles
 WEIGHTS, GRADIENT, SCREEN_GRADIENT = range(3)  # the `Operands`
 
 
@@ -29,7 +31,7 @@ class Chunk(NamedTuple):
     tiles: slice
     rows: slice  # of the tensors that it touches
     runs: list[tuple[int, slice, slice]]  # a row, a run of its positions, and their place here
-    # The columns of the table and of the options by name, and `first`: where each tile starts.
+    # The columns of the table and of the options by name, and what `_cut_into_chunks` derives.
     each: Any
 
 
@@ -42,10 +44,10 @@ class Choice(NamedTuple):
     def of(self, values: Tensor) -> Tensor:
         return values.gather(1, self.place)
 
-    def put(self, field: Tensor, values: Any, where: Tensor) -> Tensor:
-        """Return a copy of `field` with `values` at some of the chosen places."""
+    def put(self, field: Tensor, values: Any) -> Tensor:
+        """Return a copy of `field` with `values` at the chosen places."""
         wider = torch.cat([field, field[:, :1]], 1)  # the others are written to its last column
-        return wider.scatter_(1, self.place.where(where, field.shape[1]), values)[:, :-1]
+        return wider.scatter_(1, self.place.where(self.valid, field.shape[1]), values)[:, :-1]
 
 
 class Reference(Tiled):
@@ -55,7 +57,9 @@ class Reference(Tiled):
         self._integers = self.owner.new_zeros(self.table.integers.shape)
         self._floats = self.owner.new_zeros(self.table.floats.shape, dtype=self.dtype)
         self._chunks: list[Chunk] = []
-        self._scored: list[tuple[Tensor, Tensor]] = []  # each chunk's sort keys, and their places
+        self._scored: list[
+            tuple[Tensor, ...]
+        ] = []  # by chunk: sort keys, their places, and proposals
 
     def layout(self, weights: Tensor) -> table.Layout | None:
         return table.ROW_MAJOR if weights.is_contiguous() else None
@@ -74,6 +78,16 @@ class Reference(Tiled):
             columns |= zip(names, by_tile.unsqueeze(2), strict=True)
         number = torch.arange(len(owners), device=self.device)[:, None]
         columns["first"] = columns["offset"] + (number - columns["first_tile"]) * self.tile
+        size = (columns["offset"] + columns["length"] - columns["first"]).clamp(max=self.tile)
+        purposes = torch.arange(0, draws.PROBE + 1, 2, device=self.device)
+        columns["keys"], columns["tweaks"] = draws.stream(
+            *self.round.key, columns["number"], purposes
+        )
+        for name, purpose in (("screened", draws.SCREEN), ("probes", draws.PROBE)):
+            width, stream = columns[f"{name}_width"], _stream(columns, purpose)
+            columns[f"{name}_shift"] = shift = draws.shift_of(width, *stream)
+            columns[f"{name}_stratum"] = draws.stratum_of(columns["first"], width, shift)
+            columns[f"{name}_end"] = size * (columns[name] > 0) * columns["moving"]
         for first in range(0, len(owners), CHUNK):
             tiles, runs = slice(first, min(first + CHUNK, len(owners))), []
             rows = slice(int(owners[first]), int(owners[tiles.stop - 1]) + 1)
@@ -96,8 +110,11 @@ class Reference(Tiled):
         return pieces
 
     def _read(self, chunk: Chunk, which: int) -> Tensor:
+        """Return a chunk's weights or gradient. It may be a view of them."""
         parts = []
         for dtype, pieces in self._pieces(chunk, which).items():
+            if len(pieces[0][0]) == self.age[chunk.tiles].numel():  # one run fills the chunk
+                return pieces[0][0].view(-1, self.tile).to(self.dtype)
             values = torch.zeros_like(self.age[chunk.tiles], dtype=dtype)
             places = [values.view(-1)[place] for _, place in pieces]
             torch._foreach_copy_(places, [run for run, _ in pieces])
@@ -118,28 +135,17 @@ class Reference(Tiled):
     def _theta(self, chunk: Chunk, weights: Tensor) -> Tensor:
         return weights + self._field(chunk, "residual") if "residual" in self.fields else weights
 
-    def _any(self, chunk: Chunk, option: str) -> bool:
-        return bool(self.table.options[option][chunk.rows].any())
-
-    def _stream(self, chunk: Chunk, purpose: int) -> tuple[Tensor, Tensor]:
-        return draws.stream(*self.round.key, chunk.each.number, purpose)
-
     def _bits(self, chunk: Chunk, purpose: int, place: Tensor) -> Tensor:
-        return draws.bits(chunk.each.first.int() + place.int(), *self._stream(chunk, purpose))
+        return draws.bits(chunk.each.first.int() + place.int(), *_stream(vars(chunk.each), purpose))
 
     def _choose(self, chunk: Chunk, name: str, purpose: int) -> Choice:
-        each, stream, rows = chunk.each, self._stream(chunk, purpose), self.table.rows[chunk.rows]
-        count, width = getattr(each, name), getattr(each, f"{name}_width")
+        columns, rows = vars(chunk.each), self.table.rows[chunk.rows]
         span = rows["length"].clip(max=self.tile) << draws.FRACTION
         most = int((span // rows[f"{name}_width"]).max()) + 2
-        shift = draws.shift_of(width, *stream)
-        stratum = draws.stratum_of(each.first, width, shift) + torch.arange(
-            most, device=self.device
-        )
-        place = draws.chosen(stratum, count, width, shift, *stream) - each.first
-        size = (each.offset + each.length - each.first).clamp(max=self.tile)
-        size = size * (count > 0) * each.moving
-        valid = (place >= 0) & (place < size) & (stratum <= count)
+        stratum = columns[f"{name}_stratum"] + torch.arange(most, device=self.device)
+        cuts = columns[name], columns[f"{name}_width"], columns[f"{name}_shift"]
+        place = draws.chosen(stratum, *cuts, *_stream(columns, purpose)) - columns["first"]
+        valid = (place >= 0) & (place < columns[f"{name}_end"]) & (stratum <= columns[name])
         return Choice(place.clamp(0, self.tile - 1), valid)
 
     def check(self) -> None:
@@ -149,11 +155,11 @@ class Reference(Tiled):
             gradient = self._read(chunk, GRADIENT)
             size = gradient.abs()
             if has_second:
-                size = size + self._read(chunk, SCREEN_GRADIENT).abs()
+                size += self._read(chunk, SCREEN_GRADIENT).abs()
             # A sum carries a NaN on every device, which a maximum does not.
             is_finite = (size.amax(1) <= chunk.each.gradient_limit[:, 0]) & (size.sum(1) >= 0)
             failures.append((~is_finite).long())
-            if self._any(chunk, "uses_relevance"):
+            if self.table.options["uses_relevance"][chunk.rows].any():
                 self._probe(chunk, gradient)
         failed = self.by_tensor(torch.cat(failures))
         self.counts[1] += failed
@@ -165,7 +171,7 @@ class Reference(Tiled):
         theta = probes.of(self._theta(chunk, self._read(chunk, WEIGHTS)))
         slope = langevin.with_prior(probes.of(gradient), theta, each.shrinkage)
         moment = langevin.next_moment(probes.of(self._field(chunk, "moment")), slope)
-        rms = langevin.root_mean_square(moment, langevin.next_age(age))
+        rms = langevin.root_mean_square(moment, langevin.moment_mass(langevin.next_age(age)))
         counts = probes.valid & (age != 0) & (each.uses_relevance != 0)
         sums = torch.stack([rms.where(counts, 0).sum(1), counts.sum(1).to(self.dtype)], 1)
         # Not `index_add_`: on CUDA the order of its sums varies, and the ranks would drift apart.
@@ -176,11 +182,11 @@ class Reference(Tiled):
     def score(self) -> None:
         mode, self._scored = self.round.mode, []
         for chunk in self._chunks:
-            each, active = chunk.each, self.age[chunk.tiles].bool()
+            each, active = chunk.each, self.age[chunk.tiles].clamp(max=1)
             goes = (each.moving != 0) & (self.counters[NONFINITE] == 0)
             screened = self._choose(chunk, "screened", draws.SCREEN)
-            valid = screened.valid & goes
-            was_active = screened.of(active) & valid
+            valid, proposal = screened.valid & goes, self._proposal(chunk, screened.place)
+            was_active = screened.of(active).bool() & valid
             if mode == table.TRIM:
                 theta = screened.of(self._theta(chunk, self._read(chunk, WEIGHTS)))
                 keys = screening.sort_key(theta.abs(), was_active).where(was_active, NEVER)
@@ -188,45 +194,50 @@ class Reference(Tiled):
                 gradient = self._read(chunk, GRADIENT)
                 theta, rms = self._move(chunk, gradient, active, goes)
                 if mode == table.HOLD_OUT:
-                    self._write(chunk, screened.put(theta, 0, valid))
+                    self._write(chunk, Choice(screened.place, valid).put(theta, 0))
                     continue
                 self._write(chunk, theta)
                 if "residual" in self.fields:
                     self._field(chunk, "residual").copy_(theta - self._read(chunk, WEIGHTS))
                 if any(x.gradient is not x.screen_gradient for x in self.operands[chunk.rows]):
                     gradient = self._read(chunk, SCREEN_GRADIENT)
-                chosen = (screened.of(values) for values in (theta, gradient, rms))
-                keys = self._keys(chunk, screened.place, was_active, *chosen).where(valid, NEVER)
-            self._scored.append((keys, screened.place.short()))
+                theta = screened.of(theta).where(was_active, proposal)
+                others = screened.of(gradient), screened.of(rms)
+                keys = self._keys(chunk, screened.place, was_active, theta, *others)
+                keys = keys.where(valid, NEVER)
+            self._scored.append((keys, screened.place.short(), proposal))
             if self.round.budget is not None:
-                held = active.sum(1, keepdim=True) * each.sparse
+                held = active.sum(1, keepdim=True, dtype=torch.int16) * each.sparse
                 self.counters[IDLE] += (held * (1 - each.moving)).sum()
                 self.counters[UNSCREENED] += (held * each.moving).sum() - was_active.sum()
-                self._count((keys >> 16) + BINS // 2, keys != NEVER)
+                self._count((keys >> 16) + BINS // 2, was_active if mode == table.TRIM else valid)
 
     def _move(
         self, chunk: Chunk, gradient: Tensor, active: Tensor, goes: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Update the state of the tiles that the step `goes` on in. Return θ and its rms gradient."""
-        each, ages = chunk.each, self.age[chunk.tiles]
+        """Update the state in the tiles where the step `goes` on. Return θ and its rms gradient."""
+        each, ages, options = chunk.each, self.age[chunk.tiles], self.table.options[chunk.rows]
         theta = self._theta(chunk, self._read(chunk, WEIGHTS))
         slope = langevin.with_prior(gradient, theta, each.shrinkage)
-        rms, h, noise = torch.zeros_like(theta), torch.ones_like(each.lr), each.lr * 0
-        if self._any(chunk, "preconditioned"):
+        rms, h, noise = theta.new_zeros(()).expand_as(theta), torch.ones_like(each.lr), each.lr * 0
+        if options["preconditioned"].any():
             moments, updates = self._field(chunk, "moment"), goes & (each.preconditioned != 0)
-            torch.where(updates, langevin.next_moment(moments, slope), moments, out=moments)
-            torch.where(updates, langevin.next_age(ages), ages, out=ages)
-            rms = langevin.root_mean_square(moments, ages)
-            h = langevin.preconditioner(rms, each.momentum).where(each.preconditioned != 0, h)
-        if self._any(chunk, "noise_variance"):
+            _assign(moments, langevin.next_moment(moments, slope), updates)
+            _assign(ages, langevin.next_age(ages), updates)
+            rms = langevin.root_mean_square(moments, langevin.moment_mass(ages))
+            h = langevin.preconditioner(rms, each.momentum)
+            h = h if options["preconditioned"].all() else h.where(each.preconditioned != 0, 1)
+        if options["noise_variance"].any():
             place = torch.arange(self.tile, device=self.device)
             noise = draws.normal(self._bits(chunk, draws.NOISE, place))
         velocities = self._field(chunk, "velocity")
         velocity = langevin.next_velocity(
             velocities, slope, noise, h, each.lr, each.momentum, each.noise_variance
         )
-        torch.where(goes & (each.momentum != 0), velocity, velocities, out=velocities)
-        return (theta + velocity).where(active, 0).where(goes, theta), rms
+        _assign(velocities, velocity, goes & (each.momentum != 0))
+        moved = _zero_unless(velocity.add_(theta), active)
+        _assign(moved, theta, ~goes)
+        return moved, rms
 
     def _proposal(self, chunk: Chunk, place: Tensor) -> Tensor:
         return draws.normal(self._bits(chunk, draws.SPIKE, place)) * chunk.each.spike_deviation
@@ -236,7 +247,7 @@ class Reference(Tiled):
     ) -> Tensor:
         each, probed = chunk.each, self.probed.index_select(0, self.owner[chunk.tiles])
         score = screening.score(
-            theta.where(active, self._proposal(chunk, place)),
+            theta,
             slope,
             draws.logistic(self._bits(chunk, draws.COIN, place)),
             screening.relevance(rms, probed[:, :1] / probed[:, 1:].clamp(min=1), active),
@@ -264,28 +275,47 @@ class Reference(Tiled):
 
     def count_low_halves(self) -> None:
         high = (self.counters[THRESHOLD] >> 16).int()
-        for keys, _ in self._scored:
+        for keys, *_ in self._scored:
             self._count(keys & (BINS - 1), (keys >> 16 == high) & (keys != NEVER))
 
     def count_ties(self) -> None:
-        counts = [(keys == self.counters[THRESHOLD].int()).sum(1) for keys, _ in self._scored]
+        counts = [(keys == self.counters[THRESHOLD].int()).sum(1) for keys, *_ in self._scored]
         self.ties_by_tile = torch.cat([self.owner[:0], *counts])
 
     def switch(self, other_ties: Tensor | None) -> None:
         threshold, gains = self.counters[THRESHOLD].int(), [self.owner[:0]]
         ties_before = self.ties_through(other_ties) - self.ties_by_tile
         ties_kept = (self.counters[TIES_KEPT] - ties_before).clamp(0, self.tile).int()
-        for chunk, (keys, place) in zip(self._chunks, self._scored, strict=True):
+        for chunk, (keys, place, proposal) in zip(self._chunks, self._scored, strict=True):
             rank = (keys == threshold).cumsum(1, dtype=torch.int32)
             is_on = screening.is_kept(keys, threshold, rank, ties_kept[chunk.tiles, None])
             change = is_on.int() - (keys & 1)
             gains.append(change.sum(1))
-            changed, ages = Choice(place.long(), change != 0), self.age[chunk.tiles]
-            theta = self._proposal(chunk, place).where(is_on, 0)
-            self._write(chunk, changed.put(self._read(chunk, WEIGHTS), theta, changed.valid))
-            is_changed = changed.put(torch.zeros_like(ages, dtype=torch.bool), True, changed.valid)
-            ages.copy_(changed.put(ages, is_on.to(ages.dtype), changed.valid))
+            changed, ages = Choice(place.long(), change.bool()), self.age[chunk.tiles]
+            theta = _zero_unless(proposal, is_on)
+            self._write(chunk, changed.put(self._read(chunk, WEIGHTS), theta))
+            marked = changed.put(ages, -is_on.short())  # −1 for the weights that are switched on
             for name in self.fields:
-                self._field(chunk, name).masked_fill_(is_changed, 0)
+                _zero_unless(self._field(chunk, name), marked.clamp(0, 1))
+            ages.copy_(marked.abs())
         self.counts[0] += self.by_tensor(torch.cat(gains))
         self._scored = []
+
+
+def _stream(columns: dict[str, Tensor], purpose: int) -> tuple[Tensor, Tensor]:
+    return columns["keys"][:, purpose // 2, None], columns["tweaks"][:, purpose // 2, None]
+
+
+def _bits_of(values: Tensor) -> Tensor:
+    return values.view({2: torch.int16, 4: torch.int32, 8: torch.int64}[values.element_size()])
+
+
+def _zero_unless(values: Tensor, flags: Tensor) -> Tensor:
+    """Zero `values` in place, NaN included, where the flags are 0 and not 1."""
+    _bits_of(values).bitwise_and_(flags.to(_bits_of(values).dtype, copy=True).neg_())
+    return values
+
+
+def _assign(target: Tensor, values: Tensor, flags: Tensor) -> None:
+    """Copy `values` into `target` where the flags are 1."""
+    _bits_of(target).bitwise_xor_(_zero_unless(_bits_of(target) ^ _bits_of(values), flags))

@@ -7,7 +7,7 @@ needs no generator state, and the screened weights are known before the forward 
 
 import hashlib
 
-from .primitives import Float, Int, f32, i64, log, shift_right, sqrt, where, word
+from .primitives import Float, Int, f32, i64, log, multiply_add, shift_right, sqrt, word
 
 # Purposes. Each takes two numbers, one for each word of its key.
 NOISE, SPIKE, COIN, SCREEN, PROBE, KEEP, REDRAW, UNIT = 0, 2, 4, 6, 8, 10, 12, 14
@@ -24,11 +24,19 @@ def key_of_step(seed: int, step: int) -> tuple[int, int]:
 
 def bits(counter: Int, key: Int, tweak: Int) -> Int:
     """Hash a counter to a word. The first two factors are from Chris Wellons's hash-prospector."""
-    x = word(word(counter) ^ key)
-    x = word((x ^ shift_right(x, 16)) * 0x21F0AAAD)
-    x = word((x ^ shift_right(x, 15) ^ tweak) * 0x735A2D97)
-    x = word((x ^ shift_right(x, 15)) * 0x2C1B3C6D)
-    return word(x ^ shift_right(x, 16))
+    x = _mixed(word(word(counter) ^ key), 16, 0x21F0AAAD)
+    x ^= shift_right(x, 15)
+    x ^= tweak
+    x *= 0x735A2D97
+    x = _mixed(word(x), 15, 0x2C1B3C6D)
+    x ^= shift_right(x, 16)
+    return word(x)
+
+
+def _mixed(x: Int, shift: int, factor: int) -> Int:
+    x ^= shift_right(x, shift)
+    x *= factor
+    return word(x)
 
 
 def stream(key: Int, tweak: Int, tensor: Int, purpose: Int) -> tuple[Int, Int]:
@@ -39,7 +47,7 @@ def stream(key: Int, tweak: Int, tensor: Int, purpose: Int) -> tuple[Int, Int]:
 
 def uniform(random: Int) -> Float:
     """Turn a random word into one of 2²⁴ evenly spaced numbers strictly inside (−1, 1)."""
-    return (f32(shift_right(random, 8)) - f32(8388607.5)) * f32(1.1920928955078125e-07)
+    return multiply_add(f32(shift_right(random, 8)), f32(2.0**-23), f32(2.0**-24 - 1))
 
 
 def normal(random: Int) -> Float:
@@ -50,14 +58,22 @@ def normal(random: Int) -> Float:
 
 def normal_depth(x: Float) -> Float:
     """The first half of `normal`: how deep in a tail a uniform number lies."""
-    return sqrt(f32(1.0) - log((f32(1.0) - x) * (f32(1.0) + x)))
+    tail = f32(1.0) - x
+    tail *= f32(1.0) + x
+    return sqrt(multiply_add(log(tail), f32(-1.0), f32(1.0)))
 
 
 def normal_quantile(x: Float, t: Float) -> Float:
     """The second half of `normal`, given the depth t."""
-    series = (f32(-0.00516658491) * t + f32(0.0821102642)) * t - f32(0.505099534)
-    series = (series * t + f32(1.4537945)) * t - f32(1.71699766)
-    return x * ((series * t + f32(1.37361497)) * t + f32(0.570994372))
+    series = f32(-0.00516658491) * t
+    series += f32(0.0821102642)
+    series = multiply_add(series, t, f32(-0.505099534))
+    series = multiply_add(series, t, f32(1.4537945))
+    series = multiply_add(series, t, f32(-1.71699766))
+    series = multiply_add(series, t, f32(1.37361497))
+    series = multiply_add(series, t, f32(0.570994372))
+    series *= x
+    return series
 
 
 def logistic(random: Int) -> Float:
@@ -86,5 +102,5 @@ def chosen(stratum: Int, count: Int, width: Int, shift: Int, key: Int, tweak: In
     cut = stratum * width - shift
     first = cut >> FRACTION
     size = (((cut + width) >> FRACTION) - first) & 0xFFFFFFFF
-    counter = where(word(stratum) == word(count), word(stratum & 0), word(stratum))
+    counter = word(stratum) * (word(stratum) != word(count))
     return first + ((size * i64(shift_right(bits(counter, key, tweak), 2))) >> FRACTION)

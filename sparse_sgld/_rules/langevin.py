@@ -1,6 +1,6 @@
 """The Langevin half of a step: equation (SGLD) of the paper, with momentum and a preconditioner."""
 
-from .primitives import Float, Int, expm1, f32, sqrt, where
+from .primitives import Float, Int, expm1, f32, maximum, minimum, multiply_add, sqrt
 
 MOMENT_DECAY = 0.999
 LOG_MOMENT_DECAY = -0.0010005003335835344
@@ -20,20 +20,23 @@ def with_prior(gradient: Float, theta: Float, shrinkage: Float) -> Float:
 
 def next_moment(moment: Float, slope: Float) -> Float:
     """Return the decayed sum of g², Adam's second moment."""
-    return f32(MOMENT_DECAY) * moment + f32(0.001) * slope * slope
+    return multiply_add(f32(0.001) * slope, slope, f32(MOMENT_DECAY) * moment)
 
 
 def next_age(age: Int) -> Int:
-    return age + ((age > 0) & (age < OLDEST))
+    return minimum(age + minimum(age, 1), OLDEST)
 
 
-def root_mean_square(moment: Float, age: Int) -> Float:
-    """Return sqrt(moment / mass), with Adam's bias correction: mass = 1 − MOMENT_DECAY^(age − 1).
+def moment_mass(age: Int) -> Float:
+    """Return Adam's bias correction, 1 − MOMENT_DECAY^(age − 1).
 
     The age is kept per weight, because weights are switched on at different steps.
     """
-    updates = f32(where(age > 1, age - 1, 1))
-    return sqrt(moment / -expm1(updates * f32(LOG_MOMENT_DECAY)))
+    return -expm1(f32(maximum(age - 1, 1)) * f32(LOG_MOMENT_DECAY))
+
+
+def root_mean_square(moment: Float, mass: Float) -> Float:
+    return sqrt(moment / mass)
 
 
 def preconditioner(rms: Float, momentum: Float) -> Float:
@@ -45,4 +48,6 @@ def next_velocity(
     velocity: Float, slope: Float, z: Float, h: Float, lr: Float, momentum: Float, variance: Float
 ) -> Float:
     """Return βv − lr·h·g + sqrt(variance·h)·z, where `variance` is 2(1 − β)·lr·T/n."""
-    return momentum * velocity - lr * h * slope + sqrt(variance * h) * z
+    new = multiply_add(h * slope, -lr, momentum * velocity)
+    new += sqrt(variance * h) * z
+    return new

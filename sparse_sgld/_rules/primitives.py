@@ -26,6 +26,19 @@ def where(condition: Bool, a: Any, b: Any) -> Any:
     return torch.where(condition, a, b)
 
 
+def multiply_add(x: Float, factor: Float, term: Float) -> Float:
+    """Return x·factor + term. It may overwrite x, which spares torch two allocations."""
+    return x.mul_(factor).add_(term)
+
+
+def minimum(x: Int, bound: int) -> Int:
+    return x.clamp(max=bound)
+
+
+def maximum(x: Int, bound: int) -> Int:
+    return x.clamp(min=bound)
+
+
 def f32(x: Any) -> Float:
     """Return a float32. The rules wrap constants in this, or numba would compute in float64."""
     return x.float() if isinstance(x, torch.Tensor) else x
@@ -41,8 +54,10 @@ def word(x: Int) -> Int:
 
 
 def shift_right(x: Int, bits: int) -> Int:
-    """Shift a word, and fill it with zeros. torch has only signed words, which fill with the sign."""
-    return (x >> bits) & (2 ** (32 - bits) - 1)
+    """Shift zeros into a word. torch has only signed words, which would shift in the sign."""
+    x = x >> bits
+    x &= 2 ** (32 - bits) - 1
+    return x
 
 
 def float_bits(x: Float) -> Int:

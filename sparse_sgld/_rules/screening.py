@@ -34,9 +34,9 @@ def relevance(rms: Float, mean: Float, active: Bool) -> Float:
 
 def sort_key(value: Float, active: Bool) -> Int:
     """Return an int32 that is ordered as the scores are. Its last bit says `active`."""
-    key = float_bits(value)
-    key = (where(value < 0, key ^ 0x7FFFFFFF, key) >> 1) << 1
-    return where(active, key | 1, key)
+    key = float_bits(value + f32(0.0))  # which turns −0 into 0
+    key ^= (key >> 31) & 0x7FFFFFFF  # the bits of negative numbers are in reverse order
+    return (key & -2) | active
 
 
 def is_kept(key: Int, threshold: Int, place: Int, ties_kept: Int) -> Bool:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from sparse_sgld._kernels.table import BFLOAT16, NATIVE
-from sparse_sgld._numba import jitable, record
+from sparse_sgld._numba import jitable
 
 from .primitives import from_bits
 
@@ -38,18 +38,28 @@ class Values(NamedTuple):
     partial: bool  # it holds only the values that the loop reads, in order: see `PartialGradient`
 
 
-def new_scratch(dtype: np.dtype) -> Any:
-    """Return one thread's room for a tile. The odd length spreads it over the cache's sets."""
+class Job(NamedTuple):
+    """What every pass is given. Each array holds one record, which numba reads faster than a bare one."""
+
+    row: ndarray  # of the table
+    options: ndarray
+    scratch: ndarray
+
+
+def new_scratch(dtype: np.dtype) -> ndarray:
+    """Return one record, a thread's room for a tile. The odd size spreads it over the cache."""
     size = (TILE + 80,)
     of_slots = ("theta", "gradient", "rms", "velocity")
-    of_chosen = ("chosen_theta", "chosen_gradient", "chosen_rms")
-    return record(
+    of_chosen = ("chosen_theta", "chosen_gradient", "chosen_rms", "chosen_moment")
+    fields = (
         [(name, dtype, size) for name in (*of_slots, *of_chosen)]
-        + [(name, np.float32, size) for name in ("normals", "depths", "coins")]
+        + [(name, np.float32, size) for name in ("masses", "normals", "depths", "coins")]
         + [(name, np.uint32, size) for name in ("positions", "chosen", "words")]
-        + [(name, np.int32, size) for name in ("slot_at", "chosen_slots")],
-        slot_at=-1,
+        + [(name, np.int32, size) for name in ("slot_at", "chosen_slots")]
     )
+    scratch = np.zeros(1, np.dtype((np.record, fields)))
+    scratch["slot_at"] = -1
+    return scratch
 
 
 @jitable

@@ -17,7 +17,7 @@ from sparse_sgld._rules.screening import ZERO
 from sparse_sgld._threads import run_jobs
 
 from . import check, move, sampling, switch
-from .arrays import TILE, State, Values, new_scratch
+from .arrays import TILE, Job, State, Values, new_scratch
 
 # A tensor is listed below the first density, and no longer above the second. The chain is the same.
 LIST_BELOW, SPREAD_ABOVE = 0.2, 0.3
@@ -37,16 +37,15 @@ class Fused(Backend):
         self.counters = torch.from_numpy(self._counters)
         self._active, self._failures = self.counts.numpy()
         self._probed, self._empty = self.probed.numpy(), np.zeros(0, self.table.floats.dtype)
-        self._rows, self._options = list(self.table.rows), list(self.table.options)
         self._states = [self._state_from(row, entry) for row, entry in enumerate(entries)]
         self._versions = [-1] * len(shards)  # at which a tensor's inactive weights were zero
         self._keys = np.zeros(0, np.int32)
         self._ties = np.zeros(len(shards), np.int64)
-        self._scratch = [new_scratch(self._empty.dtype)]  # this and the next are by thread
-        self._histograms = [self.histogram.numpy()]
+        self._jobs: list[list[Job]] = []  # by thread and row
+        self._histograms: list[ndarray] = []  # by thread
         self._histograms_are_dirty = False  # as after a step that was interrupted
         self._values: dict[int, tuple[Values, ...]] = {}  # the operands of the moving tensors
-        self._jobs: list[tuple[int, tuple[int, int]]] = []  # a row, and a range of its tiles
+        self._ranges: list[tuple[int, tuple[int, int]]] = []  # a row, and a range of its tiles
         self._threads = 1
         self._patterns: dict[object, tuple[Tensor, Tensor]] = {}  # of the coming step
 
@@ -172,14 +171,17 @@ class Fused(Backend):
         total = sum(work.values())
         self._threads = max(min(torch.get_num_threads(), total // WORK_PER_THREAD), 1)
         most = total // (JOBS_PER_THREAD * self._threads) + 1 if self._threads > 1 else total + 1
-        self._jobs = []
+        self._ranges = []
         for row in sorted(work, key=work.__getitem__, reverse=True):
             count = min(work[row] // most + 1, tiles[row])
             ends = [tiles[row] * i // max(count, 1) for i in range(count + 1)]
-            self._jobs += [(row, pair) for pair in itertools.pairwise(ends)]
-        while len(self._scratch) < self._threads:
-            self._scratch.append(new_scratch(self._empty.dtype))
-            self._histograms.append(np.zeros(table.BINS, np.int64))
+            self._ranges += [(row, pair) for pair in itertools.pairwise(ends)]
+        while len(self._histograms) < self._threads:
+            own = np.zeros(table.BINS, np.int64) if self._histograms else self.histogram.numpy()
+            scratch = new_scratch(self._empty.dtype)
+            rows = zip(self.table.rows[:, None], self.table.options[:, None], strict=True)
+            self._jobs.append([Job(row, options, scratch) for row, options in rows])
+            self._histograms.append(own)
         if not self.table.keys <= len(self._keys) <= 1.5 * self.table.keys:
             self._keys = np.zeros(0, np.int32)  # not both at once
             self._keys = np.empty(self.table.keys, np.int32)
@@ -188,18 +190,17 @@ class Fused(Backend):
         super().release()
         self._values = {}
 
-    def _arguments(self, row: int) -> tuple[Any, ...]:
-        values = self._values[row]
-        return self._rows[row], self._options[row], self._states[row], *values, self.round.key
+    def _arguments(self, thread: int, row: int) -> tuple[Any, ...]:
+        return self._jobs[thread][row], self._states[row], *self._values[row], self.round.key
 
     def check(self) -> None:
         findings = np.zeros((len(self.table.owner), 3))
 
         def work(thread: int, row: int, tiles: tuple[int, int]) -> None:
-            check.check(*self._arguments(row), tiles, self._scratch[thread], findings)
+            check.check(*self._arguments(thread, row), tiles, findings)
 
-        run_jobs(work, self._jobs, self._threads)
-        failed, *probed = (np.bincount(self.table.owner, x, len(self._rows)) for x in findings.T)
+        run_jobs(work, self._ranges, self._threads)
+        failed, *probed = (np.bincount(self.table.owner, x, len(self.lengths)) for x in findings.T)
         self._failures += failed > 0
         self._counters[table.NONFINITE] = failed.any()
         self._probed.T[:] = probed
@@ -216,12 +217,12 @@ class Fused(Backend):
 
         def work(thread: int, row: int, tiles: tuple[int, int]) -> int:
             histogram = self._histograms[thread][: table.BINS * is_budgeted]
-            rest = tiles, self._scratch[thread], mode, means[row], self._keys, histogram
-            return move.move_and_score(*self._arguments(row), *rest)
+            rest = tiles, mode, means[row], self._keys, histogram
+            return move.move_and_score(*self._arguments(thread, row), *rest)
 
         # These writes are hidden from autograd, which must know that the tensors changed.
         torch.autograd.graph.increment_version([self.weights[row] for row in self._values])
-        active_screened = sum(run_jobs(work, self._jobs, self._threads))
+        active_screened = sum(run_jobs(work, self._ranges, self._threads))
         for row in self._values:
             self._versions[row] = self.weights[row]._version
         if is_budgeted:
@@ -258,7 +259,7 @@ class Fused(Backend):
             self._join_histograms()
 
     def _keys_of(self, row: int) -> ndarray:
-        own = self._rows[row]
+        own = self.table.rows[row]
         return self._keys[own["first_key"] :][: own["keys_per_tile"] * self.table.tiles[row]]
 
     def count_ties(self) -> None:
@@ -280,9 +281,9 @@ class Fused(Backend):
         run_jobs(self._switch_tensor, jobs, threads)
 
     def _switch_tensor(self, thread: int, row: int, ties_kept: int) -> None:
-        own, key, keys = self._rows[row], self.round.key, self._keys_of(row)
-        scratch, threshold = self._scratch[thread], self._counters[table.THRESHOLD]
-        count, gained = switch.find_changes(own, key, keys, threshold, ties_kept, scratch)
+        own, key, keys = self._jobs[thread][row], self.round.key, self._keys_of(row)
+        threshold = self._counters[table.THRESHOLD]
+        count, gained = switch.find_changes(own, key, keys, threshold, ties_kept)
         if not count:
             return
         old = new = self._states[row]
@@ -293,7 +294,7 @@ class Fused(Backend):
                 positions=np.empty(active, "u4"), age=np.empty(active, "i2"), **fields
             )
         weights, changes = self._values[row][0], keys[:count].view(np.uint32)
-        arguments = own, self._options[row], old, new, weights, key, changes, scratch
+        arguments = own, old, new, weights, key, changes
         # Ctrl-C takes effect when the loop returns, so the new state has to be in place before it.
         self._states[row], self._active[row] = new, active
         switch.apply_changes(*arguments)

@@ -2,13 +2,20 @@
 
 from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
 from sparse_sgld._numba import compiled, jitable
 from sparse_sgld._rules.draws import PROBE, SCREEN
-from sparse_sgld._rules.langevin import next_age, next_moment, root_mean_square, with_prior
+from sparse_sgld._rules.langevin import (
+    moment_mass,
+    next_age,
+    next_moment,
+    root_mean_square,
+    with_prior,
+)
 
-from .arrays import TILE, State, Values, find_slots, gather, is_plain, slots_of
+from .arrays import TILE, Job, State, Values, find_slots, gather, is_plain, slots_of
 from .sampling import Key, choose
 
 FAILED, PROBED_SUM, PROBED = range(3)  # the columns of `findings`
@@ -16,18 +23,17 @@ FAILED, PROBED_SUM, PROBED = range(3)  # the columns of `findings`
 
 @compiled
 def check(
-    row: Any,
-    options: Any,
+    job: Job,
     state: State,
     weights: Values,
     gradient: Values,
     screen_gradient: Values,
     key: Key,
     tiles: tuple[int, int],
-    scratch: Any,
     findings: ndarray,
 ) -> None:
     """Fill the rows of `findings` for a range of one tensor's tiles."""
+    row, options, scratch = job.row[0], job.options[0], job.scratch[0]
     limit = options.gradient_limit
     # A scan of everything is faster than gathering more than a sixteenth of it.
     scans = is_plain(row) and 16 * (len(state.age) + row.screened) > row.length
@@ -90,12 +96,17 @@ def _probe(
     gather(row, weights, probes[:count], 0, theta)
     if not gradient.partial:
         gather(row, gradient, probes[:count], 0, slopes)
-    for k in range(count):
+    moments, ages = scratch.chosen_moment, scratch.words
+    for k in range(count):  # a loop that only loads waits for many cache misses at once
+        moments[k], ages[k] = state.moment[slots[k]], state.age[slots[k]]
         if gradient.partial:
             slopes[k] = gradient.floats[slots[k]]
         if len(state.residual):
             theta[k] += state.residual[slots[k]]
-        slope = with_prior(slopes[k], theta[k], options.shrinkage)
-        moment = next_moment(state.moment[slots[k]], slope)
-        total += root_mean_square(moment, next_age(state.age[slots[k]]))
+    rms, shrinkage = scratch.chosen_rms, options.shrinkage
+    for k in range(count):
+        moment = next_moment(moments[k], with_prior(slopes[k], theta[k], shrinkage))
+        rms[k] = root_mean_square(moment, moment_mass(next_age(np.int16(ages[k]))))
+    for k in range(count):
+        total += rms[k]
     return total, count

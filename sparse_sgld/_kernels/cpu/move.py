@@ -9,6 +9,7 @@ from sparse_sgld._kernels.table import BINS, HOLD_OUT, TRIM
 from sparse_sgld._numba import compiled, jitable
 from sparse_sgld._rules.draws import NOISE, SCREEN, SPIKE
 from sparse_sgld._rules.langevin import (
+    moment_mass,
     next_age,
     next_moment,
     next_velocity,
@@ -20,6 +21,7 @@ from sparse_sgld._rules.screening import NEVER, relevance, score, sort_key
 
 from .arrays import (
     TILE,
+    Job,
     State,
     Values,
     find_slots,
@@ -38,15 +40,13 @@ ZERO, ONE = np.float32(0), np.float32(1)
 
 @compiled
 def move_and_score(
-    row: Any,
-    options: Any,
+    job: Job,
     state: State,
     weights: Values,
     gradient: Values,
     screen_gradient: Values,
     key: Key,
     tiles: tuple[int, int],
-    scratch: Any,
     mode: int,
     mean_rms: float,
     keys: ndarray,
@@ -56,6 +56,7 @@ def move_and_score(
 
     `histogram` is empty if there is no budget.
     """
+    row, options, scratch = job.row[0], job.options[0], job.scratch[0]
     in_place, active_screened = is_plain(row) and not state.listed, 0
     for tile in range(*tiles):
         first, end = tile * TILE, min((tile + 1) * TILE, row.length)
@@ -113,8 +114,11 @@ def _update_moments(
     for i in range(len(theta)):
         moment[i] = next_moment(moment[i], with_prior(slopes[i], theta[i], shrinkage))
         age[i] = next_age(age[i])
+    masses = scratch.masses
     for i in range(len(theta)):
-        value = root_mean_square(moment[i], age[i])
+        masses[i] = moment_mass(age[i])
+    for i in range(len(theta)):
+        value = root_mean_square(moment[i], masses[i])
         rms[i] = value if age[i] else INACTIVE
 
 

@@ -26,7 +26,7 @@ def _log(x: Any) -> Any:
     series = (np.float32(-0.10008665) * f + np.float32(0.16168954)) * f - np.float32(0.17263581)
     series = (series * f + np.float32(0.19909037)) * f - np.float32(0.24969493)
     series = (series * f + np.float32(0.33334627)) * f - np.float32(0.50000367)
-    return f + f * f * series + exponent * np.float32(0.69314718)
+    return exponent * np.float32(0.69314718) + (f * f * series + f)
 
 
 def _expm1(x: Any) -> Any:
@@ -40,10 +40,15 @@ def _expm1(x: Any) -> Any:
     return y * (two + y)
 
 
-implement(primitives.log, _log)
-implement(primitives.expm1, _expm1)
+# Here there is just one way to fuse products with sums, so every loop still rounds alike.
+_FUSED = {"fastmath": ("contract",)}
+implement(primitives.log, _log, **_FUSED)
+implement(primitives.expm1, _expm1, **_FUSED)
+implement(primitives.multiply_add, lambda x, factor, term: x * factor + term)
 implement(primitives.sqrt, lambda x: np.sqrt(x))
 implement(primitives.where, lambda condition, a, b: a if condition else b)
+implement(primitives.minimum, lambda x, bound: np.int32(x) if x < bound else np.int32(bound))
+implement(primitives.maximum, lambda x, bound: np.int32(x) if x > bound else np.int32(bound))
 implement(primitives.f32, lambda x: np.float32(x))
 implement(primitives.i64, lambda x: np.int64(x))
 implement(primitives.word, lambda x: np.uint32(x))

@@ -12,7 +12,6 @@ from numpy import ndarray
 from sparse_sgld._numba import compiled, jitable
 from sparse_sgld._rules.draws import (
     COIN,
-    FRACTION,
     SCREEN,
     bits,
     chosen,
@@ -57,26 +56,36 @@ def draw_coins(row: Any, key: Key, positions: ndarray, scratch: Any) -> None:
 
 
 @jitable
+def strata_of(row: Any, key: Key, purpose: int, first: int, end: int) -> Any:
+    """Return the strata whose screened or probed positions lie from `first` to `end`.
+
+    They are given as the first, their number, and the other arguments of `chosen`.
+    """
+    count = row.screened if purpose == SCREEN else row.probes
+    width = row.screened_width if purpose == SCREEN else row.probes_width
+    own_key, tweak = stream(key[0], key[1], row.number, purpose)
+    shift, first, end = shift_of(width, own_key, tweak), row.offset + first, row.offset + end
+    others = count, width, shift, own_key, tweak
+    low, high = stratum_of(first, width, shift), stratum_of(end - 1, width, shift)
+    low += chosen(low, *others) < first
+    high -= chosen(high, *others) >= end
+    return low, max(min(high, count) - low + 1, 0) if count else 0, others
+
+
+@jitable
 def choose(row: Any, key: Key, purpose: int, first: int, end: int, out: ndarray) -> Any:
     """Write the screened or the probed positions from `first` to `end` into `out`.
 
     Return how many of the tensor's come before them, and the part of `out` that holds them.
     """
-    count = row.screened if purpose == SCREEN else row.probes
-    width = row.screened_width if purpose == SCREEN else row.probes_width
-    if width == 1 << FRACTION:  # all of them
-        for k in range(end - first):
+    (low, count, others), offset = strata_of(row, key, purpose, first, end), row.offset
+    if count == end - first:
+        for k in range(count):
             out[k] = first + k
-        return first, out[: end - first]
-    own_key, tweak = stream(key[0], key[1], row.number, purpose)
-    shift, offset = shift_of(width, own_key, tweak), row.offset
-    low, high = stratum_of(offset + first, width, shift), stratum_of(offset + end - 1, width, shift)
-    low += chosen(low, count, width, shift, own_key, tweak) < offset + first
-    high -= chosen(high, count, width, shift, own_key, tweak) >= offset + end
-    found = out[: max(min(high, count) - low + 1, 0) if count else 0]
-    for k in range(len(found)):
-        found[k] = chosen(low + k, count, width, shift, own_key, tweak) - offset
-    return low - (chosen(np.int64(0), count, width, shift, own_key, tweak) < 0), found
+    else:
+        for k in range(count):
+            out[k] = chosen(low + k, *others) - offset
+    return low - (chosen(np.int64(0), *others) < 0), out[:count]
 
 
 @compiled

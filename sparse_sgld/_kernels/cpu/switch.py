@@ -1,17 +1,15 @@
 """The passes over the sort keys: they find the budget's threshold, and switch weights."""
 
-from typing import Any
-
 import numpy as np
 from numpy import ndarray
 
 from sparse_sgld._kernels.table import BINS, IDLE, THRESHOLD, TIES_KEPT, UNSCREENED
 from sparse_sgld._numba import compiled, jitable
-from sparse_sgld._rules.draws import SCREEN, SPIKE
+from sparse_sgld._rules.draws import SCREEN, SPIKE, chosen
 from sparse_sgld._rules.screening import NEVER, is_kept, room
 
-from .arrays import TILE, State, Values, copy, count_below, scatter
-from .sampling import Key, choose, draw_normals
+from .arrays import TILE, Job, State, Values, copy, count_below, scatter
+from .sampling import Key, draw_normals, strata_of
 
 SWITCH_ON = 2**31  # in a change, this bit is added to the position
 
@@ -44,25 +42,31 @@ def count_low_halves(keys: ndarray, threshold: int, histogram: ndarray) -> None:
 
 @compiled
 def find_changes(
-    row: Any, key: Key, keys: ndarray, threshold: int, ties_kept: int, scratch: Any
+    job: Job, key: Key, keys: ndarray, threshold: int, ties_kept: int
 ) -> tuple[int, int]:
     """Overwrite the first of a tensor's keys with its changes, by increasing position.
 
     Return the number of changes, and how many active weights they add.
     """
-    changes, places, count, gained, ties = keys.view(np.uint32), scratch.words, 0, 0, 0
+    row, flags, places = job.row[0], job.scratch[0].chosen, job.scratch[0].words
+    changes, count, gained, threshold = keys.view(np.uint32), 0, 0, np.int32(threshold)
     for first in range(0, row.length, TILE):
         own_keys, found = keys[first // TILE * row.keys_per_tile :][: row.keys_per_tile], 0
+        last_tie = -1  # the place of the last one that this tile keeps
+        while ties_kept > 0 and last_tie + 1 < len(own_keys):
+            last_tie += 1
+            ties_kept -= own_keys[last_tie] == threshold
         for k in range(len(own_keys)):
-            ties += own_keys[k] == threshold
+            flags[k] = is_kept(own_keys[k], threshold, k, last_tie) != own_keys[k] & 1
+        for k in range(len(own_keys)):
             places[np.uint32(found)] = k
-            found += is_kept(own_keys[k], threshold, ties, ties_kept) != own_keys[k] & 1
+            found += flags[k]
         if found:
-            end = min(first + TILE, row.length)
-            screened = choose(row, key, SCREEN, first, end, scratch.chosen[:])[1]
+            low, _, others = strata_of(row, key, SCREEN, first, min(first + TILE, row.length))
             for i in range(found):
                 switches_on = 1 - (own_keys[places[i]] & 1)
-                changes[count + i] = screened[places[i]] + switches_on * SWITCH_ON
+                position = chosen(low + places[i], *others) - row.offset
+                changes[count + i] = position + switches_on * SWITCH_ON
                 gained += 2 * switches_on - 1
             count += found
     return count, gained
@@ -70,16 +74,15 @@ def find_changes(
 
 @compiled
 def apply_changes(
-    row: Any,
-    options: Any,
+    job: Job,
     old: State,
     new: State,
     weights: Values,
     key: Key,
     changes: ndarray,
-    scratch: Any,
 ) -> None:
     """Write the changed weights, and their state. `new` is `old`, unless the tensor is listed."""
+    row, options, scratch = job.row[0], job.options[0], job.scratch[0]
     for first in range(0, len(changes), TILE):
         some = changes[first : first + TILE]
         positions, theta = scratch.chosen[: len(some)], scratch.chosen_theta[:]

@@ -9,26 +9,38 @@ from .state import Gram, Matrix
 
 
 @jitable_with(fastmath=REORDER)
-def dot(X: Matrix, j: int, vector: ndarray, vector_sum: float) -> float:
-    """`vector_sum` is the vector times `X.root`."""
-    column, result = X.columns[j], 0.0
-    values, rows = X.values[column.start : column.end], X.rows[column.start : column.end]
-    if X.is_dense:
-        for i in range(len(values)):
-            result += values[i] * vector[i]
-        return result
+def _dense_dot(values: ndarray, vector: ndarray) -> float:
+    result = 0.0
+    for i in range(len(values)):
+        result += values[i] * vector[i]
+    return result
+
+
+@jitable_with(fastmath=REORDER)
+def _sparse_dot(values: ndarray, rows: ndarray, vector: ndarray) -> float:
+    result = 0.0
     for k in range(len(values)):
         result += values[k] * vector[np.uint64(rows[k])]
-    return result - column.shift * vector_sum
+    return result
 
 
-@jitable_with(fastmath=("contract",))
+@jitable_with(forceinline=True)
+def dot(X: Matrix, j: int, vector: ndarray, vector_sum: float) -> float:
+    """`vector_sum` is the vector times `X.root`."""
+    column = X.columns[j]
+    values = X.values[column.start : column.end]
+    if X.is_dense:
+        return _dense_dot(values, vector)
+    return _sparse_dot(values, X.rows[column.start :], vector) - column.shift * vector_sum
+
+
+@jitable_with(fastmath=("contract",), forceinline=True)
 def add_column(X: Matrix, j: int, amount: float, vector: ndarray) -> None:
     column = X.columns[j]
-    values, rows = X.values[column.start : column.end], X.rows[column.start : column.end]
+    values = X.values[column.start : column.end]
     if not X.is_dense:
         for k in range(len(values)):
-            vector[np.uint64(rows[k])] += amount * values[k]
+            vector[np.uint64(X.rows[column.start + k])] += amount * values[k]
         values, amount = X.root, -amount * column.shift
     for i in range(len(values)):
         vector[i] += amount * values[i]
@@ -50,7 +62,7 @@ def entry(X: Matrix, i: int, j: int) -> float:
 def _multiply(X: Matrix, j: int, k: int) -> float:
     one, other = X.columns[j], X.columns[k]
     if X.is_dense:
-        return dot(X, j, X.values[other.start : other.end], 0.0)
+        return _dense_dot(X.values[one.start : one.end], X.values[other.start :])
     result, b = 0.0, other.start
     for a in range(one.start, one.end):
         while b < other.end and X.rows[b] < X.rows[a]:

@@ -15,14 +15,16 @@ def evaluate(fits: Fits, fit: Fit) -> None:
     y, root, etas, residual = fits.y, fits.X.root, fits.eta[fit.row], fits.residual[fit.row]
     value, residual_sum, curvature = 0.0, 0.0, 0.0
     if fits.logistic:
-        # Two loops, since the processor overlaps the iterations of short ones.
+        # Several loops, since the processor overlaps the iterations of short ones.
         for i in range(len(y)):
             residual[i] = exp(-min(abs(etas[i] / root[i]), 100.0))
         for i in range(len(y)):
-            eta, weight, small = etas[i] / root[i], root[i] * root[i], residual[i]
+            value -= root[i] * root[i] * log(1 + residual[i])
+        for i in range(len(y)):
+            eta, weight, small = etas[i], root[i] * root[i], residual[i]
             likelier = 1 / (1 + small)
             error = y[i] - (likelier if eta > 0 else small * likelier)
-            value += weight * (y[i] * eta - (eta if eta > 0 else 0.0) + log(likelier))
+            value += root[i] * (y[i] * eta - (eta if eta > 0 else 0.0))
             residual_sum += weight * error
             curvature += weight * small * likelier * likelier
             residual[i] = root[i] * error

@@ -12,7 +12,7 @@ ROUNDER = 6755399441055744.0  # adding it leaves the nearest whole number in a f
 ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of √½
 
 
-@jitable_with(forceinline=True)
+@jitable_with(forceinline=True, fastmath=("contract",))
 def exp(value: float) -> float:
     """Right to 1e-15 between −700 and 700, and constant beyond."""
     x = value if value < 700 else 700.0 if value >= 700 else -700.0  # the last is for NaN
@@ -26,7 +26,7 @@ def exp(value: float) -> float:
     return (1.0 + (r + s * (0.5 + r * odd + s * even))) * power
 
 
-@jitable_with(forceinline=True)
+@jitable_with(forceinline=True, fastmath=("contract",))
 def log(x: float) -> float:
     """Of a positive number, by the series of 2·atanh on a factor between √½ and √2."""
     bits = np.float64(x).view(np.int64) + (0x3FF0000000000000 - ROOT_HALF)
