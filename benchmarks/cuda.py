@@ -1,6 +1,8 @@
 """The CUDA step. With a GPU: check it, and time it beside fused Adam. Without: count its work."""
 
 import argparse
+import subprocess
+import sys
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -43,7 +45,7 @@ def sampler_on(params: list[torch.Tensor], **options: Any) -> SparseSGLD:
 
 def launches(tensors: int, steps: int, **options: Any) -> list[Counter[str]]:
     """Return what each step starts on the device. That is "meta", so reading a value would fail."""
-    from sparse_sgld._kernels.cuda.kernels import Fused
+    from sparse_sgld._kernels.cuda.backend import Fused
 
     counts: list[Counter[str]] = []
 
@@ -59,7 +61,7 @@ def launches(tensors: int, steps: int, **options: Any) -> list[Counter[str]]:
 
     with (
         mock.patch.object(_kernels, "choose", return_value=Fused),
-        mock.patch.object(Fused, "_launch", launch),
+        mock.patch.object(Fused, "launch", launch),
     ):
         sampler = sampler_on(weights(tensors, 8, "meta"), **options)
         for _ in range(steps):
@@ -77,7 +79,7 @@ def traffic(options: dict[str, Any], cpu_kernels: Any) -> float:
     """
     from triton.runtime.interpreter import interpreter_builder as builder
 
-    from sparse_sgld._kernels.cuda.kernels import Fused
+    from sparse_sgld._kernels.cuda.backend import Fused
     from sparse_sgld._rules import budget
 
     params, touched, moved = weights(1, 512, "cpu"), ([], []), Counter[bool]()  # type: ignore[var-annotated]
@@ -91,7 +93,7 @@ def traffic(options: dict[str, Any], cpu_kernels: Any) -> float:
 
         return mock.patch.object(builder, name, watched, create=True)
 
-    def launch(kernels: Any, *arguments: Any, launch: Any = Fused._launch, **rest: Any) -> None:
+    def launch(kernels: Any, *arguments: Any, launch: Any = Fused.launch, **rest: Any) -> None:
         launch(kernels, *arguments, **rest)
         first = kernels.histogram.data_ptr() // SECTOR
         for side in filter(None, touched):
@@ -113,13 +115,24 @@ def traffic(options: dict[str, Any], cpu_kernels: Any) -> float:
             watch("create_masked_load", 0, 1, (0,)),
             watch("create_masked_store", 0, 2, (1,)),
             watch("create_atomic_rmw", 1, 3, (0, 1)),
-            mock.patch.object(Fused, "_launch", launch),
+            mock.patch.object(Fused, "launch", launch),
         ):
             sampler.step()
     return SECTOR * (moved[False] + moved[True] * scale) / params[0].numel()
 
 
+def print_registers() -> None:
+    both = zip(*map(interpreter.compile_for, (80, 90)), strict=True)
+    rows = (
+        [a.program, *(f"{x} / {y}" for x, y in zip(a[1:], b[1:], strict=True))] for a, b in both
+    )
+    print_table(["sm_80 / sm_90", "registers", "spilled bytes", "128-bit loads"], rows)
+
+
 def count() -> None:
+    # Triton cannot both compile and interpret in one process.
+    command = [sys.executable, "-c", "from benchmarks import cuda; cuda.print_registers()"]
+    subprocess.run(command, check=True)
     cpu_kernels = _kernels.choose
     interpreter.interpret()
     rows = []
@@ -144,11 +157,11 @@ def timed() -> Iterator[list[str]]:
 
 
 def check_and_time() -> None:
-    from sparse_sgld._kernels.cuda.kernels import Fused
+    from sparse_sgld._kernels.cuda.backend import Fused
     from sparse_sgld._kernels.self_test import compare
 
     compare(Fused, torch.device("cuda"))
-    print(f"{torch.cuda.get_device_name()}: the kernels match the reference on the small trial")
+    print(f"{torch.cuda.get_device_name()}: the kernels match the reference on the self-test")
     masks = []
     for device in ("cpu", "cuda"):
         sampler = sampler_on(params := weights(4, 1001, device), density=0.1, density_steps=10)

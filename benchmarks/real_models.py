@@ -39,7 +39,7 @@ def table(name: str) -> Data:
 
 
 @cache
-def clothes(rows: int, tested: int = 10_000) -> Data:
+def fashion(rows: int, tested: int = 10_000) -> Data:
     train_set, test_set = fashion_mnist()
     return (*train_set[:rows], *test_set[:tested])
 
@@ -107,11 +107,13 @@ CASES = {
     "breast cancer": Case(partial(table, "breast_cancer"), partial(mlp, 30, 100, 2), 2000),
     "digits": Case(partial(table, "digits"), partial(mlp, 64, 100, 10), 3000),
     "digits, BatchNorm": Case(partial(table, "digits"), partial(mlp, 64, 100, 10, True), 3000),
-    "clothes, 5,000": Case(partial(clothes, 5000), partial(mlp, 784, 128, 10), 4000, 64, 0.002, 3),
-    "clothes, BatchNorm": Case(
-        partial(clothes, 60_000), partial(mlp, 784, 128, 10, True), 5000, 100, 0.002, 3
+    "FashionMNIST, 5,000": Case(
+        partial(fashion, 5000), partial(mlp, 784, 128, 10), 4000, 64, 0.002, 3
     ),
-    "ResNet-18": Case(partial(clothes, 60_000, 2500), pretrained_resnet18, 200, 32, 0.002, 1, True),
+    "FashionMNIST, BatchNorm": Case(
+        partial(fashion, 60_000), partial(mlp, 784, 128, 10, True), 5000, 100, 0.002, 3
+    ),
+    "ResNet-18": Case(partial(fashion, 60_000, 2500), pretrained_resnet18, 200, 32, 0.002, 1, True),
     "MiniLM": Case(docstrings, MiniLM, 200, 16, 0.0001, 0.01, True),
 }
 

@@ -15,7 +15,9 @@ from sparse_sgld.datasets import simulate_logistic
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--independent", action="store_true")
-independent = parser.parse_args().independent
+parser.add_argument("--steps", type=int, default=600)
+options = parser.parse_args()
+independent, steps = options.independent, options.steps
 
 distributed.init_process_group("gloo")
 rank, ranks = distributed.get_rank(), distributed.get_world_size()
@@ -32,12 +34,12 @@ sampler = SparseSGLD(
     num_data=len(y),
     momentum=0.9,
     density=0.05,
-    density_steps=300,
+    density_steps=steps // 2,
     seed=rank if independent else None,
 )
-posterior = Posterior(network, sampler, burn_in=400, thin=20)
+posterior = Posterior(network, sampler, burn_in=2 * steps // 3, thin=20)
 
-for _ in range(600):
+for _ in range(steps):
     rows = torch.randint(len(y), (64,))
     sampler.zero_grad()
     F.cross_entropy(network(X[rows]), y[rows]).backward()

@@ -38,12 +38,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=600)
     parser.add_argument("--out", type=Path, default="runs/resnet18.safetensors")
+    parser.add_argument("--data", type=Path, help="the folder of the IDX files")
     options = parser.parse_args()
     options.out.parent.mkdir(parents=True, exist_ok=True)
     steps, device = options.steps, chosen_device()
 
     torch.manual_seed(0)
-    train_set, test_set = fashion_mnist()
+    train_set, test_set = fashion_mnist(options.data)
     model, example = pretrained_resnet18().to(device), train_set[:1][0]
     units = Units(model, example)
     sampler = SparseSGLD.auto(model.parameters(), len(train_set), density=0.25, units=units)

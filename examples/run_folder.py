@@ -82,9 +82,9 @@ class RunFolder:
         each = outputs.softmax(-1)
         mean = each.mean(0)
         with warnings.catch_warnings(action="ignore"):  # the summary says if samples are alike
-            doubts = {
+            disagreement = {
                 name: posterior.uncertainty(x, batch_size=250).mutual_information
-                for name, x in {"clothes": images, "digits": digits_like(images)}.items()
+                for name, x in {"test": images, "digits": digits_like(images)}.items()
             }
         included = torch.cat([p.flatten() for p in posterior.inclusion_probability().values()])
         scores = {
@@ -95,7 +95,7 @@ class RunFolder:
             "nll": metrics.nll(mean, labels),
             "brier": metrics.brier(mean, labels),
             "ece": metrics.calibration_error(mean, labels),
-            "auroc": auroc(*doubts.values()),
+            "auroc": auroc(*disagreement.values()),
             "density": float(included.double().mean()),
             "samples": len(posterior),
             "steps": recipe.steps,
@@ -109,16 +109,16 @@ class RunFolder:
         names = FASHION_MNIST_CLASSES
         pictures, wrong = images + mean_image(images), mean.argmax(1) != labels
         groups = {
-            "clothes named rightly": doubts["clothes"][~wrong],
-            "clothes named wrongly": doubts["clothes"][wrong],
-            "digits, never seen": doubts["digits"],
+            "test images, classified correctly": disagreement["test"][~wrong],
+            "test images, misclassified": disagreement["test"][wrong],
+            "digits, never seen": disagreement["digits"],
         }
         figures = {
             "run": plots.run(
                 steps, accuracy, density, min(recipe.posterior.get("burn_in", 0), steps[-1])
             ),
             "averaging": plots.averaging(outputs, labels),
-            "doubt": plots.doubt(groups),
+            "uncertainty": plots.uncertainty(groups),
             "accuracy_by_class": plots.accuracy_by_class(outputs, labels, names),
             "reliability": plots.reliability(mean, labels),
             "density_by_layer": plots.density_by_layer(posterior),
@@ -137,5 +137,5 @@ class RunFolder:
             f"{scores['ensemble_accuracy']:.2%} averaged, with {scores['density']:.2%} of the "
             f"weights: averaging gains {gain:.2f} "
             f"points, and NLL is {scores['nll']:.3f}.\nThe samples' disagreement tells digits from "
-            f"clothes with an AUROC of {scores['auroc']:.3f}. Results are in {self.path}."
+            f"test images with an AUROC of {scores['auroc']:.3f}. Results are in {self.path}."
         )

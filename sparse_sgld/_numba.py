@@ -19,10 +19,16 @@ from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any, TypeVar
 
-import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
-from numba.extending import overload
+
+try:
+    import numba
+    from numba.core import caching, compiler, serialize
+    from numba.extending import overload
+except ImportError as error:
+    raise ImportError(
+        f"numba cannot be imported ({error}): install numba, in a version that suits this NumPy"
+    ) from error
 
 from ._files import atomic_write, cache_folder
 

@@ -16,10 +16,10 @@ __all__ = [
     "accuracy_by_class",
     "averaging",
     "density_by_layer",
-    "doubt",
     "least_certain",
     "reliability",
     "run",
+    "uncertainty",
 ]
 
 _PERCENT = FuncFormatter(lambda value, _: f"{100 * value:g}%")
@@ -69,7 +69,7 @@ def averaging(outputs: Tensor, labels: Tensor) -> Figure:
     return figure
 
 
-def doubt(groups: Mapping[str, Tensor]) -> Figure:
+def uncertainty(groups: Mapping[str, Tensor]) -> Figure:
     """Plot the spread of the mutual information from `uncertainty`, in named groups of inputs."""
     least = 1e-5
     figure, (axes,) = new_figure(7, 3.8)
@@ -168,3 +168,6 @@ def least_certain(
 
 def _name(names: Sequence[str] | None, label: int) -> str:
     return str(label) if names is None else plain(names[label])
+
+
+doubt = uncertainty  # its name in earlier releases

@@ -1,11 +1,14 @@
 import os
 
+# Before numba is imported. An index out of range then raises, in the processes that tests start too.
+os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
 from sparse_sgld import _kernels
-from sparse_sgld._kernels.cpu import kernels
+from sparse_sgld._kernels.cpu import backend
 
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
@@ -42,4 +45,4 @@ def layout(request, monkeypatch):
     if request.param == "reference":
         monkeypatch.setattr(_kernels, "choose", lambda *_: _kernels.Reference)
     for name in ("LIST_BELOW", "SPREAD_ABOVE"):
-        monkeypatch.setattr(kernels, name, 2 if request.param == "listed" else 0)
+        monkeypatch.setattr(backend, name, 2 if request.param == "listed" else 0)

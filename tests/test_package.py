@@ -1,3 +1,5 @@
+import ast
+import re
 import shutil
 import subprocess
 import sys
@@ -8,11 +10,12 @@ import torch.nn.functional as F
 
 from benchmarks.lenet.fused import FusedLeNet5
 from sparse_sgld.models import LeNet5
+from tests.helpers import ROOT
 
 
 def test_importing_the_package_loads_no_heavy_library():
     heavy = {
-        "llvmlite",
+        "numba",
         "triton",
         "sklearn",
         "matplotlib",
@@ -51,3 +54,20 @@ def test_the_benchmarks_fused_network_is_lenet(batch, density):
             (output, torch.autograd.grad(output.square().mean(), list(model.parameters())))
         )
     torch.testing.assert_close(*results, atol=1e-4, rtol=1e-3)
+
+
+def test_no_module_uses_the_private_members_of_another():
+    trees = {p: list(ast.walk(ast.parse(p.read_bytes()))) for p in ROOT.glob("sparse_sgld/**/*.py")}
+
+    def defined(nodes):
+        assigned = {
+            x.attr for x in nodes if isinstance(x, ast.Attribute) and type(x.ctx) is ast.Store
+        }
+        return assigned | {x.name for x in nodes if isinstance(x, ast.FunctionDef | ast.ClassDef)}
+
+    ours = {name for nodes in trees.values() for name in defined(nodes) if re.match("_[a-z]", name)}
+    for path, nodes in trees.items():
+        reads = (x for x in nodes if isinstance(x, ast.Attribute))
+        used = {x.attr for x in reads if ast.unparse(x.value) not in ("self", "cls", "super()")}
+        used |= {name.name for x in nodes if isinstance(x, ast.ImportFrom) for name in x.names}
+        assert not (used & ours) - defined(nodes), path

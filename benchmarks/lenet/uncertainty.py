@@ -31,7 +31,7 @@ STYLES = {
 }
 
 
-def _doubts(each: Tensor) -> tuple[Tensor, Tensor]:
+def _uncertainties(each: Tensor) -> tuple[Tensor, Tensor]:
     """Return the entropy and the mutual information."""
     entropy = torch.special.entr(each.mean(0)).sum(-1)
     return entropy, entropy - torch.special.entr(each).sum(-1).mean(0)
@@ -52,7 +52,9 @@ def measured(setup: Setup, split: str) -> dict[str, Any]:
 
     pixels = held[:SHIFTED] + mean_image(held)
     noise = torch.randn(pixels.shape, generator=torch.Generator().manual_seed(0))
-    by_entropy, by_information = map(auroc, _doubts(each), _doubts(fit.predict(digits_like(held))))
+    by_entropy, by_information = map(
+        auroc, _uncertainties(each), _uncertainties(fit.predict(digits_like(held)))
+    )
     return {
         "each": float((each.argmax(-1) == truth).double().mean()),
         "accuracy": metrics.accuracy(mean, truth),

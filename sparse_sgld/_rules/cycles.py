@@ -13,7 +13,7 @@ WARM_UP, HOLD, FALL = 0.03, 0.5, 0.7
 def usual_cycles(total_steps: int, weights: int, num_data: int, warm: bool) -> int:
     """Return how many cycles fit. One that is too short costs more than its sample adds."""
     length = max(4 * num_data**0.6, 1500 if warm else 400) * max(math.sqrt(weights / 1e6), 1)
-    # All of a cold chain's doubt comes from its cycles, so for the first few a shorter one will do.
+    # A cold chain's uncertainty comes from its cycles alone, so the first few may be shorter.
     shorter = 0 if warm else min(1.5 * total_steps // length, FEW_CYCLES)
     return int(min(max(total_steps // length, shorter, 1), MOST_CYCLES))
 

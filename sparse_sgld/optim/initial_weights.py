@@ -13,28 +13,28 @@ CORNER = 1024  # rows and columns that are looked at
 UNEVEN, OUTLIER = 6, 7  # standard deviations, which random draws do not reach
 
 
-class Origin(NamedTuple):
+class InitialWeights(NamedTuple):
     mean: float
     std: float
     trained: bool
 
 
 @torch.no_grad()
-def origins_of(params: Iterable[Tensor]) -> list[Origin]:
+def describe(params: Iterable[Tensor]) -> list[InitialWeights]:
     """A vector is too small to judge, and counts as trained if the matrix before it does."""
-    origins, trained = [], False
+    initials, trained = [], False
     for parameter in params:
         values = _shards.whole(parameter.detach())
         if not values.numel():
-            origins.append(Origin(0.0, 0.0, False))
+            initials.append(InitialWeights(0.0, 0.0, False))
             continue
         matrix = values.reshape(len(values), -1) if values.dim() > 1 else values.reshape(1, -1)
         corner = matrix[:CORNER, : max(CORNER, CORNER**2 // len(matrix))].cpu().double()
         if values.dim() > 1:
             trained = _looks_trained(corner)
         std, mean = torch.std_mean(corner, correction=0)
-        origins.append(Origin(float(mean), float(std), trained and values.dim() > 0))
-    return origins
+        initials.append(InitialWeights(float(mean), float(std), trained and values.dim() > 0))
+    return initials
 
 
 def _looks_trained(matrix: Tensor) -> bool:

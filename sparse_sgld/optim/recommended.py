@@ -12,7 +12,7 @@ from sparse_sgld._rules.cycles import COLD, WARM_FROM
 from sparse_sgld.likelihoods import is_noise
 
 from .groups import LEARN, Group, names_of
-from .initial_weights import Origin, origins_of
+from .initial_weights import InitialWeights, describe
 from .start import check_parameter
 
 LARGEST_LR = 0.02
@@ -66,20 +66,20 @@ def _options_for(
     params: list[Tensor], num_data: int, density: float, temperature: float
 ) -> list[dict[str, Any]]:
     """Return the recommended group options of each tensor."""
-    origins = origins_of(params)
+    initials = describe(params)
     matrices = [p.numel() for p in params if p.dim() > 1 and p.numel()]
     depth, usual_size = max(len(matrices), 1), statistics.median(matrices or [1])
-    sparse = _sparse(params, origins, density)
+    sparse = _sparse(params, initials, density)
     # Before a normalisation the prior cannot shrink what is computed, and only makes steps larger.
-    slab = num_data**0.75 / (1400 if any(map(_is_scale, params, origins)) else 460)
+    slab = num_data**0.75 / (1400 if any(map(_is_scale, params, initials)) else 460)
     options, lr, bulk = [], LARGEST_LR / math.sqrt(depth), 1.0
-    for parameter, origin, is_sparse in zip(params, origins, sparse, strict=True):
-        size = math.hypot(origin.mean, origin.std)
+    for parameter, initial, is_sparse in zip(params, initials, sparse, strict=True):
+        size = math.hypot(initial.mean, initial.std)
         if parameter.dim() > 1 and parameter.numel():  # a vector goes with the matrix before it
-            lr = _step_size(parameter, size, origin.trained, depth, density)
+            lr = _step_size(parameter, size, initial.trained, depth, density)
             bulk = (parameter.numel() / usual_size) ** SIZE_POWER
-        scale = bulk * max(size, lr if origin.trained else 10 * lr)  # where training will take it
-        fixed = slab / 10 if origin.trained else slab
+        scale = bulk * max(size, lr if initial.trained else 10 * lr)  # where training will take it
+        fixed = slab / 10 if initial.trained else slab
         options.append(
             {
                 "lr": lr,
@@ -99,17 +99,17 @@ def _step_size(parameter: Tensor, size: float, trained: bool, depth: int, densit
     return LARGEST_LR / math.sqrt(depth * max(inputs / 16, 1))
 
 
-def _is_scale(parameter: Tensor, origin: Origin) -> bool:
+def _is_scale(parameter: Tensor, initial: InitialWeights) -> bool:
     """Say whether a tensor looks like the scales of a normalisation layer: all of them near 1."""
-    return parameter.dim() == 1 and len(parameter) > 1 and origin.mean > max(2 * origin.std, 0.25)
+    return parameter.dim() == 1 and len(parameter) > 1 and initial.mean > max(2 * initial.std, 0.25)
 
 
-def _sparse(params: list[Tensor], origins: list[Origin], density: float) -> list[bool]:
+def _sparse(params: list[Tensor], initials: list[InitialWeights], density: float) -> list[bool]:
     """Leave scalars and normalisation scales dense, and the smallest tensors while they fit."""
     sizes = [parameter.numel() for parameter in params]
     room, sparse = DENSE_SHARE * density * sum(sizes), [True] * len(params)
     for index in sorted(range(len(params)), key=sizes.__getitem__)[:-1]:
         room -= sizes[index]
-        is_scale = _is_scale(params[index], origins[index])
+        is_scale = _is_scale(params[index], initials[index])
         sparse[index] = not (room >= 0 or sizes[index] <= 1 or is_scale)
     return sparse

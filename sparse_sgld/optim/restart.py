@@ -7,7 +7,7 @@ from sparse_sgld import _shards
 from sparse_sgld._rules import draws
 
 from .chain import Chain
-from .initial_weights import Origin
+from .initial_weights import InitialWeights
 
 KEPT_SIZE = 0.5
 # A convolution's features take long to learn, so all of its weights stay, and a little larger.
@@ -16,15 +16,15 @@ CHUNK = 2**20
 
 
 @torch.no_grad()
-def restart(chain: Chain, origins: list[Origin]) -> None:
+def restart(chain: Chain, initials: list[InitialWeights]) -> None:
     """Disturb every tensor that the run trains from scratch, and let the budget fall anew.
 
     A tensor that came trained is left alone: it would lose what the run cannot teach it again.
     """
     key, entries = chain.key, {}
-    for number, (parameter, origin) in enumerate(zip(chain.store.names, origins, strict=True)):
-        if parameter.requires_grad and parameter.numel() and not origin.trained:
-            _disturb(parameter, origin, key, number)
+    for number, (parameter, initial) in enumerate(zip(chain.store.names, initials, strict=True)):
+        if parameter.requires_grad and parameter.numel() and not initial.trained:
+            _disturb(parameter, initial, key, number)
             entries[parameter] = {"sparse": chain.store.is_sparse(parameter)}
     chain.store.enter(entries)
     if chain.switches is not None:
@@ -32,10 +32,10 @@ def restart(chain: Chain, origins: list[Origin]) -> None:
     chain.settings.fall_from = chain.density()
 
 
-def _disturb(parameter: Tensor, origin: Origin, key: tuple[int, int], number: int) -> None:
+def _disturb(parameter: Tensor, initial: InitialWeights, key: tuple[int, int], number: int) -> None:
     own, first = _shards.local(parameter), _shards.span_of(parameter).start
     if parameter.dim() < 2:
-        own.mul_(KEPT_SIZE).add_((1 - KEPT_SIZE) * origin.mean)
+        own.mul_(KEPT_SIZE).add_((1 - KEPT_SIZE) * initial.mean)
         return
     share, size = (KEPT_SHARE, KEPT_SIZE) if parameter.dim() == 2 else (1, KEPT_OF_KERNELS)
     keeping, drawing = (draws.stream(*key, number, p) for p in (draws.KEEP, draws.REDRAW))
@@ -44,8 +44,8 @@ def _disturb(parameter: Tensor, origin: Origin, key: tuple[int, int], number: in
         piece = flat[start : start + CHUNK]
         position = torch.arange(len(piece), device=own.device) + first + start
         stays = draws.uniform(draws.bits(position, *keeping)) < 2 * share - 1
-        fresh = origin.std * draws.normal(draws.bits(position, *drawing))
-        kept = size * (piece - origin.mean) * stays
-        piece.copy_(origin.mean + kept + fresh)
+        fresh = initial.std * draws.normal(draws.bits(position, *drawing))
+        kept = size * (piece - initial.mean) * stays
+        piece.copy_(initial.mean + kept + fresh)
     if not own.is_contiguous():
         own.copy_(flat.view(own.shape))

@@ -12,11 +12,12 @@ from sparse_sgld._checks import check_flag, check_integer
 from sparse_sgld._rules.cycles import COLD, WARM_FROM, Cycles, usual_cycles
 
 from .groups import parameters_of
-from .initial_weights import Origin, origins_of
+from .initial_weights import InitialWeights, describe
 from .optimizer import SparseSGLD, chain_of, sampler_inside
 from .restart import restart
 
 FORMAT_VERSION = 1
+INITIAL = "origins"  # the key of a group's `InitialWeights`, which checkpoints hold by this name
 
 
 class CyclicalLR(LRScheduler):
@@ -103,13 +104,13 @@ class SamplingSchedule(LRScheduler):
     def _note_initial_values(self) -> None:
         """What the groups started from stays in them, and so in the sampler's checkpoints."""
         groups = self.optimizer.param_groups
-        if all("origins" in group for group in groups):
+        if all(INITIAL in group for group in groups):
             return
-        origins = iter(origins_of(parameters_of(groups)))
+        initials = iter(describe(parameters_of(groups)))
         for group in groups:
             group.setdefault("initial_lr", group["lr"])
             group.setdefault("initial_temperature", group["temperature"])
-            group.setdefault("origins", [list(next(origins)) for _ in group["params"]])
+            group.setdefault(INITIAL, [list(next(initials)) for _ in group["params"]])
 
     def _begin_cycle(self) -> None:
         """Restart one step into a cycle: the sample that ends the last is collected after this."""
@@ -117,7 +118,7 @@ class SamplingSchedule(LRScheduler):
         start, landing = self._cycles.fall(max(chain.steps - 1, 0))
         if chain.steps - 1 == start > chain.settings.fall_step:
             chain.require_whole_step()
-            restart(chain, [Origin(*each) for g in groups for each in g["origins"]])
+            restart(chain, [InitialWeights(*each) for g in groups for each in g[INITIAL]])
         chain.settings.fall_step, chain.settings.density_steps = start, landing - start
 
     def state_dict(self) -> dict[str, Any]:
@@ -138,6 +139,11 @@ class SamplingSchedule(LRScheduler):
                 "scheduler that wrote it."
             ) from error
         self._cycles, self._last_lr = cycles, self.get_lr()
+
+
+def is_scheduled(sampler: SparseSGLD) -> bool:
+    """Say whether a sampler runs, or has run, under a `SamplingSchedule`."""
+    return INITIAL in sampler.param_groups[0]
 
 
 def schedule_among(schedulers: Iterable[Any]) -> SamplingSchedule | None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
@@ -9,17 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from sparse_sgld._checks import check_number
+from sparse_sgld._diagnostics import LEAST_DRAWS, diagnose
 from sparse_sgld._files import PathLike, damaged
 from sparse_sgld._modules import unwrap
 from sparse_sgld.likelihoods import Gaussian, Likelihood, widened
 from sparse_sgld.optim.groups import parameters_of
 from sparse_sgld.optim.optimizer import SparseSGLD, sampler_inside
-from sparse_sgld.optim.schedule import SamplingSchedule, schedule_among
+from sparse_sgld.optim.schedule import SamplingSchedule, is_scheduled, schedule_among
 from sparse_sgld.pruning import Units
 
 from . import storage, trust, weights
 from .collection import Collection
-from .diagnostics import diagnose
 from .evaluation import Evaluation, Fold, joined
 from .inputs import Inputs
 from .predictive import KINDS, Assumed, Interval, Uncertainty, quantile
@@ -115,7 +116,7 @@ class Posterior:
         is_due = None if self._schedule is None else self._schedule.is_due()
         if not self._collection.wants(self._sampler.steps, is_due):
             return False
-        if is_due is None and "origins" in self._sampler.param_groups[0]:
+        if is_due is None and is_scheduled(self._sampler):
             trust.warn_of_missing_schedule()
         check_architecture(self._shapes, shapes_of(self._model, self._likelihood))
         previous = self._samples[-1] if self._samples else None
@@ -237,12 +238,13 @@ class Posterior:
                 return torch.stack([mean, torch.full_like(mean, noise_std or 0)])
             return torch.stack([mean, log_std.exp()])
 
-        def finish(pairs: list[Tensor]) -> Sequence[Tensor]:
-            means, noise = torch.stack(pairs, 1)
+        def finish(stack: tuple[Tensor, int]) -> Sequence[Tensor]:
+            means, noise = stack[0].unbind(1)
             ends = (quantile(means, q, noise if includes_noise else None) for q in (tail, 1 - tail))
             return means.mean(0), *ends
 
-        mean, lower, upper = self._fold(x, None, batch_size, _listing(mean_and_noise), finish)
+        fold = _stacking(mean_and_noise, len(self))
+        mean, lower, upper = self._fold(x, None, batch_size, fold, finish)
         return Interval(mean, lower, upper, includes_noise)
 
     def diagnostics(
@@ -255,7 +257,14 @@ class Posterior:
         read = self._reader().probabilities if classes else widened
         # In float32, probabilities soon reach 1.
         outputs = self._stacked(x, batch_size, lambda output: read(output.cpu().double()))
-        return diagnose(outputs, self.chains)
+        lengths, chains = Counter(self.chains), torch.tensor(self.chains, device="cpu")
+        if (draws := min(lengths.values())) < LEAST_DRAWS:
+            raise ValueError(
+                f"diagnostics need {LEAST_DRAWS} samples in every chain, and one has only {draws}"
+            )
+        # ArviZ wants chains of one length, so each gives its last draws.
+        stacked = torch.stack([outputs[chains == chain][-draws:] for chain in lengths])
+        return {name: torch.from_numpy(x) for name, x in diagnose(stacked.numpy()).items()}
 
     def summary(self, x: Inputs, batch_size: int | None = 512) -> str:
         """Say in plain words how far the samples can be trusted on `x`, and what to do if not."""
@@ -269,9 +278,8 @@ class Posterior:
     def _stacked(
         self, x: Inputs, batch_size: int | None, read: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        return self._fold(x, None, batch_size, _listing(read), lambda each: [torch.stack(each)], 1)[
-            0
-        ]
+        fold = _stacking(read, len(self))
+        return self._fold(x, None, batch_size, fold, lambda stack: stack[:1], dim=1)[0]
 
     def _fold(
         self,
@@ -374,12 +382,21 @@ class Posterior:
         return posterior
 
 
-def _listing(read: Callable[[Tensor], Tensor]) -> Fold:
-    """Return a fold that lists what is read from each sample's output, on the CPU."""
+def _stacking(read: Callable[[Tensor], Tensor], samples: int) -> Fold:
+    """Return a fold that stacks what is read from each sample's output, on the CPU, and counts it.
 
-    def fold(each: list[Tensor] | None, output: Tensor, _: Any) -> list[Tensor]:
-        each = each or []
-        each.append(read(output).to("cpu", copy=True))
-        return each
+    The stack is allocated once. A small tensor for each sample and batch would be left between the
+    forward passes' large ones, and keep the C library from reusing their memory: gigabytes of it.
+    """
+
+    def fold(so_far: tuple[Tensor, int] | None, output: Tensor, _: Any) -> tuple[Tensor, int]:
+        values = read(output).cpu()
+        stack, count = so_far or (values.new_empty((samples, *values.shape)), 0)
+        if values.shape != stack.shape[1:]:
+            raise ValueError(
+                "the samples' outputs differ in shape: pad them in the model's forward"
+            )
+        stack[count] = values
+        return stack, count + 1
 
     return fold

@@ -12,10 +12,10 @@ KINDS = {kind.__name__: kind for kind in (Bernoulli, Categorical, Gaussian)}
 
 
 class Uncertainty(NamedTuple):
-    """Class probabilities averaged over samples, and two measures of doubt in nats.
+    """Class probabilities averaged over samples, and two measures of uncertainty in nats.
 
-    `entropy` is all of the doubt. `mutual_information` is the part that comes from samples
-    disagreeing, which more data would remove.
+    `entropy` is the total. `mutual_information` is the epistemic part: it comes from samples
+    disagreeing, and more data would remove it.
     """
 
     probabilities: Tensor

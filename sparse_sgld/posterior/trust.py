@@ -1,4 +1,4 @@
-"""Whether a posterior's doubt can be trusted, in plain words."""
+"""Whether a posterior's uncertainty can be trusted, in plain words."""
 
 import math
 import statistics
@@ -17,7 +17,7 @@ from .weights import distance
 
 COLD_BELOW = 0.5
 # Samples are alike if their weights differ by less than this share. At the posterior's own
-# temperature they may rightly be close: much data leaves little doubt.
+# temperature they may rightly be close: much data leaves little uncertainty.
 ALIKE_IF_COLD, ALIKE = 0.1, 0.001
 TOLERANCE = 1.5  # the factor by which the measured temperature may be off
 
@@ -63,7 +63,7 @@ def warn_if_alike(
     elif alike:
         what = f"the {len(samples)} samples are all but identical ({apart:.1%} apart)"
         what = what if len(samples) > 1 else "there is only one sample"
-        message = f"{what}, so this understates the model's doubt. {MORE_MODES}"
+        message = f"{what}, so this understates the model's uncertainty. {MORE_MODES}"
     else:
         return
     warnings.warn(message, RuntimeWarning, stacklevel=3)
@@ -72,7 +72,7 @@ def warn_if_alike(
 class Tally:
     """Sums, over inputs, of how much the samples disagree. It is a fold for `Evaluation`.
 
-    Each batch gives its number of predictions, the disagreement, all of the doubt, and for classes
+    Each batch gives its number of predictions, the disagreement, the total uncertainty, and for classes
     the chance that two samples name different ones.
     """
 
@@ -113,7 +113,10 @@ class Tally:
 
 
 def summary(samples: Sequence[Sample], model: nn.Module, tally: Tally, sums: list[float]) -> str:
-    paragraphs = _disagreement(samples, model, tally, sums), _heat(samples, tally.has_noise)
+    paragraphs = (
+        _disagreement(samples, model, tally, sums),
+        _temperature_report(samples, tally.has_noise),
+    )
     return "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in paragraphs)
 
 
@@ -121,8 +124,8 @@ def _disagreement(
     samples: Sequence[Sample], model: nn.Module, tally: Tally, sums: list[float]
 ) -> str:
     if len(samples) == 1:
-        return f"There is only one sample, which cannot show the model's doubt. {MORE_MODES}"
-    between, doubt, differ = (value / max(sums[0], 1) for value in sums[1:])
+        return f"There is only one sample, which cannot show the model's uncertainty. {MORE_MODES}"
+    between, total, differ = (value / max(sums[0], 1) for value in sums[1:])
     apart, alike = _spread(samples, model)
     text = f"The {len(samples)} samples' weights differ by {100 * apart:.3g}% of their size. "
     text += "On these inputs "
@@ -131,15 +134,15 @@ def _disagreement(
     else:
         text += f"two of them name different classes {differ:.1%} of the time"
     if tally.has_noise or not tally.is_real:
-        text += f", and their disagreement is {between / (doubt or 1):.1%} of all the doubt"
+        text += f", and their disagreement is {between / (total or 1):.1%} of the total uncertainty"
     if alike:
         return (
             f"{text}. They are all but identical, so do not trust their uncertainty. {MORE_MODES}"
         )
-    return f"{text}. They differ enough to show doubt; check its calibration on held-out data."
+    return f"{text}. They differ enough to be of use; check their calibration on held-out data."
 
 
-def _heat(samples: Sequence[Sample], has_noise: bool) -> str:
+def _temperature_report(samples: Sequence[Sample], has_noise: bool) -> str:
     asked, measured = _temperatures(samples)
     if math.isnan(asked):
         return "The temperature is not in this file: collect the samples anew to see it."

@@ -101,7 +101,7 @@ class Graph:
         if root not in graph.module2node:
             return Group(links, "no gradient leads from them to an output")
         items = []
-        with contextlib.suppress(Exception):  # the probe tells whether what was found is enough
+        with contextlib.suppress(Exception):  # the surrogate tells whether what was found is enough
             handler = graph.get_pruner_of_module(root).prune_out_channels
             items = graph.get_pruning_group(root, handler, positions).items
         for item in items:
@@ -173,7 +173,7 @@ class Graph:
 
 def _traced(modules: nn.Module, forward: Callable[..., Any], unknown: set[Any]) -> Any:
     """Build the graph. A split or reshape that torch-pruning cannot follow is taken to keep the
-    positions, so that the probe refuses just the units that pass through it."""
+    positions, so that the surrogate refuses just the units that pass through it."""
     graph = torch_pruning.DependencyGraph()
     pruners = {kind: _Widths() for kind in unknown}
     try:

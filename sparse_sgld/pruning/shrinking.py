@@ -15,7 +15,7 @@ from sparse_sgld._rules.units import Flags
 from . import layers
 from .example import Example, agree
 from .layers import PICKED, WIDTH, dims_of, sides_of
-from .surrogate import Probe
+from .surrogate import Surrogate
 from .unused import fold_constants, read_units
 
 
@@ -34,8 +34,8 @@ def shrink(model: nn.Module, example: Any) -> nn.Module:
         RuntimeError: If the two models differ on the example.
     """
     model, batch = unwrap(model), Example.of(example)
-    probe = Probe(model, batch)
-    layout, tensor = probe.layout, next(model.parameters(), torch.zeros(()))
+    surrogate = Surrogate(model, batch)
+    layout, tensor = surrogate.layout, next(model.parameters(), torch.zeros(()))
     batch = batch.map(lambda x: x.to(tensor.device))
     small = copied(model, torch.clone).eval()
     with torch.no_grad():
@@ -44,7 +44,7 @@ def shrink(model: nn.Module, example: Any) -> nn.Module:
             raise ValueError("the model gives NaN on the example, so nothing can be checked")
         while fold_constants(small, layout, batch):
             pass
-        on = _verified(small, probe)
+        on = _verified(small, surrogate)
         layout.narrow(small, on)
         # Off the CPU, float32 products may be taken in 11 bits.
         bits = max(
@@ -60,12 +60,12 @@ def shrink(model: nn.Module, example: Any) -> nn.Module:
     return small
 
 
-def _verified(model: nn.Module, probe: Probe) -> Flags:
+def _verified(model: nn.Module, surrogate: Surrogate) -> Flags:
     """Return the units that stay. One that turns out to be needed may need others in turn."""
     while True:
-        on = read_units(model, probe.layout)
-        narrowed = [family for family in probe.layout.families if not on[family.units].all()]
-        if len(probe.removable(narrowed, [on])) == len(narrowed):
+        on = read_units(model, surrogate.layout)
+        narrowed = [family for family in surrogate.layout.families if not on[family.units].all()]
+        if len(surrogate.removable(narrowed, [on])) == len(narrowed):
             return on
 
 
@@ -73,7 +73,7 @@ def load_shrunk(model: nn.Module, weights: PathLike | Mapping[str, Tensor]) -> n
     """Narrow a fresh model to a shrunk one's weights, load them, and return it, in evaluation mode.
 
     Args:
-        model: Of the original architecture. Unfit weights leave it unchanged.
+        model: Of the original architecture. Weights that do not fit it leave it unchanged.
         weights: The shrunk model's `state_dict()`, or a safetensors file of it.
     """
     model = unwrap(model)
@@ -86,9 +86,9 @@ def load_shrunk(model: nn.Module, weights: PathLike | Mapping[str, Tensor]) -> n
                 "safetensors.torch.save_model"
             ) from error
     state = _with_tied(model, weights)
-    trial = _narrowed_to(copied(model), state).state_dict()
-    for name in {**trial, **state}:
-        theirs, ours = (tuple(x[name].shape) if name in x else "missing" for x in (state, trial))
+    narrowed = _narrowed_to(copied(model), state).state_dict()
+    for name in {**narrowed, **state}:
+        theirs, ours = (tuple(x[name].shape) if name in x else "missing" for x in (state, narrowed))
         if theirs != ours:
             raise ValueError(
                 f"these weights are not from shrink() of this architecture: {name} is {theirs} in "

@@ -1,7 +1,7 @@
-"""A stand-in for the model, on which removals are tried before they are believed.
+"""A surrogate for the model, on which removals are tried before they are believed.
 
 The dependency graph takes every operation that it does not know to treat each unit on its own.
-A softmax, a shuffle or a width written into `forward` does not. The stand-in has random weights,
+A softmax, a shuffle or a width written into `forward` does not. The surrogate has random weights,
 so that no trained zero hides such a fault, and it is on the CPU, where rounding is predictable.
 """
 
@@ -26,7 +26,7 @@ TOLERANCE = 1e-3
 NOT_EXACT = "removing them would change the outputs, or `forward` fixes their number"
 
 
-class Probe:
+class Surrogate:
     def __init__(self, model: nn.Module, example: Example) -> None:
         from .graph import Graph
 

@@ -15,7 +15,7 @@ from sparse_sgld._rules.units import Costs, Flags, Indices, Values
 from .example import Example
 from .layers import IN, OUT, dims_of, sides_of
 from .layout import INPUTS, Axis, Family
-from .surrogate import Probe
+from .surrogate import Surrogate
 
 
 class Reader(NamedTuple):
@@ -102,21 +102,21 @@ class Units:
         inputs, model = check_flag("inputs", inputs), unwrap(model)
         ignored = _names_within(model, ignore)
         with torch.inference_mode(False):
-            probe = Probe(model, Example.of(example))
-            layout = probe.layout
+            surrogate = Surrogate(model, Example.of(example))
+            layout = surrogate.layout
             families = [family for family in layout.families if inputs or family.kind != INPUTS]
             for family in families:
                 family.obstacle = _refusal(family, model, ignored) or family.obstacle
-            switched = _verified(probe, [family for family in families if not family.obstacle])
+            switched = _verified(surrogate, [family for family in families if not family.obstacle])
             size = sum(len(family.units) for family in switched)
             whole = {f.name: f.obstacle for f in families if f.obstacle}
-            whole |= dict.fromkeys(probe.idle, "it does not run on the example")
+            whole |= dict.fromkeys(surrogate.idle, "it does not run on the example")
             if not switched:
                 raise ValueError(f"the model has no unit that can be removed.\n{_described(whole)}")
             number = np.full(layout.size, size)
             number[np.concatenate([family.units for family in switched])] = np.arange(size)
             owners = {axis: number[units] for axis, units in layout.owners.items()}
-            costs = _costs_of(probe, cost, owners, size)
+            costs = _costs_of(surrogate, cost, owners, size)
         by_name = {f.name: (f.kind, number[f.units]) for f in switched}
         readers: list[Reader] = []
         layers = [units for kind, units in by_name.values() if kind == INPUTS]
@@ -170,26 +170,26 @@ def _refusal(family: Family, model: nn.Module, ignored: set[str]) -> str | None:
     return None
 
 
-def _verified(probe: Probe, families: list[Family]) -> list[Family]:
+def _verified(surrogate: Surrogate, families: list[Family]) -> list[Family]:
     """Try each family without its first unit, and with either half of its units."""
     generator = np.random.default_rng(0)
-    but_one, half = np.ones((2, probe.layout.size), bool)
+    but_one, half = np.ones((2, surrogate.layout.size), bool)
     for family in families:
         but_one[family.units[0]] = False
         half[generator.permutation(family.units)[::2]] = False
     choices = [on.copy() for on in (but_one, half, ~half)]
     for on in choices:
-        probe.layout.spare_last(on)
+        surrogate.layout.spare_last(on)
     for family in families:
-        if family.kind == INPUTS and not probe.separates(family, half):
+        if family.kind == INPUTS and not surrogate.separates(family, half):
             family.obstacle = "they also reach the outputs by a way that has no switch"
-    probe.removable([family for family in families if not family.obstacle], choices)
+    surrogate.removable([family for family in families if not family.obstacle], choices)
     return [family for family in families if not family.obstacle]
 
 
-def _costs_of(probe: Probe, cost: str, owners: dict[Axis, Indices], size: int) -> Costs:
+def _costs_of(surrogate: Surrogate, cost: str, owners: dict[Axis, Indices], size: int) -> Costs:
     """Write the cost as terms that each grow with the widths of two axes, or of one."""
-    total, terms = _terms(probe, cost)
+    total, terms = _terms(surrogate, cost)
     number: dict[Axis | None, int] = {axis: i for i, axis in enumerate([*owners, None])}
     widths = np.array([*map(len, owners.values()), 1], float)
     first, second = np.array([(number[one], number[other]) for _, one, other in terms]).T
@@ -204,10 +204,10 @@ def _costs_of(probe: Probe, cost: str, owners: dict[Axis, Indices], size: int) -
     return Costs(total - amounts.sum(), rate, first, second, base, axis, unit)
 
 
-def _terms(probe: Probe, cost: str) -> tuple[int, list[tuple[int, Axis, Axis | None]]]:
-    model, layout = probe.model, probe.layout
+def _terms(surrogate: Surrogate, cost: str) -> tuple[int, list[tuple[int, Axis, Axis | None]]]:
+    model, layout = surrogate.model, surrogate.layout
     terms: list[tuple[int, Axis, Axis | None]] = []
-    total, inside = probe.operations() if cost == "macs" else (0, {})
+    total, inside = surrogate.operations() if cost == "macs" else (0, {})
     for name in (name for name, side in layout.owners if side == OUT):
         layer = model.get_submodule(name)
         read = (name, IN) if IN in sides_of(layer) else None

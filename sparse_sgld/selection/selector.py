@@ -71,13 +71,13 @@ class Selector(SelectorMixin, BaseEstimator):
         before = dict(vars(self))
         try:
             options = self._check_arguments()
-            data, doubts = self._read_training(X, y, sample_weight, options)
-            doubts += self._sample(data)
+            data, cautions = self._read_training(X, y, sample_weight, options)
+            cautions += self._sample(data)
         except BaseException:
             self.__dict__ = before
             raise
-        for doubt in doubts:
-            warnings.warn(doubt, stacklevel=3)
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=3)
         return self
 
     def _numbers(self, X: Any, levels: dict[int, pd.Index], *, reset: bool) -> Any:
@@ -115,12 +115,12 @@ class Selector(SelectorMixin, BaseEstimator):
         table = make_table(X, weights, scales=encoding.scales(X, weights), **options)
 
         found = []
-        if not is_classifier(self) and len(wild := outliers.wild_rows(y)):
-            found.append(outliers.describe("y", y, wild, rows))
-        if column := outliers.first_wild_column(X, table.reach, weights.sum()):
-            j, wild, values = column
+        if not is_classifier(self) and len(outlying := outliers.outlying_rows(y)):
+            found.append(outliers.describe("y", y, outlying, rows))
+        if column := outliers.first_outlying_column(X, table.reach, weights.sum()):
+            j, outlying, values = column
             name = encoding.names[encoding.source[j]]
-            found.append(outliers.describe(f"column {name!r}", values, wild, rows))
+            found.append(outliers.describe(f"column {name!r}", values, outlying, rows))
         return Training(table, y, weights, labels[encoding.source]), list(map(UserWarning, found))
 
     def _names(self) -> list[str]:

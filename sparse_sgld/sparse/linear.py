@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .pattern import is_faster_in_inference, product
-from .storage import Rows, is_plain
+from .storage import Rows, compress, expand, is_plain
 
 USUAL_ROWS = 128  # the batch by which a layer's form is chosen
 
@@ -57,11 +57,24 @@ class SparseLinear(nn.Module):
         return output.view(*input.shape[:-1], self.out_features)
 
     def extra_repr(self) -> str:
-        return f"{self.in_features} → {self.out_features}, {len(self.values):,} weights"
+        return f"{self.in_features} -> {self.out_features}, {len(self.values):,} weights"
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         destination.update(self._rows().entries(prefix + "weight"))
         super()._save_to_state_dict(destination, prefix, keep_vars)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release pickled its compressed rows as buffers that it saved and loaded."""
+        super().__setstate__(state)
+        if "format_version" in self._buffers:
+            del self.format_version, self.shape
+            self._non_persistent_buffers_set |= {"starts", "columns", "values"}
+            bias = self._buffers.pop("bias")
+            self.register_parameter("bias", None if bias is None else nn.Parameter(bias, False))
+            self.register_load_state_dict_pre_hook(make_dense)
+            self.register_load_state_dict_pre_hook(expand)
+            self.register_state_dict_post_hook(compress)
+            self.register_load_state_dict_post_hook(make_sparse)
 
     def __prepare_scriptable__(self) -> None:
         raise TypeError(

@@ -1,7 +1,7 @@
 """A device that is not the CPU, for machines that have none.
 
 Its tensors say that they are on "meta", and compute on the CPU. It records its operators, and
-refuses what Apple's GPUs refuse or have got wrong.
+refuses what real GPUs refuse or have got wrong.
 """
 
 import torch
@@ -58,6 +58,12 @@ class Emulation(TorchDispatchMode):
         assert not kwargs.get("non_blocking"), "the source may be freed before it is read"
         if function.overloadpacket not in COPIES + TAKE_HOST_INDICES:
             assert all(isinstance(x, OnDevice) or not x.dim() for x in tensors), f"{function} mixes"
+        assert function.overloadpacket is not aten.index_add_, "its sums vary in order on CUDA"
+        if function.overloadpacket is aten._foreach_copy_:  # pytorch#173383
+            assert len({x.dtype for x in tensors}) == 1, "CUDA copies wrongly between dtypes"
+        if function.overloadpacket in (aten.scatter_, aten.scatter_add_):  # pytorch#163327
+            target_values = args[0].held
+            assert target_values.untyped_storage().nbytes() == target_values.nbytes, "it is a view"
         plain, options = tree_map(
             lambda x: x.held if isinstance(x, OnDevice) else x, (args, kwargs)
         )

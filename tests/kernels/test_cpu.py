@@ -1,21 +1,23 @@
 """The CPU's fused kernels, held to the reference."""
 
-import os
-import subprocess
-import sys
+import threading
 
+import numba
+import numpy as np
 import pytest
 import torch
 
-from sparse_sgld import _kernels
-from sparse_sgld._kernels.cpu import kernels, threads
+from sparse_sgld import _kernels, _threads
+from sparse_sgld._kernels.cpu import backend, switch
+from sparse_sgld._kernels.cpu.arrays import rounded, widened
+from sparse_sgld._kernels.table import FORMATS, Table
 from tests.helpers import assert_same
 from tests.kernels.cases import CASES, assert_same_chain, run
 
 
 @pytest.fixture
 def three_threads(monkeypatch):
-    monkeypatch.setattr(kernels, "WORK_PER_THREAD", 1)
+    monkeypatch.setattr(backend, "WORK_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
 
 
@@ -31,8 +33,8 @@ def test_it_makes_the_chain_of_the_reference(case, monkeypatch):
 @pytest.mark.parametrize("listed", [0, 2])
 def test_the_layout_changes_no_bit(case, listed, monkeypatch):
     usual = run(case, 8, rows=71)
-    monkeypatch.setattr(kernels, "LIST_BELOW", listed)
-    monkeypatch.setattr(kernels, "SPREAD_ABOVE", listed)
+    monkeypatch.setattr(backend, "LIST_BELOW", listed)
+    monkeypatch.setattr(backend, "SPREAD_ABOVE", listed)
     assert_same(run(case, 8, rows=71), usual)
 
 
@@ -40,30 +42,52 @@ def test_the_layout_changes_no_bit(case, listed, monkeypatch):
 def test_threads_change_no_bit(case, request, monkeypatch):
     usual = run(case, 8, rows=71)
     request.getfixturevalue("three_threads")
-    monkeypatch.setattr(threads, "_parallel_region", lambda: None)
+    monkeypatch.setattr(_threads, "parallel_region", lambda: None)
     assert_same(run(case, 8, rows=71), usual)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_it_passes_its_trial(dtype):
-    assert _kernels.choose(torch.device("cpu"), dtype) is kernels.Fused
+def test_it_passes_its_self_test(dtype):
+    assert _kernels.choose(torch.device("cpu"), dtype) is backend.Fused
 
 
-def test_torchs_threads_serve_with_no_compiler_and_no_cache(tmp_path):
-    code = """if True:
-        import threading, time, pytest, torch
-        from sparse_sgld._kernels.cpu import kernels, threads
-        from tests.kernels.cases import run
-        from tests.helpers import assert_same
-        torch.set_num_threads(1)
-        usual = run("a falling budget", 4, rows=200)
-        torch.set_num_threads(2)
-        assert_same(run("a falling budget", 4, rows=200), usual)
-        seen = set()
-        threads.share(lambda _: (time.sleep(0.05), seen.add(threading.get_ident())), 4)
+def test_jobs_run_on_several_threads_and_their_errors_arrive(monkeypatch):
+    meeting = threading.Barrier(2, timeout=20)
+    torch.set_num_threads(2)
+    try:
+        numbers = _threads.run_jobs(lambda thread: (meeting.wait(), thread)[1], [()] * 4, 2)
         with pytest.raises(ZeroDivisionError):
-            threads.share(lambda part: 1 / part, 2)
-        print(len(seen))
-    """
-    bare = {**os.environ, "PATH": "", "CC": "", "HOME": os.devnull, "XDG_CACHE_HOME": os.devnull}
-    assert subprocess.check_output([sys.executable, "-B", "-c", code], env=bare).strip() == b"2"
+            _threads.run_jobs(lambda _, job: 1 / job, [(0,), (1,)], 2)
+    finally:
+        torch.set_num_threads(1)
+    assert sorted(numbers) == [0, 0, 1, 1]
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_every_16_bit_number_and_every_tie_converts_as_in_torch(dtype):
+    @numba.njit
+    def convert(bits, values, format):
+        return [widened(x, format) for x in bits], [rounded(x, format) for x in values]
+
+    numbers = torch.arange(2**16).to(torch.uint16).view(dtype)
+    finite = numbers[numbers.isfinite()].double().sort().values
+    between = ((finite[1:] + finite[:-1]) / 2).float()
+    values = torch.cat([finite.float(), between, between * (1 + 1e-6), torch.tensor([7e4, -1e30])])
+    floats, bits = convert(numbers.view(torch.uint16).numpy(), values.numpy(), FORMATS[dtype])
+    torch.testing.assert_close(
+        torch.tensor(floats), numbers.float(), rtol=0, atol=0, equal_nan=True
+    )
+    assert bits == values.to(dtype).view(torch.uint16).tolist()
+
+
+def test_the_tests_check_bounds():
+    with pytest.raises(IndexError):
+        switch.count_low_halves(np.array([7], np.int32), 0, np.zeros(7, np.int64))
+
+
+def test_the_table_does_not_overflow_where_numpy_chooses_32_bits():
+    sizes = np.array([2**31 - 1] * 3, np.int32)
+    table = Table(sizes, sizes, 2**14, "f4")
+    table.screen(sizes.tolist())
+    assert table.rows["screened_width"].tolist() == [2**30] * 3
+    assert table.keys == 3 * 2**17 * (2**14 + 2)

@@ -19,11 +19,11 @@ def test_interpreted_they_make_the_chain_of_the_reference(tmp_path, monkeypatch)
         import sys, torch
         from benchmarks.interpreter import interpret
         interpret()
-        from sparse_sgld._kernels import proven
+        from sparse_sgld._kernels import tested
         from sparse_sgld._kernels.cuda.translate import compiled
         from tests.kernels.cases import CASES, run
-        assert proven("cuda", torch.device("cpu"), torch.float32).__name__ == "Fused"
-        compiled()["BATCH"] = 1024  # the trial has covered the loops, and this is quicker
+        assert tested("cuda", torch.device("cpu"), torch.float32).__name__ == "Fused"
+        compiled()["BATCH"] = 512  # the self-test has covered the loops, and this is quicker
         results = [run(case, 3) for case in CASES] + [run("a falling budget", 2, spoil=1)]
         torch.save(results, sys.argv[1])
     """
@@ -34,34 +34,36 @@ def test_interpreted_they_make_the_chain_of_the_reference(tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("capability", [80, 90])
-def test_they_compile(capability):
+def test_they_compile_to_few_registers_and_vector_loads(capability):
     from benchmarks.interpreter import compile_for
 
-    binaries = list(compile_for(capability))
-    assert len(binaries) == 7
-    assert all(binary.startswith(b"\x7fELF") for _, binary in binaries)
+    reports = list(compile_for(capability))
+    (move,) = (report for report in reports if report.program == "move")
+    assert move.registers <= 64
+    assert move.vector_loads >= 4
+    assert [report.spilled_bytes for report in reports] == [0] * 10
 
 
 def test_they_know_the_table():
-    from sparse_sgld._kernels.cuda import programs
+    from sparse_sgld._kernels.cuda import layout
 
-    for place, name in enumerate(table.ROW.names):
-        assert getattr(programs, f"AT_{name.upper()}") == place
+    for names in (table.COLUMNS + layout.ADDRESSES, table.Options._fields):
+        assert [getattr(layout, f"AT_{name.upper()}") for name in names] == [*range(len(names))]
 
 
 @pytest.mark.parametrize("fault", ["wrong", "broken"])
-def test_a_kernel_that_fails_its_trial_gives_way(fault, monkeypatch):
-    from sparse_sgld._kernels.cuda import kernels
+def test_a_kernel_that_fails_its_self_test_gives_way(fault, monkeypatch):
+    from sparse_sgld._kernels.cuda import backend
 
     class Faulty(_kernels.Reference):
         def count_low_halves(self):
             if fault == "broken":
                 raise RuntimeError("Failed to find C compiler")
 
-    monkeypatch.setattr(kernels, "Fused", Faulty)
+    monkeypatch.setattr(backend, "Fused", Faulty)
     cause = "AssertionError" if fault == "wrong" else "C compiler"
     with pytest.warns(RuntimeWarning, match=f"plain torch takes its place.*{cause}"):
-        assert _kernels.proven("cuda", torch.device("cpu"), torch.float32) is _kernels.Reference
+        assert _kernels.tested("cuda", torch.device("cpu"), torch.float32) is _kernels.Reference
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -76,4 +78,4 @@ def test_a_step_is_a_few_launches_and_reads_nothing_back():
 
     few, many = (launches(tensors, 5, density=0.1, density_steps=4)[1:] for tensors in (3, 60))
     assert few == many
-    assert 0 < few[0].total() < few[2].total() <= 20  # the budget lands at the third of these
+    assert 0 < few[0].total() < few[2].total() <= 22  # the budget lands at the third of these

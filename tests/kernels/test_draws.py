@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from sparse_sgld._rules import draws
-from sparse_sgld.optim.plan import key_of_step
+from sparse_sgld._rules.draws import key_of_step
 
 SIZE = 200_000
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import SamplingSchedule, SparseSGLD, likelihoods
-from sparse_sgld.optim.initial_weights import origins_of
+from sparse_sgld.optim.initial_weights import describe
 from tests.helpers import mlp, train
 
 INITS = [nn.init.normal_, nn.init.kaiming_uniform_, nn.init.orthogonal_, nn.init.zeros_]
@@ -20,14 +20,14 @@ def test_random_weights_never_look_trained(rows, columns, init, seed):
     torch.manual_seed(seed)
     weight = init(torch.empty(rows, columns))
     weight[0] *= rows == 1  # a padding row
-    assert not origins_of([weight])[0].trained
+    assert not describe([weight])[0].trained
 
 
 def test_trained_weights_do_and_their_biases_with_them():
     model = mlp(width=64)
     train(model, SparseSGLD([{"params": model.parameters(), "sparse": False}], 0.5, 10**6), 150)
     model[2].reset_parameters()
-    assert [origin.trained for origin in origins_of(model.parameters())] == [True] * 2 + [False] * 2
+    assert [origin.trained for origin in describe(model.parameters())] == [True] * 2 + [False] * 2
 
 
 def test_a_small_new_head_keeps_weights_and_large_embeddings_take_less_than_their_share():

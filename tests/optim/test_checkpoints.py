@@ -5,7 +5,7 @@ import torch
 
 from sparse_sgld import SparseSGLD
 from sparse_sgld._kernels.entries import ages_of, entry_of
-from sparse_sgld._rules.langevin import OLDEST, root_mean_square
+from sparse_sgld._rules.langevin import OLDEST, moment_mass
 from tests.helpers import FIXTURES, assert_same, mlp, sampler_for, through_file, train
 
 
@@ -68,7 +68,7 @@ def spoil_index(state):
         (spoil_index, r"0\.weight is damaged"),
     ],
 )
-def test_an_unfit_checkpoint_is_refused_before_anything_changes(spoil, message):
+def test_a_bad_checkpoint_is_refused_before_anything_changes(spoil, message):
     model = mlp()
     sampler = sampler_for(model)
     train(model, sampler, 10)
@@ -112,8 +112,7 @@ def test_the_oldest_moments_resume_bit_for_bit():
     ages = torch.arange(1, OLDEST + 1, dtype=torch.int16)
     entry = entry_of(OLDEST, torch.arange(OLDEST), ages, {"moment": torch.ones(OLDEST)})
     assert torch.equal(ages_of(OLDEST, entry), ages)
-    expected = entry["moment_mass"][1:].rsqrt()
-    torch.testing.assert_close(root_mean_square(entry["moment"], ages)[1:], expected)
+    torch.testing.assert_close(moment_mass(ages)[1:], entry["moment_mass"][1:], rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("move_first", [True, False])

@@ -62,7 +62,7 @@ def test_a_pruned_model_predicts_and_keeps_its_weight():
     assert model[0].weight is weight
 
 
-def test_mutual_information_is_the_doubt_that_comes_from_disagreement():
+def test_mutual_information_is_the_uncertainty_that_comes_from_disagreement():
     x = torch.zeros(1, 1)
     for rows, information in (
         ([[50, 0], [0, 50]], math.log(2)),

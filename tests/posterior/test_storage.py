@@ -71,7 +71,7 @@ def newer(header, _):
         (lambda header, _: header["collection"].pop("thin"), "damaged"),
     ],
 )
-def test_an_unfit_file_is_refused_with_the_cause(spoil, message, tmp_path):
+def test_a_bad_file_is_refused_with_the_cause(spoil, message, tmp_path):
     saved = Posterior.load(FIXTURE, mlp()).state_dict()
     header = json.loads(saved["header"])
     spoil(header, saved["tensors"])

@@ -11,6 +11,7 @@ from torch import nn
 
 from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD, Units, shrink
 from sparse_sgld._rules.units import within
+from sparse_sgld.pruning.units import structure_of
 from tests.helpers import (
     Run,
     assert_inactive_are_zero,
@@ -60,7 +61,7 @@ def test_a_checkpoint_goes_on_bit_for_bit(stop):
     resumed.load_state_dict(through_file(whole.state_dict()))
     model, sampler = copy.deepcopy((whole.model, whole.sampler))
     assert_same(sampler, whole.sampler)
-    assert sampler._chain.switches.units._readers[0].weight is model[0].weight
+    assert sampler._chain.switches.structure.readers[0].weight is model[0].weight
     assert_same(resumed.on(40).state_dict(), UnitRun().on(stop + 40).state_dict())
 
 
@@ -129,7 +130,7 @@ def test_nonzero_starts_from_the_units_that_are_read():
     assert 0.2 < sampler.density() <= 0.25
 
 
-def test_an_unfit_gradient_leaves_no_trace():
+def test_a_nonfinite_gradient_leaves_no_trace():
     run, clean = UnitRun().on(5), UnitRun().on(5)
     F.cross_entropy(run.model(batch()[0] * torch.nan), batch()[1]).backward()
     with pytest.raises(FloatingPointError):
@@ -173,12 +174,12 @@ def small_units():
 
 @given(st.permutations(range(9)), st.floats(0.2, 1))
 def test_a_choice_fits_the_budget_and_leaves_no_room(small_units, merit, share):
-    costs, merit = small_units._costs, np.array(merit, float)
+    costs, merit = structure_of(small_units).costs, np.array(merit, float)
     allowed = int(share * costs.total(np.ones(9, bool)))
-    on = within(allowed, merit, costs, small_units._layers)
+    on = within(allowed, merit, costs, structure_of(small_units).layers)
     assert costs.total(on) <= allowed
     assert all(costs.total(on | (np.arange(9) == unit)) > allowed for unit in np.flatnonzero(~on))
-    for units in small_units._layers:  # whose units all cost the same
+    for units in structure_of(small_units).layers:  # whose units all cost the same
         assert all(
             on[a] >= on[b] for a, b in itertools.permutations(units, 2) if merit[a] > merit[b]
         )

@@ -149,13 +149,13 @@ def test_save_pretrained_does_not_reload_as_another_model(tmp_path):
         type(model).from_pretrained(tmp_path)
 
 
-def test_stored_weights_open_and_unfit_ones_change_nothing(tmp_path):
+def test_stored_weights_open_and_bad_ones_change_nothing(tmp_path):
     saved, model = safetensors.torch.load_file(FIXTURES / "shrunk_model_v1.safetensors"), mlp()
     hidden = torch.tanh(ROWS[:, saved["0.picked"]] @ saved["0.weight"].T + saved["0.bias"])
     assert_close(load_shrunk(mlp(), saved)(ROWS), hidden @ saved["2.weight"].T + saved["2.bias"])
-    for unfit in (mlp(width=30).state_dict(), {**saved, "3.bias": ROWS}, {"0.bias": ROWS[0]}):
+    for bad in (mlp(width=30).state_dict(), {**saved, "3.bias": ROWS}, {"0.bias": ROWS[0]}):
         with pytest.raises(ValueError, match="not from shrink"):
-            load_shrunk(model, unfit)
+            load_shrunk(model, bad)
     torch.save(saved, tmp_path / "pickle.pt")
     with pytest.raises(ValueError, match="not a whole safetensors file"):
         load_shrunk(model, tmp_path / "pickle.pt")

@@ -17,6 +17,10 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from sparse_sgld.datasets import simulate_linear
 from sparse_sgld.regression import SpikeSlabClassifier, SpikeSlabRegressor
+from sparse_sgld.selection.linear.chain import Chain, empty_gram
+from sparse_sgld.selection.linear.lasso import lasso
+from sparse_sgld.selection.linear.paper.model import paper_problem
+from sparse_sgld.selection.linear.problem import Options
 
 BOTH = pytest.mark.parametrize("estimator", [SpikeSlabRegressor, SpikeSlabClassifier])
 QUICK = {"n_iter": 600, "n_chains": 2, "n_jobs": 1, "random_state": 0}
@@ -202,3 +206,32 @@ def test_a_diverging_step_is_named():
         SpikeSlabRegressor(method="sgld", step_size=10, force_in=[0], noise_variance=1).fit(
             *table()
         )
+
+
+@pytest.mark.parametrize(("name", "usual"), [("u", 1.5), ("slab_precision", 1.0)])
+def test_a_prior_that_is_given_holds_even_at_its_usual_value(name, usual):
+    def fit(value):
+        model = SpikeSlabRegressor(prior="learn", **QUICK, **{name: value})
+        return pickle.loads(pickle.dumps(model)).fit(*table()).inclusion_probability_[2:]
+
+    np.testing.assert_allclose(fit(usual), fit(usual - 1e-9), rtol=1e-6)
+    assert not np.allclose(fit(usual), fit(None), rtol=0.05)
+
+
+@pytest.mark.parametrize("logistic", [False, True])
+def test_the_lasso_start_is_sparse(logistic):
+    X, y, _ = simulate_linear(400, 50, signals=2, seed=0)
+    priors = {"u": 1.5, "slab_precision": 1, "noise_variance": 1}
+    theta = lasso(*paper_problem(X, y > 0 if logistic else y, logistic=logistic, **priors))
+    assert 2 <= np.count_nonzero(theta) < 20
+
+
+def test_arrays_that_do_not_fit_never_reach_the_loops():
+    X, problem = paper_problem(*table(), logistic=False, u=1, slab_precision=1, noise_variance=1)
+    start = np.zeros(0, int), np.zeros(6), 1, empty_gram(problem)
+    for spoiled in (
+        problem._replace(y=problem.y[1:]),
+        problem._replace(members=problem.members + 1),
+    ):
+        with pytest.raises(ValueError, match="do not fit"):
+            Chain(False, X, spoiled, Options(6, 0, 1), *start)

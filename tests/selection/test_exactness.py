@@ -14,7 +14,7 @@ PAPER = {"standardize": False, "fit_intercept": False, "noise_variance": 1.0}
 LONG = {"plain": True, "n_iter": 100_000}
 
 
-@pytest.mark.parametrize("options", [{}, {"n_temperatures": 3}, LONG, {**LONG, "refit": "mala"}])
+@pytest.mark.parametrize("options", [{}, {"n_temperatures": 3}, LONG, {**LONG, "refit": "mala", "n_chains": 16}])
 @pytest.mark.parametrize("model", [{}, PAPER])
 def test_linear_inclusion_is_that_of_enumeration(model, options):
     X, y, _ = simulate_linear(50, 8, correlation=0.9, signals=3, magnitude=(0.3, 0.6), seed=1)
@@ -38,7 +38,7 @@ BOTH = pytest.mark.parametrize(
 )
 
 
-def doubtful(estimator, p):
+def ambiguous(estimator, p):
     simulate = simulate_linear if estimator is SpikeSlabRegressor else simulate_logistic
     return simulate(70, p, correlation=0.8, signals=2, magnitude=(0.4, 0.7), seed=4)[:2]
 
@@ -46,7 +46,7 @@ def doubtful(estimator, p):
 @BOTH
 @pytest.mark.parametrize("options", [{}, {"n_temperatures": 3}, {"screen": 2, "n_iter": 12_000}])
 def test_the_learned_prior_is_sampled_exactly(options, estimator, exactly, p):
-    X, y = doubtful(estimator, p)
+    X, y = ambiguous(estimator, p)
     truth = exactly(X, y, learn=True)
     assert np.abs(truth - exactly(X, y)).max() > 0.1
     fit = estimator(prior="learn", random_state=0, **options).fit(X, y)
@@ -56,7 +56,7 @@ def test_the_learned_prior_is_sampled_exactly(options, estimator, exactly, p):
 @BOTH
 @pytest.mark.parametrize("prior", ["fixed", "learn"])
 def test_groups_are_sampled_exactly(prior, estimator, exactly, p):
-    (X, y), groups = doubtful(estimator, p), np.array([0, 1, 2, 0, 3, 3, 3][:p])
+    (X, y), groups = ambiguous(estimator, p), np.array([0, 1, 2, 0, 3, 3, 3][:p])
     fit = estimator(prior=prior, groups=groups, random_state=0).fit(X, y)
     truth = exactly(X, y, learn=prior == "learn", groups=groups)
     np.testing.assert_allclose(fit.inclusion_probability_, truth, atol=0.02)
@@ -64,7 +64,7 @@ def test_groups_are_sampled_exactly(prior, estimator, exactly, p):
 
 @BOTH
 def test_a_weight_counts_its_row_so_many_times(estimator, exactly, p):
-    (X, y), weights = doubtful(estimator, p), np.arange(70) % 4
+    (X, y), weights = ambiguous(estimator, p), np.arange(70) % 4
     fit = estimator(prior="learn", random_state=0).fit(X, y, sample_weight=weights)
     truth = exactly(X.repeat(weights, 0), y.repeat(weights), learn=True)
     np.testing.assert_allclose(fit.inclusion_probability_, truth, atol=0.02)
@@ -79,7 +79,8 @@ def test_columns_that_enter_only_together_are_sampled_exactly(size, estimator, e
     truths = {u: exactly(X, y, u=u) for u in np.arange(4, 24, 0.5)}
     u = min(truths, key=lambda u: abs(truths[u][true].min() - 0.5))
     assert 0.2 < truths[u][true].min() < 0.8
-    fit = estimator(u=u, n_iter=20_000, random_state=0).fit(X, y)
+    # The linear pair mixes slowest: its Monte Carlo error is 0.045 after 20,000 iterations.
+    fit = estimator(u=u, n_iter=300_000 if (size, p) == (2, 7) else 20_000, random_state=0).fit(X, y)
     np.testing.assert_allclose(fit.inclusion_probability_, truths[u], atol=0.04)
 
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import InputSchedule, Posterior, SparseSGLD, Units, likelihoods
+from sparse_sgld.optim.optimizer import chain_of
 from sparse_sgld.selection.neural.changes import POWERS, FirstLayer
 
 
@@ -153,3 +154,16 @@ def test_what_would_give_a_wrong_loss_is_refused(kind, rows, options, message):
     x, y = product(6)
     with pytest.raises(ValueError, match=message):
         parts(kind(6), x[:rows], y[:rows], 20, **options)
+
+
+def test_its_units_still_prune_in_a_second_sampler():
+    (x, y), model = product(8), Own(8)
+    _, likelihood, first, _, units = parts(model, x, y, 40)
+    first.load_state_dict(first.state_dict())
+    assert chain_of(first).switches.are_scheduled
+    sampler = SparseSGLD(model.parameters(), 0.01, 400, density=0.3, density_steps=5, units=units)
+    for _ in range(6):
+        sampler.zero_grad()
+        likelihood(model(x), y).backward()
+        sampler.step()
+    assert sampler.density() <= 0.3

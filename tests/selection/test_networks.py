@@ -105,7 +105,7 @@ def test_far_rows_select_only_the_inputs_that_explain_them(kind):
 
 
 @pytest.mark.parametrize(("rows", "classes", "true"), [(60, 2, 0), (200, 2, 0), (200, 3, 3)])
-def test_a_classifier_does_not_select_inputs_to_learn_few_rows_by_heart(rows, classes, true):
+def test_a_classifier_does_not_select_inputs_to_memorise_few_rows(rows, classes, true):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((rows + 1000, 40))
     y = (2 * (true > 0) * X[:, :classes] + rng.gumbel(size=(len(X), classes))).argmax(1)
@@ -161,7 +161,7 @@ def test_a_saved_estimator_loads_whole(regressor, tmp_path):
     assert loaded.get_params() == regressor.get_params() | {"force_in": [6]}
 
 
-def test_format_1_opens_and_unfit_files_are_refused(tmp_path):
+def test_format_1_opens_and_bad_files_are_refused(tmp_path):
     fixture, path = ROOT / "tests" / "fixtures" / "estimator_v1.safetensors", tmp_path / "fit"
     loaded = SparseNetRegressor.load(fixture)
     np.testing.assert_allclose(

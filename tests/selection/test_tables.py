@@ -130,7 +130,7 @@ def test_what_is_wrong_is_named_and_nothing_is_fitted(spoil, message):
         estimator.predict(X)
 
 
-def test_a_wild_value_is_named_but_a_skewed_column_is_not():
+def test_an_outlier_is_named_but_a_skewed_column_is_not():
     X, y = clinic()
     with pytest.warns(UserWarning, match="y has 9999 in row 17"):
         fitted(X, spoilt(y, 9999))

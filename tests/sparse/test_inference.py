@@ -145,7 +145,7 @@ def test_format_2_opens():
     assert_same(loaded.weight, positions * (positions % 97 == 0))
 
 
-def test_format_1_opens_and_unfit_files_do_not():
+def test_format_1_opens_and_bad_files_do_not():
     saved = torch.load(FIXTURES / "sparse_model_v1.pt", weights_only=True)
     model, loaded = mlp(), to_sparse(mlp())
     model.load_state_dict(torch.load(FIXTURES / "sampler_v1.pt", weights_only=True)["model"])
@@ -158,3 +158,10 @@ def test_format_1_opens_and_unfit_files_do_not():
     ):
         with pytest.raises(ValueError, match=message):
             loaded.load_state_dict({**saved, f"0.{name}": saved[f"0.{name}"] + 10})
+
+
+def test_what_is_printed_fits_a_western_windows_console(capsys):
+    model = nn.Sequential(nn.Linear(2000, 2000))
+    model[0].weight.data *= torch.rand(2000, 2000) < 0.005
+    print(to_sparse(model, verbose=True))
+    assert b"SparseLinear" in capsys.readouterr().out.encode("cp1252")

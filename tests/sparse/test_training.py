@@ -150,3 +150,10 @@ def test_a_compiled_model_works():
     for model, sampler in (dense, sparse):
         train(torch.compile(model, backend="aot_eager"), sampler, 3)
     assert_same_chain(dense, sparse)
+
+
+@pytest.mark.parametrize("positions", [[3, 12], [-1, 2], [5, 4]])
+def test_positions_that_do_not_fit_never_reach_the_products(positions):
+    patterns = torch.tensor(positions, dtype=torch.int32), torch.tensor([0], dtype=torch.int32)
+    with pytest.raises(ValueError, match="increasing positions within"):
+        SparseProduct.apply(torch.ones(4, 2), torch.ones(3, 4), None, patterns)

@@ -4,14 +4,16 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from sparse_sgld._kernels import table
+from sparse_sgld._kernels.backend import Shard
 from sparse_sgld._kernels.entries import Entry
-from sparse_sgld._kernels.interface import Shard
+from sparse_sgld._kernels.table import COUNTERS, TRIM
 from sparse_sgld._kernels.tiles import Tiled
 
+from . import layout
 from .translate import compiled
 
 FIELDS = ("velocity", "moment", "residual")
@@ -21,50 +23,62 @@ WARPS = 8
 class Fused(Tiled):
     def __init__(self, shards: Sequence[Shard], entries: Sequence[Entry]) -> None:
         super().__init__(shards, entries)
-        self._words = self.owner.new_zeros(len(self.table.words))
-        self.ledger = self._words[: table.LEDGER]
-        self.probed = self._words[table.LEDGER :].view(torch.float64).view(len(shards), -1)[:, -2:]
-        self._ties = torch.zeros_like(self.owner)
+        self._integers = self.owner.new_zeros(layout.HEADER + len(shards) * layout.ROW_SIZE)
+        self._floats = self.owner.new_zeros(self.table.floats.shape, dtype=self.dtype)
+        self.counters = self._integers[:COUNTERS]
+        self._sums = self._floats.new_zeros(len(self.owner) + 1, 2)  # of each tile's probes
         self._keys = self.owner.new_zeros(1, dtype=torch.int32)
-        self._absent = self.owner.new_zeros(1, dtype=self.dtype)  # stands in for a field, unread
+        self._absent = self._floats.new_zeros(1)  # stands in for a field, unread
 
-    def _launch(self, name: str, *arguments: Any, programs: int | None = None) -> None:
-        grid = len(self.owner) if programs is None else programs
+    def launch(self, name: str, programs: int, *arguments: Any) -> None:
         is_cuda = self.device.type == "cuda"  # Triton launches on the current device
         with torch.cuda.device(self.device) if is_cuda else contextlib.nullcontext():
-            if grid:
-                compiled()[name][(grid,)](self._words, *arguments, num_warps=WARPS)
+            if programs:
+                compiled()[name][(programs,)](self._integers, *arguments, num_warps=WARPS)
 
-    def _fields(self) -> list[Tensor]:
-        return [self.fields.get(name, self._absent) for name in FIELDS]
+    def _on_tiles(self, name: str, *arguments: Any) -> None:
+        self.launch(name, len(self.owner), self._floats, self.owner, *arguments)
 
-    def send(self, keep_faults: bool = False) -> None:
-        self.upload(self._words[keep_faults:], torch.from_numpy(self.table.words[keep_faults:]))
+    def _state(self, fields: Sequence[str] = FIELDS) -> list[Tensor]:
+        return [self.age, *(self.fields.get(name, self._absent) for name in fields)]
+
+    def reset(self) -> None:
+        mode, key, budget = self.round
+        round = np.array([mode, *key, budget is not None, *(budget or (0, 0, 0))], np.int64)
+        addresses = [[0 if x is None else x.data_ptr() for x in each] for each in self.operands]
+        rows = np.hstack([self.table.integers, np.array(addresses, np.int64)])
+        self.upload_counters(self._integers, round, rows.ravel())
+        if mode != TRIM:
+            self.upload(self._floats, self.table.floats)
         if not self.table.keys <= len(self._keys) <= 1.5 * self.table.keys + 1:
             self._keys = self._keys.new_empty(0)  # not both at once
             self._keys = self._keys.new_empty(self.table.keys + 1)
 
-    def survey(self) -> None:
-        self._launch("survey", self.owner, self.record[1], self.age, *self._fields()[1:])
+    def check(self) -> None:
+        self._on_tiles("check", self.counts[1], self._sums, *self._state(FIELDS[1:]))
+        self.launch("add_probes", len(self.lengths), self._sums, self.probed)
 
     def score(self) -> None:
         # These writes are hidden from autograd, which must know that the tensors changed.
-        moving = [weights for weights, gradient, _ in self._tensors if gradient is not None]
+        moving = [each.weights for each in self.operands if each.gradient is not None]
         torch.autograd.graph.increment_version(moving)
-        state = self.age, *self._fields()
-        self._launch("move_and_score", self.owner, self._keys, self.histogram, *state)
+        if self.round.mode != TRIM:
+            self._on_tiles("move", *self._state())
+        results = self._keys, self.histogram
+        self._on_tiles("score_screened", *results, self.probed, *self._state(FIELDS[1:]))
+        if self.round.budget is not None:
+            self.launch("count_active", 1, self.counts[0], len(self.lengths))
 
     def narrow(self, second: bool) -> None:
-        self._launch("narrow", self.histogram, second, programs=1)
+        self.launch("narrow", 1, self.histogram, second)
 
     def count_low_halves(self) -> None:
-        self._launch("count_at_cut", self.owner, self._keys, self.histogram, False)
+        self._on_tiles("count_at_threshold", self._keys, self.histogram, False)
 
-    def count_ties(self) -> Tensor:
-        self._launch("count_at_cut", self.owner, self._keys, self._ties, True)
-        return self._ties
+    def count_ties(self) -> None:
+        self._on_tiles("count_at_threshold", self._keys, self.ties_by_tile, True)
 
-    def switch(self, ties: Tensor | None) -> None:
+    def switch(self, other_ties: Tensor | None) -> None:
         held = sum(1 << bit for bit, name in enumerate(FIELDS) if name in self.fields)
-        counts = self._ties, self._ties if ties is None else ties, self.record[0]
-        self._launch("switch", self.owner, self._keys, *counts, self.age, *self._fields(), held)
+        ties = self.ties_by_tile, self.ties_through(other_ties)
+        self._on_tiles("switch", self._keys, *ties, self.counts[0], *self._state(), held)

@@ -10,9 +10,9 @@ import triton.language as tl
 
 from sparse_sgld._rules import draws, langevin, screening
 
-from . import primitives, programs
+from . import primitives, programs, tiles
 
-MODULES = draws, langevin, screening, programs, primitives  # a later one's names win
+MODULES = draws, langevin, screening, tiles, programs, primitives  # a later one's names win
 
 
 @functools.cache
@@ -22,7 +22,7 @@ def compiled() -> dict[str, Any]:
     They are copies that share one new namespace, in which a function's name means its Triton copy.
     """
     names = {name: value for module in MODULES for name, value in vars(module).items()}
-    names |= dict.fromkeys(["Any", "Real", "Whole", "Flag"])  # Triton evaluates annotations
+    names |= dict.fromkeys(["Any", "Float", "Int", "Bool"])  # Triton evaluates annotations
     if isinstance(triton.jit(primitives.sqrt), triton.JITFunction):  # and not interpreted
         constants = {name: x for name, x in names.items() if x is None or type(x) in (int, float)}
         names |= {name: tl.constexpr(x) for name, x in constants.items()}

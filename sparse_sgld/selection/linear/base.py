@@ -109,10 +109,10 @@ class SpikeSlab(Selector):
         on = draws[:, problem.members[problem.first[:-1]]]
         batches = np.stack([chain.inclusion for chain in chains])
         self._select(table, problem.switch_of[:p], forced, on, batches)
-        doubts = self._disagreement(remedy(self, plan))
+        cautions = self._disagreement(remedy(self, plan))
         last = draws[[-1]]
-        doubts += self._hidden(table, problem, plan, last.indices, last.toarray()[0], seeds)
-        return np.concatenate([chain.noise for chain in chains]), random, doubts
+        cautions += self._hidden(table, problem, plan, last.indices, last.toarray()[0], seeds)
+        return np.concatenate([chain.noise for chain in chains]), random, cautions
 
     def _problem(self, data: Training, y: ndarray, noise_variance: float | None) -> Problem:
         if is_papers(self) and (self._encoding.levels or (data.weights != 1).any()):

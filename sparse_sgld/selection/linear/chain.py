@@ -48,8 +48,9 @@ class Chain:
         place = np.full((rungs, X.width), -1, np.int64)
         y, predictors = _plain(problem.y, "f8"), np.zeros((2, rungs + 1, X.n))
         self._fits = Fits(matrix, y, bool(problem.logistic), *predictors)
+        lower = np.zeros((room, room | 1))  # an odd length spreads the rows over the cache
         self.state = state = State(
-            Data(matrix, gram, np.zeros(X.n), responses),
+            Data(matrix, gram, lower, np.zeros(X.n), responses),
             Switches(table, _plain(problem.members, "i8"), _plain(problem.near, "i8"), place),
             np.zeros(rungs, records.RUNG),
             np.zeros(rungs, records.MODEL),
@@ -59,7 +60,7 @@ class Chain:
         self._start_models(problem, start, theta)
         state.rungs["power"] = np.geomspace(1, HOTTEST, rungs)
         state.rungs["step_size"], state.rungs["curvature"] = 0.5, 0.25
-        state.factor["intercept"], state.work["trial"]["row"] = problem.intercept, rungs
+        state.factor["intercept"], state.work["candidate"]["row"] = problem.intercept, rungs
         state.scan["length"] = options.screen
         self.use_prior(problem.log_prior)
         self.focus_on(np.ones(problem.switches))

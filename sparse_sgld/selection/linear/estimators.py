@@ -33,7 +33,7 @@ class SpikeSlabRegressor(RegressorMixin, SpikeSlab):
             classifier takes down to 1,400 if there are over 10,000 rows.
         burn_in: How many of them to discard. None: a quarter.
         thin: Iterations between two kept draws. None: about 1,000 draws a chain.
-        screen: Columns screened in an iteration (J); fewer after a burn-in that left no doubt.
+        screen: Columns screened in an iteration (J); fewer after a burn-in that was decisive.
         n_temperatures: Rungs of parallel tempering. None: 4 if n ≤ 200 and p > 30, else 1.
         init: Start from the "null" model or from a "lasso" fit.
         plain: With method="exact", run Algorithm 1 as printed: no collapsing, swaps or tempering.
@@ -98,7 +98,7 @@ class SpikeSlabRegressor(RegressorMixin, SpikeSlab):
         y, centre, scale = centre_and_scale(data.y, data.weights, centre=self.fit_intercept)
         scale = scale if self.standardize else 1.0
         given = self.noise_variance and self.noise_variance / scale / scale
-        noise, random, doubts = self._run(data, y / scale, scale, given)
+        noise, random, cautions = self._run(data, y / scale, scale, given)
 
         deviation = np.sqrt(noise) * scale
         if self.fit_intercept:  # it was integrated out, and is drawn now
@@ -108,7 +108,7 @@ class SpikeSlabRegressor(RegressorMixin, SpikeSlab):
         self.noise_variance_ = float(self.noise_variance_draws_.mean())
         # Evenly spread normal quantiles give steadier predictive intervals than random ones.
         self._errors = deviation * ndtri((random.permutation(len(noise)) + 0.5) / len(noise))
-        return doubts
+        return cautions
 
     def predict(self, X: Any) -> ndarray:
         """Return the posterior mean of the response."""
@@ -125,7 +125,7 @@ class SpikeSlabClassifier(ClassifierMixin, SpikeSlab):
 
     Arguments and attributes are those of `SpikeSlabRegressor`, without the noise and with
     `classes_`. Coefficients are log-odds of `classes_[1]`. `boost` is on by default, since without
-    it the approximate methods seldom admit a column.
+    it the approximate methods seldom switch on a column.
     """
 
     _logistic = True
@@ -174,9 +174,9 @@ class SpikeSlabClassifier(ClassifierMixin, SpikeSlab):
                 f"Only binary classification is supported. y has {len(classes)} classes: wrap the "
                 "estimator in OneVsRestClassifier."
             )
-        doubts = self._run(data, y)[2]
+        cautions = self._run(data, y)[2]
         self.classes_, self.intercept_ = classes, float(self.intercept_draws_.mean())
-        return doubts
+        return cautions
 
     def predict_proba(self, X: Any) -> ndarray:
         """Return the probabilities of the two classes, [n, 2], averaged over the draws."""

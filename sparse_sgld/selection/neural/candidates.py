@@ -19,8 +19,8 @@ def rankings(x: Tensor, at_output: Tensor, at_layer: Tensor, noise: Tensor) -> l
     main, square = _scores(x, residuals), _scores(squares, residuals)
     # A column that is in a product makes the residuals large where it is large itself.
     size = residuals.square().sum(1, keepdim=True)
-    suspicion = main + square + _scores(squares, size - size.mean()) + noise[3]
-    some = suspicion.topk(min(MOST_PAIRED, len(suspicion))).indices
+    promise = main + square + _scores(squares, size - size.mean()) + noise[3]
+    some = promise.topk(min(MOST_PAIRED, len(promise))).indices
     paired = torch.zeros_like(main).index_copy_(0, some, _best_products(x[:, some], residuals))
     scores = main, _scores(x, _directions(at_layer)), square, paired
     return [score / 2 + each for score, each in zip(scores, noise, strict=True)]

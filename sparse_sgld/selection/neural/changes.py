@@ -19,13 +19,13 @@ RIDGE = 1e-5  # which lets copies of a column be regressed on each other
 
 
 class Change(NamedTuple):
-    """The weights of the columns `leaving` pass to `heirs`, by a regression on those.
+    """The weights of the columns `leaving` pass to the `remaining`, by a regression on those.
 
-    `slopes` is [heirs + 1, leaving], and its last row is the intercept.
+    `slopes` is [remaining + 1, leaving], and its last row is the intercept.
     """
 
     leaving: Tensor
-    heirs: Tensor
+    remaining: Tensor
     slopes: Tensor
 
 
@@ -58,9 +58,9 @@ class FirstLayer:
     def change(self, columns: Tensor, inverse: Tensor, leaves: Tensor) -> Change:
         """Return how those of `columns` pass to the rest. `inverse` is that of their products."""
         slopes = -torch.linalg.solve(inverse[leaves][:, leaves], inverse[leaves][:, ~leaves]).T
-        leaving, heirs, slopes = columns[leaves], columns[~leaves], slopes.to(self.x)
-        intercept = self.centre[leaving] - self.centre[heirs] @ slopes
-        return Change(leaving, heirs, torch.cat([slopes, intercept[None]]))
+        leaving, remaining, slopes = columns[leaves], columns[~leaves], slopes.to(self.x)
+        intercept = self.centre[leaving] - self.centre[remaining] @ slopes
+        return Change(leaving, remaining, torch.cat([slopes, intercept[None]]))
 
     def exchange(self, j: int, k: int) -> Change:
         """Return how column k takes the place of j, at the same mean and spread."""
@@ -74,7 +74,7 @@ class FirstLayer:
 
         Before and after, the model may be less sure than it is, as training would soon make it.
         Large losses of single rows are damped: where the noise is skewed or has heavy tails, any
-        input could pay its way by helping to fit a few far rows.
+        input could outweigh its penalty by helping to fit a few outliers.
         """
         now, totals = self.output(active), []
         unchanged = self._finish(now)
@@ -88,14 +88,14 @@ class FirstLayer:
 
     def _after(self, now: Tensor, change: Change) -> Tensor:
         """The layer's output changes by a term whose rank is the number of columns that leave."""
-        kept = torch.addmm(change.slopes[-1], self.x[:, change.heirs], change.slopes[:-1])
+        kept = torch.addmm(change.slopes[-1], self.x[:, change.remaining], change.slopes[:-1])
         lost = self.x[:, change.leaving] - kept
         return torch.addmm(now, lost, self.layer.weight[:, change.leaving].T, alpha=-1)
 
     def apply(self, change: Change) -> None:
-        """Add to the heirs' weights. The columns that leave are still to be switched off."""
+        """Add to the remaining columns' weights. The columns that leave are still to be switched off."""
         passed = self.layer.weight[:, change.leaving] @ change.slopes.T
-        self.layer.weight[:, change.heirs] += passed[:, :-1]
+        self.layer.weight[:, change.remaining] += passed[:, :-1]
         if self.layer.bias is not None:
             self.layer.bias.add_(passed[:, -1])
 

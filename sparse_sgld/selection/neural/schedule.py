@@ -21,16 +21,19 @@ from sparse_sgld.selection.grouping import FORCED, numbered, with_forced
 from .changes import FirstLayer
 from .switches import InputSwitches
 
-GRACE, FULL_PRICE = 0.3, 0.6  # the shares of a cycle between which the price rises from 0
-ROUNDS = 40  # of flips in a cycle, counting those that the grace leaves out
+PENALTY_FROM, PENALTY_FULL = (
+    0.3,
+    0.6,
+)  # the shares of a cycle between which the penalty rises from 0
+ROUNDS = 40  # of flips in a cycle, counting those before the penalty starts
 
 
 class InputSchedule(CyclicalLR):
     """A `CyclicalLR` that also finds the inputs that a network needs. Step it with the sampler.
 
-    All inputs start switched off. Each cycle admits those that the residuals point to, and lets
+    All inputs start switched off. Each cycle switches on those that the residuals point to, and lets
     them learn. Then an input stays only while the log-likelihood of all rows, with far ones damped,
-    would lose more than a price without it. Give `Posterior` the same `cycle_steps`, and collect
+    would lose more than a penalty without it. Give `Posterior` the same `cycle_steps`, and collect
     in the last third of each cycle.
 
     Args:
@@ -41,7 +44,7 @@ class InputSchedule(CyclicalLR):
         x: All training rows, [n, p], standardised, on the model's device.
         y: Their targets.
         cycle_steps: The steps of a cycle.
-        u: An input is active with prior odds p^(−u). Its price is that and an Occam factor.
+        u: An input is active with prior odds p^(−u). Its penalty is that and an Occam factor.
         groups: A whole number for each column. Columns with one number share a switch.
         force_in: The positions of columns that are always on, with their groups. A constant
             column is never on.
@@ -71,7 +74,7 @@ class InputSchedule(CyclicalLR):
         if not first.is_only_reader():
             raise ValueError(_ONE_READER)
         self._inputs = InputSwitches(first, sampler, members, _numbered(x, groups, force_in))
-        self._price = u * math.log(max(self._inputs.count, 1))
+        self._penalty = u * math.log(max(self._inputs.count, 1))
         self._inputs.take_over()
         super().__init__(sampler, cycle_steps)
 
@@ -87,14 +90,14 @@ class InputSchedule(CyclicalLR):
         super().step()
         # A cycle begins one step late: the sample that ends the last is collected after this.
         place = (steps - 1) % self.cycle_steps + 1
-        rise = (place / self.cycle_steps - GRACE) / (FULL_PRICE - GRACE)
+        rise = (place / self.cycle_steps - PENALTY_FROM) / (PENALTY_FULL - PENALTY_FROM)
         if steps == 0:
             inputs.turn(np.flatnonzero(inputs.switch_of != FORCED), False)
         elif place == 1:
-            inputs.admit(self._generator())
+            inputs.add_candidates(self._generator())
         elif rise > 0 and (self.cycle_steps - place) % max(self.cycle_steps // ROUNDS, 1) == 0:
             rng = self._generator()
-            inputs.drop(self._price, min(rise, 1), rng)
+            inputs.drop(self._penalty, min(rise, 1), rng)
             inputs.swap(rng)
 
     def _generator(self) -> np.random.Generator:
@@ -102,12 +105,15 @@ class InputSchedule(CyclicalLR):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        self._penalty = state.get("_price", state.get("_penalty"))  # its earlier name
         self._inputs.take_over()
 
     def state_dict(self) -> dict[str, Any]:
         """Return that of a `CyclicalLR`. The switches are in the sampler's."""
         state = super().state_dict()
-        return {name: state[name] for name in state if name not in ("_inputs", "_price")}
+        return {
+            name: state[name] for name in state if name not in ("_inputs", "_penalty", "_price")
+        }
 
 
 _ONE_READER = (

@@ -1,4 +1,4 @@
-"""The moves of the inputs' switches: admitting, dropping and swapping."""
+"""The moves of the inputs' switches: adding, dropping and swapping."""
 
 from collections.abc import Iterable
 
@@ -16,8 +16,8 @@ from .candidates import rankings
 from .changes import Change, FirstLayer
 
 CANDIDATES = 16  # in a cycle, or as many as are active
-NEWBORN = 0.1  # the size of a candidate's first weights, on a standardised column
-SHOCK = 0.05  # the most nats a row that all of those may be expected to lose
+FIRST_SIZE = 0.1  # the size of a candidate's first weights, on a standardised column
+MOST_LOSS = 0.05  # the most nats a row that all of those may be expected to lose
 CLOSE = 0.7  # the correlation from which two inputs are offered each other's place
 
 
@@ -58,7 +58,7 @@ class InputSwitches:
     def _switches_on(self) -> ndarray:
         return np.unique(self.switch_of[self.columns_on() & (self.switch_of >= 0)])
 
-    def admit(self, rng: Generator) -> None:
+    def add_candidates(self, rng: Generator) -> None:
         """Switch on the best of each ranking in turn, with small weights."""
         first, off = self.first, np.flatnonzero(~self.columns_on() & (self.switch_of >= 0))
         if not len(off):
@@ -69,21 +69,21 @@ class InputSwitches:
         order = off[np.argsort(-torch.stack(scores).cpu().numpy()[:, off]).T.ravel()]
         chosen = list(dict.fromkeys(self.switch_of[order]))
         chosen = chosen[: max(CANDIDATES, len(self._switches_on()))]
-        born, weight = np.flatnonzero(np.isin(self.switch_of, chosen)), first.layer.weight
-        self.turn(born, True)
+        added, weight = np.flatnonzero(np.isin(self.switch_of, chosen)), first.layer.weight
+        self.turn(added, True)
         # Where the fit is close, weights of the usual size would undo it.
-        loss = NEWBORN**2 * len(born) * at_layer.square().sum().item() / len(at_layer) / 2
-        size = NEWBORN * (SHOCK / max(loss, SHOCK)) ** 0.5
-        fresh = torch.from_numpy(rng.normal(0, size, (len(weight), len(born)))).to(weight)
+        loss = FIRST_SIZE**2 * len(added) * at_layer.square().sum().item() / len(at_layer) / 2
+        size = FIRST_SIZE * (MOST_LOSS / max(loss, MOST_LOSS)) ** 0.5
+        fresh = torch.from_numpy(rng.normal(0, size, (len(weight), len(added)))).to(weight)
         # Only down: the small column of a factor's rare level needs no larger weights.
-        weight[:, born] = fresh / self.deviation[born].clamp(min=1)
+        weight[:, added] = fresh / self.deviation[added].clamp(min=1)
 
     def drop(self, prior: float, share: float, rng: Generator) -> None:
-        """Keep each switch with the odds exp(loss without it − `share`·price)."""
+        """Keep each switch with the odds exp(loss without it − `share`·penalty)."""
         if not len(switches := self._switches_on()):
             return
-        prices = share * (prior + self._occam(switches))
-        limits = prices + rng.logistic(size=len(switches))
+        penalties = share * (prior + self._occam(switches))
+        limits = penalties + rng.logistic(size=len(switches))
         margins = self._removals(switches[:, None])[1] - limits
         kept = np.ones(len(switches), bool)
         # All were judged at once. But once one has gone, the next may be needed in its place.
@@ -93,18 +93,18 @@ class InputSwitches:
                 self._make(change)
                 kept[i] = False
         weakest_first = np.flatnonzero(kept)[margins[kept].argsort()]
-        self._drop_together(switches[weakest_first], prices[weakest_first])
+        self._drop_together(switches[weakest_first], penalties[weakest_first])
 
-    def _drop_together(self, switches: ndarray, prices: ndarray) -> None:
-        """If the first two, three or more are together not worth their prices, drop half of them.
+    def _drop_together(self, switches: ndarray, penalties: ndarray) -> None:
+        """If the first two, three or more are together not worth their penalties, drop half of them.
 
-        A network that has learned the rows by heart misses each of its inputs badly, though all of
+        A network that has memorised the rows misses each of its inputs badly, though all of
         them explain little. The other half may prove their worth once it has forgotten.
         """
         if len(switches) < 2:
             return
         changes, costs = self._removals(switches[: k + 1] for k in range(len(switches)))
-        margins = (costs - prices.cumsum())[1:]
+        margins = (costs - penalties.cumsum())[1:]
         if margins.min() < 0:
             self._make(changes[margins.argmin() // 2])
 
@@ -112,7 +112,7 @@ class InputSwitches:
         """Return what each switch's weights cost, by Laplace's method with all others held.
 
         A direction that the data pin λ times as tightly as the prior costs log(1 + λ)/2. Of that
-        λ/(1 + λ)/2 is already paid, since a sample fits that much worse than the mode.
+        λ/(1 + λ)/2 is already counted, since a sample fits that much worse than the mode.
         """
         first, active = self.first, self._active()
         gradient = first.gradients(active)[1]
@@ -137,7 +137,7 @@ class InputSwitches:
             if len(close) and not self.columns_on()[k := rng.choice(close)]:
                 change = self.first.exchange(j, k)
                 if self.first.costs(self._active(), [change]).item() < rng.logistic():
-                    self.turn(change.heirs, True)
+                    self.turn(change.remaining, True)
                     self._make(change)
 
     def _close_to(self, j: int) -> ndarray:

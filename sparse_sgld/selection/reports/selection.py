@@ -1,12 +1,13 @@
 """What chains saw of their switches, by input, with its Monte Carlo error."""
 
 import importlib.util
-import warnings
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy import ndarray
+
+from sparse_sgld._diagnostics import LEAST_DRAWS, diagnose
 
 DISAGREEMENT = 0.3  # between two chains' inclusion probabilities, above which there is a warning
 MOST_DIAGNOSED = 1000  # switches, the most often active
@@ -15,7 +16,7 @@ MOST_DIAGNOSED = 1000  # switches, the most often active
 class Selection:
     """Built from `draws` [draws, switches], chain after chain, and estimates of the probabilities.
 
-    Those, `batches`, are [chains, stretches of each, switches]. `switch_of` is each input's switch,
+    Those, `batches`, are [chains, batches of each, switches]. `switch_of` is each input's switch,
     or −1 if it has none: it is then `forced`, or never active.
     """
 
@@ -24,7 +25,7 @@ class Selection:
         self.forced, self.batches = forced, batches
         means = batches.mean(1)
         self.by_chain = np.clip(self.by_input(means, 0.0) + forced, 0, 1)
-        # Stretches of a chain that is stuck agree with each other, but not with other chains.
+        # Batches of a chain that is stuck agree with each other, but not with other chains.
         errors = _standard_error(np.concatenate(batches)), _standard_error(means)
         self.error = self.by_input(np.fmax(*errors), 0.0)
         counts = np.diff(self.draws.indptr)
@@ -49,16 +50,9 @@ class Selection:
         moved = ~on.all(0)
         on = on[:, moved].reshape(len(self.by_chain), len(on) // len(self.by_chain), moved.sum())
         result = {name: np.full(self.draws.shape[1], np.nan) for name in ("r_hat", "ess")}
-        if on.size and on.shape[1] >= 4:
-            with warnings.catch_warnings():  # of its next version, and of chains that never move
-                warnings.simplefilter("ignore")
-                import arviz
-
-                data = arviz.convert_to_dataset(on.astype(float))
-                # Ranks add nothing to flags.
-                result["ess"][self.seen[moved]] = arviz.ess(data, method="mean").x
-                if len(on) > 1:
-                    result["r_hat"][self.seen[moved]] = arviz.rhat(data, method="split").x
+        if on.size and on.shape[1] >= LEAST_DRAWS:
+            for name, values in diagnose(on, by_rank=False).items():  # ranks add nothing to flags
+                result[name][self.seen[moved]] = values
         return {name: self.by_input(values, np.nan) for name, values in result.items()}
 
 

@@ -6,15 +6,15 @@ import numpy as np
 import scipy.sparse
 from numpy import ndarray
 
-GAP = 5  # a wild value is this many times as far from the median as any other
-MOST_WILD, LEAST_TAME, MOST_SUSPECTS = 5, 10, 100
+GAP = 5  # an outlier is this many times as far from the median as any other
+MOST_OUTLIERS, LEAST_OTHERS, MOST_SUSPECTS = 5, 10, 100
 
 
-def wild_rows(values: ndarray) -> ndarray:
+def outlying_rows(values: ndarray) -> ndarray:
     """Return the few rows that lie beyond a gap, if they hold most of the sum of squares."""
     distance = np.abs(values - np.median(values))
     # A column that is mostly one value marks rare events, and those are no outliers.
-    most = min(MOST_WILD, int(np.count_nonzero(distance)) - LEAST_TAME)
+    most = min(MOST_OUTLIERS, int(np.count_nonzero(distance)) - LEAST_OTHERS)
     if most < 1:
         return np.empty(0, int)
     order = np.argsort(-distance)
@@ -24,25 +24,27 @@ def wild_rows(values: ndarray) -> ndarray:
     return np.sort(order[:count] if 2 * (distance[:count] ** 2).sum() > distance @ distance else [])
 
 
-def first_wild_column(X: Any, reach: ndarray, mass: float) -> tuple[int, ndarray, ndarray] | None:
-    """Return a column with wild rows, those, and its values. `reach` is that of a `Table`."""
-    suspects = np.flatnonzero(reach**2 > mass / (2 * MOST_WILD))
+def first_outlying_column(
+    X: Any, reach: ndarray, mass: float
+) -> tuple[int, ndarray, ndarray] | None:
+    """Return a column with outliers, those, and its values. `reach` is that of a `Table`."""
+    suspects = np.flatnonzero(reach**2 > mass / (2 * MOST_OUTLIERS))
     if scipy.sparse.issparse(X):
         X = scipy.sparse.csc_array(X)
-        suspects = suspects[np.diff(X.indptr)[suspects] > LEAST_TAME]
+        suspects = suspects[np.diff(X.indptr)[suspects] > LEAST_OTHERS]
     for j in suspects[np.argsort(-reach[suspects])[:MOST_SUSPECTS]]:
         values = X[:, [j]].toarray().ravel() if scipy.sparse.issparse(X) else X[:, j]
-        if len(rows := wild_rows(values)):
+        if len(rows := outlying_rows(values)):
             return j, rows, values
     return None
 
 
-def describe(what: str, values: ndarray, wild: ndarray, rows: ndarray) -> str:
+def describe(what: str, values: ndarray, outlying: ndarray, rows: ndarray) -> str:
     """`rows` holds each value's row in the user's table."""
-    tame = np.delete(values, wild)
-    places = ", ".join(f"{values[i]:.6g} in row {rows[i]}" for i in wild)
+    others = np.delete(values, outlying)
+    places = ", ".join(f"{values[i]:.6g} in row {rows[i]}" for i in outlying)
     return (
-        f"{what} has {places}, while all other rows lie from {tame.min():.3g} to {tame.max():.3g}. "
-        "So wild a value can hide real effects or make false ones: mend or drop it, or transform "
+        f"{what} has {places}, while all other rows lie from {others.min():.3g} to {others.max():.3g}. "
+        "Such an outlier can hide real effects or make false ones: mend or drop it, or transform "
         f"{what}."
     )

@@ -9,7 +9,7 @@ from .state import Gram, Matrix
 
 
 @jitable_with(fastmath=REORDER)
-def _dense_dot(values: ndarray, vector: ndarray) -> float:
+def dense_dot(values: ndarray, vector: ndarray) -> float:
     result = 0.0
     for i in range(len(values)):
         result += values[i] * vector[i]
@@ -30,7 +30,7 @@ def dot(X: Matrix, j: int, vector: ndarray, vector_sum: float) -> float:
     column = X.columns[j]
     values = X.values[column.start : column.end]
     if X.is_dense:
-        return _dense_dot(values, vector)
+        return dense_dot(values, vector)
     return _sparse_dot(values, X.rows[column.start :], vector) - column.shift * vector_sum
 
 
@@ -62,7 +62,7 @@ def entry(X: Matrix, i: int, j: int) -> float:
 def _multiply(X: Matrix, j: int, k: int) -> float:
     one, other = X.columns[j], X.columns[k]
     if X.is_dense:
-        return _dense_dot(X.values[one.start : one.end], X.values[other.start :])
+        return dense_dot(X.values[one.start : one.end], X.values[other.start :])
     result, b = 0.0, other.start
     for a in range(one.start, one.end):
         while b < other.end and X.rows[b] < X.rows[a]:

@@ -61,7 +61,7 @@ def advance(state: State, fits: Fits | None, output: Output, first: int, last: i
                 if iteration < settings.burn_in and is_usual:
                     _adapt(rung, chance, model.fit.curvature, iteration)
             else:
-                half_rss = draw_gaussian(factor, work, model, settings.response_square)
+                half_rss = draw_gaussian(data.lower, factor, work, model, settings.response_square)
                 model.fit.log_likelihood = -half_rss
                 draw_noise(settings, work, model, half_rss, power)
             draw_slab(settings, work, model)

@@ -4,9 +4,9 @@ from math import sqrt
 
 from numpy import ndarray
 
-from sparse_sgld._numba import REORDER, jitable, jitable_with
+from sparse_sgld._numba import jitable, jitable_with
 
-from .columns import claim_row, dot, inner_product
+from .columns import claim_row, dense_dot, dot, inner_product
 from .numerics import log, normal
 from .state import INTERCEPT_PRECISION, Data, Factor, Model, Work
 
@@ -18,32 +18,24 @@ def slab_of(factor: Factor, model: Model, j: int) -> float:
     return INTERCEPT_PRECISION if j == factor.intercept else model.slab
 
 
-@jitable_with(fastmath=REORDER)
-def _long_product(factor: Factor, a: int, vector: ndarray) -> float:
-    total = 0.0
-    for b in range(a):
-        total += factor.lower[a, b] * vector[b]
-    return total
-
-
 @jitable_with(forceinline=True)
-def _product(factor: Factor, a: int, vector: ndarray) -> float:
+def _product(row: ndarray, a: int, vector: ndarray) -> float:
     """Return row a of L, without its diagonal, times a vector."""
     if a >= LONG_ROW:
-        return _long_product(factor, a, vector)
+        return dense_dot(row[:a], vector)
     total = 0.0
     for b in range(a):
-        total += factor.lower[a, b] * vector[b]
+        total += row[b] * vector[b]
     return total
 
 
 @jitable
-def solve_transposed(factor: Factor, size: int, vector: ndarray) -> None:
+def solve_transposed(lower: ndarray, size: int, vector: ndarray) -> None:
     """Replace `vector` by L⁻ᵀ·vector."""
     for a in range(size - 1, -1, -1):
-        value = vector[a] = vector[a] / factor.lower[a, a]
+        value = vector[a] = vector[a] / lower[a, a]
         for b in range(a):
-            vector[b] -= factor.lower[a, b] * value
+            vector[b] -= lower[a, b] * value
 
 
 @jitable_with(forceinline=True)
@@ -54,17 +46,17 @@ def whiten(data: Data, factor: Factor, model: Model, a: int) -> None:
     if response.tag != factor.target_version:
         response.tag = factor.target_version
         response.value = dot(data.X, j, data.target, factor.target_total)
-    explained = _product(factor, a, factor.centre[:])
-    factor.centre[a] = (factor.tau * response.value - explained) / factor.lower[a, a]
+    explained = _product(data.lower[a], a, factor.centre[:])
+    factor.centre[a] = (factor.tau * response.value - explained) / data.lower[a, a]
 
 
 @jitable
-def _solve_row(factor: Factor, size: int, square: float, slab: float) -> None:
+def _solve_row(lower: ndarray, tau: float, size: int, square: float, slab: float) -> None:
     """Turn a row of inner products into that of the factor."""
-    row, unexplained = factor.lower[size], factor.tau * square
+    row, unexplained = lower[size], tau * square
     for a in range(size):
         # With the reciprocal, the slow division waits for nothing.
-        value = row[a] = (factor.tau * row[a] - _product(factor, a, row)) * (1 / factor.lower[a, a])
+        value = row[a] = (tau * row[a] - _product(lower[a], a, row)) * (1 / lower[a, a])
         unexplained -= value * value
     # For a duplicated column, rounding can take `unexplained` below zero.
     row[size] = sqrt(max(unexplained, 0.0) + slab)
@@ -75,19 +67,21 @@ def extend(data: Data, factor: Factor, model: Model, first: int, columns: ndarra
     """Write some columns, and their rows of the factor, after the `first` that are there."""
     for size in range(first, first + len(columns)):
         k = model.columns[size] = columns[size - first]
-        row = factor.lower[size]
+        row = data.lower[size]
         for a in range(size):
             row[a] = inner_product(data.X, data.gram, model.columns[a], k)
-        _solve_row(factor, size, data.X.columns[k].square, slab_of(factor, model, k))
+        _solve_row(
+            data.lower, factor.tau, size, data.X.columns[k].square, slab_of(factor, model, k)
+        )
         whiten(data, factor, model, size)
 
 
 @jitable
-def log_bayes_factor(factor: Factor, slab: float, first: int, end: int) -> float:
+def log_bayes_factor(lower: ndarray, factor: Factor, slab: float, first: int, end: int) -> float:
     """Return that of some columns, given those before them."""
     total = 0.0
     for a in range(first, end):
-        pivot = factor.lower[a, a]
+        pivot = lower[a, a]
         total += log(slab / (pivot * pivot)) + factor.centre[a] * factor.centre[a]
     return total / 2
 
@@ -101,14 +95,16 @@ def factorise(data: Data, factor: Factor, model: Model, tau: float) -> None:
 
 
 @jitable
-def draw_gaussian(factor: Factor, work: Work, model: Model, response_square: float) -> float:
+def draw_gaussian(
+    lower: ndarray, factor: Factor, work: Work, model: Model, response_square: float
+) -> float:
     """Draw a linear model's coefficients exactly, and return half its residual sum of squares."""
     explained = 0.0
     for a in range(model.length):
         noise = normal(work)
         model.theta[a] = factor.centre[a] + noise
         explained += factor.centre[a] * factor.centre[a] - noise * noise
-    solve_transposed(factor, model.length, model.theta[:])
+    solve_transposed(lower, model.length, model.theta[:])
     for a in range(model.length):
         explained += model.slab * model.theta[a] * model.theta[a]
     return max(response_square - explained / factor.tau, 0.0) / 2
@@ -121,9 +117,9 @@ def _reflect(vector: ndarray, a: int, cos: float, sin: float) -> None:
 
 
 @jitable
-def move_to_end(factor: Factor, model: Model, places: ndarray, j: int) -> None:
+def move_to_end(lower: ndarray, factor: Factor, model: Model, places: ndarray, j: int) -> None:
     """Make an active column the last, by reflections of the factor, in O(size²)."""
-    last, place, lower, moved = model.length - 1, places[j], factor.lower, factor.spare
+    last, place, moved = model.length - 1, places[j], factor.spare
     theta = model.theta[place]
     for b in range(model.length):
         moved[b] = lower[place, b] if b <= place else 0.0

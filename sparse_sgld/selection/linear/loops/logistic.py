@@ -53,13 +53,13 @@ def prepare(
     for a in range(model.length):
         factor.position[a] = 0.0
         for b in range(a + 1):
-            factor.position[b] += factor.lower[a, b] * model.theta[a]
+            factor.position[b] += data.lower[a, b] * model.theta[a]
 
 
 @jitable
 def _gain(factor: Factor, work: Work, model: Model, size: int, power: float) -> float:
-    """Return how far the trial's log posterior lies above the model's."""
-    total = power * (work.trial.log_likelihood - model.fit.log_likelihood)
+    """Return how far the candidate's log posterior lies above the model's."""
+    total = power * (work.candidate.log_likelihood - model.fit.log_likelihood)
     for a in range(max(size, model.length)):
         new = work.theta[a] if a < size else 0.0
         old = model.theta[a] if a < model.length else 0.0
@@ -71,12 +71,12 @@ def _gain(factor: Factor, work: Work, model: Model, size: int, power: float) -> 
 def _try_proposal(
     data: Data, fits: Fits, factor: Factor, work: Work, model: Model, size: int, power: float
 ) -> float:
-    """Make the trial from the whitened proposal, approximate there, and return the gain."""
+    """Make the candidate from the whitened proposal, approximate there, and return the gain."""
     for a in range(size):
         work.theta[a] = work.proposal[a]
-    solve_transposed(factor, size, work.theta[:])
-    refresh(fits, model, work.theta[:size], work.trial)
-    _set_target(data.target, fits, factor, work.trial, factor.tau / power)
+    solve_transposed(data.lower, size, work.theta[:])
+    refresh(fits, model, work.theta[:size], work.candidate)
+    _set_target(data.target, fits, factor, work.candidate, factor.tau / power)
     _whiten_first(data, factor, model, size)
     return _gain(factor, work, model, size, power)
 
@@ -85,7 +85,7 @@ def _try_proposal(
 def _take_proposal(fits: Fits, factor: Factor, work: Work, model: Model, size: int) -> None:
     for a in range(size):
         model.theta[a], factor.position[a] = work.theta[a], work.proposal[a]
-    copy_fit(fits, work.trial, model.fit)
+    copy_fit(fits, work.candidate, model.fit)
 
 
 @jitable
@@ -112,15 +112,17 @@ def confirm(
     for a in range(kept, size):
         noise = normal(work)
         work.proposal[a] = factor.centre[a] + noise
-        log_ratio += noise * noise / 2 + log(scale / factor.lower[a, a])
+        log_ratio += noise * noise / 2 + log(scale / data.lower[a, a])
     log_ratio += _try_proposal(data, fits, factor, work, model, size, power)
 
-    back = -prior - log_bayes_factor(factor, model.slab, kept, size)
+    back = -prior - log_bayes_factor(data.lower, factor, model.slab, kept, size)
     extend(data, factor, model, kept, work.leaving[: model.length - kept])
     for a in range(kept, model.length):
         miss = factor.position[a] - factor.centre[a]
-        log_ratio -= miss * miss / 2 + log(scale / factor.lower[a, a])
-    log_ratio += first_stage(back + log_bayes_factor(factor, model.slab, kept, model.length))
+        log_ratio -= miss * miss / 2 + log(scale / data.lower[a, a])
+    log_ratio += first_stage(
+        back + log_bayes_factor(data.lower, factor, model.slab, kept, model.length)
+    )
     if log(uniform(work)) < log_ratio:
         extend(data, factor, model, kept, work.entering[:added])
         _take_proposal(fits, factor, work, model, size)
@@ -168,12 +170,12 @@ def langevin(
 def rescale(fits: Fits, factor: Factor, work: Work, model: Model, power: float) -> None:
     """Scale all coefficients together: where classes are far apart, the data say least of that."""
     log_scale = 2 / sqrt(1 + 2 * model.length - power * model.fit.log_likelihood) * normal(work)
-    scale, eta, scaled = exp(log_scale), fits.eta[model.fit.row], fits.eta[work.trial.row]
+    scale, eta, scaled = exp(log_scale), fits.eta[model.fit.row], fits.eta[work.candidate.row]
     for a in range(model.length):
         work.theta[a] = scale * model.theta[a]
     for i in range(len(eta)):
         scaled[i] = scale * eta[i]
-    evaluate(fits, work.trial)
+    evaluate(fits, work.candidate)
     gain = _gain(factor, work, model, model.length, power)
     if log(uniform(work)) < gain + model.length * log_scale:
         _take_proposal(fits, factor, work, model, model.length)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from numpy import ndarray
+
 from sparse_sgld._numba import jitable, jitable_with
 from sparse_sgld.selection.linear.problem import MAX_MODEL_SIZE
 
@@ -77,7 +79,7 @@ def _swap(data: Data, switches: Switches, work: Work, model: Model, new: int) ->
 
 @jitable_with(forceinline=True)
 def _split_block(
-    switches: Switches, factor: Factor, work: Work, model: Model, count: int
+    switches: Switches, lower: ndarray, factor: Factor, work: Work, model: Model, count: int
 ) -> tuple[int, int, int]:
     """List the columns that the block's switches drop and add, and move the first kind to the end.
 
@@ -90,7 +92,7 @@ def _split_block(
         for member in range(switches.table[switch].first, switches.table[switch + 1].first):
             j = switches.members[member]
             if places[j] >= 0:
-                move_to_end(factor, model, places, j)
+                move_to_end(lower, factor, model, places, j)
                 work.leaving[dropped] = j
                 dropped += 1
             else:
@@ -131,12 +133,12 @@ def screen(
         if count == 0 or work.fault:
             continue
 
-        dropped, added, switches_on = _split_block(switches, factor, work, model, count)
+        dropped, added, switches_on = _split_block(switches, data.lower, factor, work, model, count)
         kept = model.length - dropped
         prior = table[switches_on].log_prior - table[model.switches].log_prior + hastings
-        log_ratio = prior - log_bayes_factor(factor, model.slab, kept, model.length)
+        log_ratio = prior - log_bayes_factor(data.lower, factor, model.slab, kept, model.length)
         extend(data, factor, model, kept, work.entering[:added])
-        log_ratio += log_bayes_factor(factor, model.slab, kept, kept + added)
+        log_ratio += log_bayes_factor(data.lower, factor, model.slab, kept, kept + added)
         ratio = exp(log_ratio)
         if count == 1 and power == 1:
             table[work.block[0]].chances += (1.0 if dropped else ratio) / (1 + ratio)

@@ -55,11 +55,11 @@ def _switch_off(model: Model, places: ndarray, j: int) -> None:
 
 @jitable
 def _gain(fits: Fits, work: Work, model: Model, j: int, amount: float) -> float:
-    """Return the gain in log-likelihood from `amount` more of column j, whose fit is the trial."""
-    copy_fit(fits, model.fit, work.trial)
-    add_column(fits.X, j, amount, fits.eta[work.trial.row])
-    evaluate(fits, work.trial)
-    return (work.trial.log_likelihood - model.fit.log_likelihood) / model.noise
+    """Return the gain in log-likelihood from `amount` more of column j, whose fit is the candidate."""
+    copy_fit(fits, model.fit, work.candidate)
+    add_column(fits.X, j, amount, fits.eta[work.candidate.row])
+    evaluate(fits, work.candidate)
+    return (work.candidate.log_likelihood - model.fit.log_likelihood) / model.noise
 
 
 @jitable
@@ -105,13 +105,13 @@ def _screen_exactly(fits: Fits, work: Work, model: Model, places: ndarray, picks
         if places[j] >= 0:
             if -_gain(fits, work, model, j, -theta) <= needed:
                 _switch_off(model, places, j)
-                copy_fit(fits, work.trial, fit)
+                copy_fit(fits, work.candidate, fit)
         else:
             # By concavity θⱼGⱼ bounds the gain, and so refuses most columns exactly.
             bound = theta * dot(fits.X, j, fits.residual[fit.row], fit.residual_sum) / model.noise
             if bound > needed and _gain(fits, work, model, j, theta) > needed:
                 _switch_on(work, model, places, j, theta)
-                copy_fit(fits, work.trial, fit)
+                copy_fit(fits, work.candidate, fit)
 
 
 @jitable
@@ -156,7 +156,7 @@ def advance(
 
         if settings.refit == GAUSSIAN:
             factorise(data, factor, model, 1 / model.noise)
-            draw_gaussian(factor, work, model, settings.response_square)
+            draw_gaussian(data.lower, factor, work, model, settings.response_square)
         elif settings.refit == SGLD:
             sgld(fits, settings, factor, work, model, screen.rows)
         if not settings.batch:

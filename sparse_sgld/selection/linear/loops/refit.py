@@ -36,14 +36,14 @@ def mala(fits: Fits, factor: Factor, work: Work, model: Model, step: float) -> f
         noise = normal(work)
         theta[a] = model.theta[a] + step * slope[a] + sqrt(2 * step) * noise
         log_ratio += noise * noise / 2
-    refresh(fits, model, theta, work.trial)
-    log_ratio += _slope(fits, factor, model, theta, work.trial, slope)
+    refresh(fits, model, theta, work.candidate)
+    log_ratio += _slope(fits, factor, model, theta, work.candidate, slope)
     for a in range(model.length):
         miss = model.theta[a] - theta[a] - step * slope[a]
         log_ratio -= miss * miss / (4 * step)
     chance = exp(min(log_ratio, 0.0)) if log_ratio == log_ratio else 0.0
     if uniform(work) < chance:
-        copy_fit(fits, work.trial, model.fit)
+        copy_fit(fits, work.candidate, model.fit)
         for a in range(model.length):
             model.theta[a] = theta[a]
     return chance

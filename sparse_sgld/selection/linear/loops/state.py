@@ -51,11 +51,10 @@ RUNG = _record(
     ("step_size", "f8"),
     ("curvature", "f8"),
 )
-# The Cholesky factor L of τ·XᵀX + diag(ρ₁) over the active columns.
+# What goes with the Cholesky factor.
 FACTOR = _record(
     ("tau", "f8"),  # the likelihood's power over σ², or times the curvature
     ("intercept", "i8"),  # its column, or −1
-    ("lower", "f8", (ROOM[0], ROOM[0] | 1)),  # only the rows in use ever take memory
     ("centre", "f8", ROOM),  # L⁻¹·τ·Xᵀy: the whitened posterior mean
     ("position", "f8", ROOM),  # Lᵀθ, in the logistic sampler
     ("spare", "f8", ROOM),
@@ -66,7 +65,7 @@ FACTOR = _record(
 WORK = _record(
     ("random", "u8"),  # the generator's state
     ("fault", "i8"),
-    ("trial", FIT),
+    ("candidate", FIT),
     *((name, "f8", ROOM) for name in ("proposal", "theta", "spare")),
     ("block", "i8", (3,)),  # the switches that a move flips,
     *((name, "i8", ROOM) for name in ("leaving", "entering")),  # and their columns
@@ -124,12 +123,13 @@ class Data(NamedTuple):
 
     X: Matrix
     gram: Gram
+    lower: ndarray  # the Cholesky factor L of τ·XᵀX + diag(ρ₁) over the active columns
     target: ndarray  # the approximation's response
     responses: ndarray  # CACHED: each column times the response, tagged with the target's version
 
 
 class Fits(NamedTuple):
-    """The true likelihood. Each model has a row of `eta`, and so has the trial."""
+    """The true likelihood. Each model has a row of `eta`, and so has the candidate."""
 
     X: Matrix
     y: ndarray

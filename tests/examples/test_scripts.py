@@ -1,0 +1,48 @@
+"""Every other example, at a tiny size."""
+
+import runpy
+import sys
+from types import SimpleNamespace
+
+import pytest
+from torch import nn
+
+from tests.helpers import ROOT
+from tests.test_datasets import write_idx
+
+# Each script's flags, and some of what it prints.
+SCRIPTS = {
+    "diabetes_selection": ([], "intervals cover"),
+    "distributed": (["--steps", "60", "--independent"], "1 chain(s), 1 samples"),
+    "linear_regression": (["--steps", "200"], "10 of them true"),
+    "logistic_regression": (["--steps", "60"], "test accuracy"),
+    "regression_interval": (["--steps", "60"], "The plot is in"),
+    "resnet18_fashion_mnist": (["--steps", "5", "--data", "."], "times as fast"),
+    "wine_inputs": (["--cycle-steps", "40", "--chains", "1"], "test accuracy"),
+}
+PARTS_OF_LENET = {"lenet5_fashion_mnist", "devices", "recipe", "run_folder", "unfamiliar"}
+
+
+def small_network(*_, **__):
+    """In place of timm's pretrained one, which would have to be downloaded."""
+    layers = nn.Conv2d(1, 8, 3, 2), nn.BatchNorm2d(8), nn.ReLU(), nn.Conv2d(8, 16, 3, 2), nn.ReLU()
+    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(16, 10))
+
+
+def test_no_example_is_left_out():
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*SCRIPTS, *PARTS_OF_LENET}
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_it_runs(name, tmp_path, monkeypatch, capsys):
+    flags, expected = SCRIPTS[name]
+    write_idx(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, *flags])
+    monkeypatch.setitem(sys.modules, "timm", SimpleNamespace(create_model=small_network))
+    alone = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
+    alone["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    for variable, value in alone.items():
+        monkeypatch.setenv(variable, value)
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert expected in capsys.readouterr().out
