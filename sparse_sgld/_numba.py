@@ -16,7 +16,7 @@ import pickle
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -35,7 +35,7 @@ from ._files import atomic_write, cache_folder
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Division by zero gives infinity, as in NumPy. Checking for it would keep loops from vectorising.
-# The last two are given so that a function does not inherit them, and compile again for each caller.
+# Left unset, the last two are inherited, and a function is compiled again for each caller.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "fastmath": False, "forceinline": False}
 # For sums: this lets their terms be reordered, without which they cannot be vectorised.
 REORDER = ("reassoc", "contract")
@@ -52,14 +52,8 @@ def implement(function: Callable[..., Any], implementation: Any, **options: Any)
     overload(function, _OPTIONS | options, strict=False)(lambda *_: implementation)
 
 
-def jitable(function: Function) -> Function:
-    """Let compiled code call a function. Called from Python, it still runs as Python."""
-    implement(function, function)
-    return function
-
-
 def jitable_with(**options: Any) -> Callable[[Function], Function]:
-    """The same, with options for `numba.njit`."""
+    """Let compiled code call a function, with options for `numba.njit`. Python still can."""
 
     def register(function: Function) -> Function:
         implement(function, function, **options)
@@ -68,20 +62,15 @@ def jitable_with(**options: Any) -> Callable[[Function], Function]:
     return register
 
 
-def compiled(function: Function) -> Function:
+jitable = jitable_with()
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function when it is first called with new types. A call releases the GIL."""
     dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         dispatcher._cache = DiskCache(function)
     return dispatcher
-
-
-def record(fields: list[tuple[Any, ...]], **values: Any) -> Any:
-    """Return a NumPy record of zeros but for `values`. Compiled code can change it in place."""
-    result = np.zeros(1, np.dtype((np.record, fields), align=True))[0]
-    for name, value in values.items():
-        result[name] = value
-    return result
 
 
 class DiskCache(caching.NullCache):
@@ -104,7 +93,7 @@ class DiskCache(caching.NullCache):
             data = self._path(signature, context).read_bytes()
             if hashlib.sha256(data[32:]).digest() == data[:32]:
                 return compiler.CompileResult._rebuild(context, *pickle.loads(data[32:]))
-        _announce()
+        _say_once("compiling for this processor, which takes about 15 seconds, once")
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -115,7 +104,7 @@ class DiskCache(caching.NullCache):
             with atomic_write(path) as file:
                 file.write(hashlib.sha256(data).digest() + data)
         except (OSError, RuntimeError):  # the second comes where there is no home folder
-            _announce_no_cache()
+            _say_once("the compiled code cannot be saved: set NUMBA_CACHE_DIR to a writable folder")
 
 
 def _contents(item: Any, seen: set[Any]) -> Iterator[Any]:
@@ -129,8 +118,11 @@ def _contents(item: Any, seen: set[Any]) -> Iterator[Any]:
             codes += [each for each in code.co_consts if isinstance(each, CodeType)]
             constants = [each for each in code.co_consts if not isinstance(each, CodeType)]
             yield code.co_code, code.co_names, constants
-            for name in code.co_names:
-                yield from _contents(implementation.__globals__.get(name), seen)
+            found = [implementation.__globals__.get(name) for name in code.co_names]
+            for module in [x for x in found if isinstance(x, ModuleType) and x is not np]:
+                found += [vars(module).get(name) for name in code.co_names]
+            for each in found:
+                yield from _contents(each, seen)
     elif isinstance(item, int | float | str | tuple | np.generic):
         yield item
     elif isinstance(item, type):
@@ -138,16 +130,5 @@ def _contents(item: Any, seen: set[Any]) -> Iterator[Any]:
 
 
 @functools.cache
-def _announce() -> None:
-    logging.getLogger("sparse_sgld").warning(
-        "sparse_sgld: compiling for this processor, which takes about 15 seconds. The result is "
-        "kept for later runs."
-    )
-
-
-@functools.cache
-def _announce_no_cache() -> None:
-    logging.getLogger("sparse_sgld").warning(
-        "sparse_sgld: the compiled code cannot be saved, so every process will compile it again. "
-        "Set NUMBA_CACHE_DIR to a writable folder."
-    )
+def _say_once(message: str) -> None:
+    logging.getLogger("sparse_sgld").warning("sparse_sgld: %s", message)

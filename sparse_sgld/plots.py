@@ -108,9 +108,8 @@ def accuracy_by_class(
 
 def reliability(probabilities: Tensor, labels: Tensor, bins: int = 15) -> Figure:
     """Plot accuracy against confidence, above the number of inputs at each confidence."""
-    count, confidence, correct = (
-        column.numpy() for column in metrics.reliability_bins(probabilities, labels, bins)
-    )
+    columns = metrics.reliability_bins(probabilities, labels, bins)
+    count, confidence, correct = (column.numpy() for column in columns)
     error = metrics.calibration_error(probabilities, labels, bins)
     figure, (top, bottom) = new_figure(5, 5.6, rows=2, sharex=True, height_ratios=(3, 1))
     top.plot([0, 1], [0, 1], color=GREY, linestyle="--", label="perfectly calibrated")

@@ -1,6 +1,6 @@
 import os
 
-# Before numba is imported. An index out of range then raises, in the processes that tests start too.
+# Before numba is imported. An index out of range then raises, in child processes too.
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 
 import pytest

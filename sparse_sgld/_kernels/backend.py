@@ -80,7 +80,7 @@ class Backend(ABC):
         gradients: Gradients,
         screen_gradients: Gradients,
     ) -> None:
-        """Check the coming step's tensors, enter them in the table, and hold them until `release`."""
+        """Check a step's tensors, enter them in the table, and hold them until `release`."""
         self.release()
         self.weights, layouts = list(weights), []
         for row, tensor in enumerate(weights):
@@ -127,7 +127,7 @@ class Backend(ABC):
 
     @abstractmethod
     def narrow(self, second: bool) -> None:
-        """Take half of THRESHOLD from `histogram`, which is then zeroed, and update TIES_KEPT."""
+        """Take half of THRESHOLD from `histogram`, empty that for the next, and set TIES_KEPT."""
 
     @abstractmethod
     def count_low_halves(self) -> None:

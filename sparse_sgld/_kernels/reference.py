@@ -57,9 +57,7 @@ class Reference(Tiled):
         self._integers = self.owner.new_zeros(self.table.integers.shape)
         self._floats = self.owner.new_zeros(self.table.floats.shape, dtype=self.dtype)
         self._chunks: list[Chunk] = []
-        self._scored: list[
-            tuple[Tensor, ...]
-        ] = []  # by chunk: sort keys, their places, and proposals
+        self._scored: list[tuple[Tensor, ...]] = []  # by chunk: sort keys, places and proposals
 
     def layout(self, weights: Tensor) -> table.Layout | None:
         return table.ROW_MAJOR if weights.is_contiguous() else None
@@ -80,9 +78,8 @@ class Reference(Tiled):
         columns["first"] = columns["offset"] + (number - columns["first_tile"]) * self.tile
         size = (columns["offset"] + columns["length"] - columns["first"]).clamp(max=self.tile)
         purposes = torch.arange(0, draws.PROBE + 1, 2, device=self.device)
-        columns["keys"], columns["tweaks"] = draws.stream(
-            *self.round.key, columns["number"], purposes
-        )
+        streams = draws.stream(*self.round.key, columns["number"], purposes)
+        columns["keys"], columns["tweaks"] = streams
         for name, purpose in (("screened", draws.SCREEN), ("probes", draws.PROBE)):
             width, stream = columns[f"{name}_width"], _stream(columns, purpose)
             columns[f"{name}_shift"] = shift = draws.shift_of(width, *stream)

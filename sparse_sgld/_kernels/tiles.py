@@ -65,7 +65,7 @@ class Tiled(Backend):
         return restore
 
     def by_tensor(self, by_tile: Tensor) -> Tensor:
-        """Add up integers. The target is a whole tensor, as MPS is wrong on a view (pytorch#163327)."""
+        """Add up integers, in a whole tensor: MPS is wrong on a view (pytorch#163327)."""
         return self.owner.new_zeros(len(self.lengths)).scatter_add_(0, self.owner, by_tile)
 
     def ties(self) -> Tensor:

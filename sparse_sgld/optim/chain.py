@@ -11,15 +11,13 @@ from sparse_sgld._rules.budget import Budget, screen_count
 from sparse_sgld._rules.draws import key_of_step
 
 from . import learned_prior, totals
-from .groups import Member
+from .groups import Member, options_of
 from .monitor import Monitor
-from .options import options_of
 from .settings import Settings
 from .store import Part, Store
 from .unit_switches import UnitSwitches
 
 Gradients = list[list[Tensor | None]]  # by part and row
-Terms = tuple[int, int, int]  # the first arguments of `screening.room`
 
 
 class Chain:
@@ -149,7 +147,7 @@ class Chain:
                     gradient.require(part.backend.patterns(row, self.key, counts[row]))
         return gradients
 
-    def _budget_terms(self, moving: int) -> Terms | None:
+    def _budget_terms(self, moving: int) -> tuple[int, int, int] | None:
         """Return the budget's terms for the `moving` sparse weights, less what frozen ones hold."""
         budget = self.budget
         if budget is None or not moving:
@@ -182,7 +180,7 @@ class Chain:
         self.monitor.refuse_nonfinite(self.store)
 
     def _move_and_switch(self, parts: Sequence[Part], round: table.Round) -> None:
-        """Move and score, find the budget's threshold among all keys without sorting, and switch."""
+        """Move and score, find the budget's threshold without sorting, and switch."""
         backends = [part.backend for part in parts]
         for backend in backends:
             backend.score()

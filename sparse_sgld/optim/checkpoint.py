@@ -15,14 +15,7 @@ from torch import Tensor
 from sparse_sgld import _shards
 from sparse_sgld._checks import check_integer
 from sparse_sgld._files import check_version
-from sparse_sgld._kernels.entries import (
-    FIELDS,
-    Entry,
-    is_sound,
-    mask_of,
-    spread_out,
-    working_dtype,
-)
+from sparse_sgld._kernels.entries import FIELDS, Entry, is_sound, mask_of, spread_out, working_dtype
 from sparse_sgld.pruning import Units
 
 from .chain import Chain

@@ -1,12 +1,17 @@
 """Parameter groups: checking their options, and reading them into plain values for a step."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from sparse_sgld._checks import check_flag, check_integer, check_number
+from sparse_sgld._kernels.table import Options
+from sparse_sgld._rules.budget import penalty
+from sparse_sgld._rules.prior import SPIKE_OVER_SLAB
 
 from .settings import Settings
 
@@ -32,11 +37,8 @@ def members_of(groups: list[Group]) -> list[Member]:
     members = []
     for group in groups:
         learns = group["slab_precision"] == LEARN
-        slabs = (
-            learned_precisions(group)
-            if learns
-            else [group["slab_precision"]] * len(group["params"])
-        )
+        fixed = [group["slab_precision"]] * len(group["params"])
+        slabs = learned_precisions(group) if learns else fixed
         move = float(group["lr"]), group["momentum"], group["precondition"], group["temperature"]
         switch = group["spike_precision"], group["screen"]
         members += [
@@ -44,6 +46,33 @@ def members_of(groups: list[Group]) -> list[Member]:
             for parameter, slab in zip(group["params"], slabs, strict=True)
         ]
     return members
+
+
+def options_of(
+    member: Member, sparse: bool, settings: Settings, total: int, dtype: torch.dtype
+) -> Options:
+    """Return one tensor's options, in a model of `total` weights whose state has this `dtype`."""
+    lr, momentum, n = member.lr, member.momentum, settings.num_data
+    slab = pull = member.slab_precision
+    spike = member.spike_precision or n
+    if member.learns_slab:
+        # The temperature then sharpens the likelihood alone, or the prior would shrink for ever.
+        pull, spike = slab * member.temperature, max(spike, SPIKE_OVER_SLAB * slab)
+    budgeted = settings.density is not None
+    return Options(
+        lr=lr,
+        momentum=momentum,
+        noise_variance=2 * (1 - momentum) * lr * member.temperature / n,
+        shrinkage=pull / n,
+        preconditioned=member.precondition,
+        uses_relevance=sparse and budgeted and member.precondition and settings.uses_relevance,
+        spike_deviation=1 / math.sqrt(spike),
+        curvature=(spike - slab) / 2,
+        num_data=n,
+        boost=settings.boost,
+        penalty=0 if budgeted else penalty(settings.u, total, slab, spike),
+        gradient_limit=(1e150 if dtype == torch.float64 else 1e18) / max(lr, 1),
+    )
 
 
 def note_step(groups: list[Group], drawn: dict[Tensor, float]) -> None:

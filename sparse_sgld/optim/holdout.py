@@ -12,7 +12,7 @@ from .workarounds import running_statistics_kept
 
 @contextmanager
 def two_passes(
-    closure: Callable[[], Any] | None, params: list[Tensor]
+    closure: Callable[[], Any] | None, params: list[Tensor], zero_grad: Callable[[], None]
 ) -> Iterator[tuple[Any, Callable[[], None]]]:
     """Give the loss of a first pass, and a function that runs a second. Leave no gradient."""
     if closure is None:
@@ -21,9 +21,9 @@ def two_passes(
             'loop cannot pass one (GradScaler, Hugging Face Trainer), use screening="current".'
         )
     try:
-        yield _first_pass(closure, params), lambda: _second_pass(closure, params)
+        yield _first_pass(closure, params), lambda: _second_pass(closure, zero_grad)
     finally:
-        _clear_gradients(params)
+        zero_grad()
 
 
 def _first_pass(closure: Callable[[], Any], params: list[Tensor]) -> Any:
@@ -54,16 +54,11 @@ def _first_pass(closure: Callable[[], Any], params: list[Tensor]) -> Any:
     return loss
 
 
-def _second_pass(closure: Callable[[], Any], params: list[Tensor]) -> None:
+def _second_pass(closure: Callable[[], Any], zero_grad: Callable[[], None]) -> None:
     """Run the closure again from no gradient, and leave running statistics as they were."""
-    _clear_gradients(params)
+    zero_grad()
     with running_statistics_kept(), torch.enable_grad():
         # Autocast would otherwise reuse its copies of the weights from the first pass.
         torch.clear_autocast_cache()
         closure()
         torch.clear_autocast_cache()
-
-
-def _clear_gradients(params: list[Tensor]) -> None:
-    for parameter in params:
-        parameter.grad = None

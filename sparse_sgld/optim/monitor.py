@@ -57,7 +57,7 @@ class Monitor:
         return [p for p, old, new in zip(part.params, before, faults, strict=True) if new != old]
 
     def _read(self, part: Part, step: int) -> list[list[int]] | None:
-        """Return a part's counts if they are due. On CUDA they are 50 steps old, and cost no wait."""
+        """Return a part's counts if due. On CUDA they are 50 steps old, and cost no wait."""
         watch, counts = self._watch(part), None
         if part.counts.is_cuda and step % (CHECK_EVERY // 2) == 0:
             if watch.coming is not None:

@@ -191,7 +191,8 @@ class SparseSGLD(torch.optim.Optimizer):
                 )
             self._closure_is_checked = True
         if holds_out:
-            with holdout.two_passes(closure, list(chain.store.names)) as (loss, second_pass):
+            params = list(chain.store.names)
+            with holdout.two_passes(closure, params, self.zero_grad) as (loss, second_pass):
                 self._advance(second_pass)
             return loss
         with torch.enable_grad():

@@ -12,7 +12,7 @@ from sparse_sgld._kernels.entries import Entry, active_count, is_sound, mask_of,
 
 
 class Part:
-    """The trainable parameters that share a device, a precision and a sharding, and so a back end."""
+    """Trainable parameters that share a device, a precision and a sharding, and so a back end."""
 
     def __init__(
         self, numbered: dict[int, Tensor], entries: list[Entry], counts: list[int]

@@ -1,7 +1,7 @@
 """The switches of whole units, and the part of a step that is theirs.
 
-Each step records θ·gradient at the weights that read each unit. Every few steps the host chooses the
-units by those records, and the weights that read a unit become active or inactive together.
+Each step records θ·gradient at the weights that read each unit. Every few steps the host chooses
+the units by those records, and the weights that read a unit become active or inactive together.
 """
 
 import math
@@ -95,11 +95,8 @@ class UnitSwitches:
                 pull = reader.summed(gradient.square()) / spikes[reader.weight]
                 readers.append(number)
                 values.append(torch.stack([slope, pull]).float())
-        return (
-            Observation(readers, torch.cat([x.to(values[0].device) for x in values], 1))
-            if values
-            else None
-        )
+        joined = [x.to(values[0].device) for x in values]
+        return Observation(readers, torch.cat(joined, 1)) if values else None
 
     def step(
         self,
@@ -126,13 +123,11 @@ class UnitSwitches:
             self._total, self._mass = MEMORY * self._total, MEMORY * self._mass
 
     def _read_observations(self) -> None:
-        size = len(self.on)
+        size, readers = len(self.on), self.structure.readers
         for observed in self._observations:
             values = observed.values.cpu().numpy().astype(float)
             if np.isfinite(values).all():  # off the CPU, such a step was skipped without a word
-                owners = np.concatenate(
-                    [self.structure.readers[i].owners for i in observed.readers]
-                )
+                owners = np.concatenate([readers[i].owners for i in observed.readers])
                 slope, pull = (np.bincount(owners, row, size + 1)[:size] for row in values)
                 # Under the spike's proposal, the mean of (θ·gradient)² is |gradient|²/ρ₀.
                 self._total += np.where(self.on, slope**2, pull)
@@ -154,7 +149,7 @@ class UnitSwitches:
         ranking = ranking / units.costs.marginal(self.on)
         if budget is not None:
             return rules.within(budget.at(steps), ranking, units.costs, units.layers)
-        # The prior penalises a unit as it would the weights that make up the same share of the cost.
+        # The prior penalises a unit as it would the weights with the same share of the cost.
         weights = sum(member.parameter.numel() for member in members)
         penalty = settings.u * math.log(weights) * weights / self.full
         return (ranking > penalty) | rules.best_of_each(units.layers, ranking)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from sparse_sgld._checks import check_number
 from sparse_sgld._diagnostics import LEAST_DRAWS, diagnose
-from sparse_sgld._files import PathLike, damaged
+from sparse_sgld._files import PathLike, damaged, read_tensors, write_tensors
 from sparse_sgld._modules import unwrap
 from sparse_sgld.likelihoods import Gaussian, Likelihood, widened
 from sparse_sgld.optim.groups import parameters_of
@@ -224,11 +224,8 @@ class Posterior:
             noise_std = check_number("noise_std", noise_std, "(0, inf)")
         gaussian = self._likelihood if isinstance(self._likelihood, Gaussian) else None
         includes_noise = noise_std is not None or gaussian is not None
-        trust.warn_if_alike(
-            self._require_samples(),
-            self._model,
-            noise_is_sampled=noise_std is None and gaussian is not None,
-        )
+        is_sampled = noise_std is None and gaussian is not None
+        trust.warn_if_alike(self._require_samples(), self._model, noise_is_sampled=is_sampled)
 
         def mean_and_noise(output: Tensor) -> Tensor:
             mean, log_std = (
@@ -352,13 +349,13 @@ class Posterior:
         try:
             self._collection = Collection(**collection)
         except TypeError as error:
-            raise damaged("posterior", str(error)) from error
+            raise damaged(storage.KIND, str(error)) from error
         self._samples, self._likelihood = samples, likelihood
         self._shapes = shapes_of(self._model, likelihood)
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, atomically."""
-        storage.write(path, self.state_dict())
+        write_tensors(path, storage.KIND, **self.state_dict())
 
     @classmethod
     def load(
@@ -376,7 +373,8 @@ class Posterior:
         """
         posterior = cls(model, sampler, likelihood=likelihood, schedule=schedule)
         try:
-            posterior.load_state_dict(storage.read(path))
+            header, tensors = read_tensors(path, storage.KIND)
+            posterior.load_state_dict({"header": header, "tensors": tensors})
         except ValueError as error:
             raise ValueError(f"cannot load {path}: {error}") from error
         return posterior

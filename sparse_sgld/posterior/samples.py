@@ -103,6 +103,5 @@ def take(live: dict[str, Tensor], sampler: SparseSGLD, previous: Sample | None) 
             stored = Stored(values.index_select(0, index).cpu(), index.cpu().int())
         unchanged = previous is not None and stored.equals(previous.tensors[name])
         tensors[name] = previous.tensors[name] if previous and unchanged else stored
-    return Sample(
-        tensors, 0, sampler.steps, temperature.temperatures(chain_of(sampler), sampler.param_groups)
-    )
+    temperatures = temperature.temperatures(chain_of(sampler), sampler.param_groups)
+    return Sample(tensors, 0, sampler.steps, temperatures)

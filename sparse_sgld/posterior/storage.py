@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld._files import PathLike, check_version, damaged, read_tensors, write_tensors
+from sparse_sgld._files import check_version, damaged
 from sparse_sgld.likelihoods import Likelihood
 
 from .predictive import KINDS
@@ -109,12 +109,3 @@ def _column(name: str, tensors: dict[str, Tensor], size: int, samples: int) -> l
             raise damaged(KIND, f"an index of {name!r} is repeated or out of order")
         distinct.append(Stored(piece.clone(), places.clone() if len(piece) < size else None))
     return [distinct[i] for i in which.tolist()]
-
-
-def write(path: PathLike, saved: dict[str, Any]) -> None:
-    write_tensors(path, KIND, saved["header"], saved["tensors"])
-
-
-def read(path: PathLike) -> dict[str, Any]:
-    header, tensors = read_tensors(path, KIND)
-    return {"header": header, "tensors": tensors}

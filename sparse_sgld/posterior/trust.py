@@ -72,8 +72,8 @@ def warn_if_alike(
 class Tally:
     """Sums, over inputs, of how much the samples disagree. It is a fold for `Evaluation`.
 
-    Each batch gives its number of predictions, the disagreement, the total uncertainty, and for classes
-    the chance that two samples name different ones.
+    Each batch gives its number of predictions, the disagreement, the total uncertainty, and for
+    classes the chance that two samples name different ones.
     """
 
     def __init__(self, likelihood: Likelihood | None, reader: Likelihood, samples: int) -> None:
@@ -113,16 +113,11 @@ class Tally:
 
 
 def summary(samples: Sequence[Sample], model: nn.Module, tally: Tally, sums: list[float]) -> str:
-    paragraphs = (
-        _disagreement(samples, model, tally, sums),
-        _temperature_report(samples, tally.has_noise),
-    )
+    paragraphs = _on_spread(samples, model, tally, sums), _on_temperature(samples, tally.has_noise)
     return "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in paragraphs)
 
 
-def _disagreement(
-    samples: Sequence[Sample], model: nn.Module, tally: Tally, sums: list[float]
-) -> str:
+def _on_spread(samples: Sequence[Sample], model: nn.Module, tally: Tally, sums: list[float]) -> str:
     if len(samples) == 1:
         return f"There is only one sample, which cannot show the model's uncertainty. {MORE_MODES}"
     between, total, differ = (value / max(sums[0], 1) for value in sums[1:])
@@ -142,7 +137,7 @@ def _disagreement(
     return f"{text}. They differ enough to be of use; check their calibration on held-out data."
 
 
-def _temperature_report(samples: Sequence[Sample], has_noise: bool) -> str:
+def _on_temperature(samples: Sequence[Sample], has_noise: bool) -> str:
     asked, measured = _temperatures(samples)
     if math.isnan(asked):
         return "The temperature is not in this file: collect the samples anew to see it."

@@ -29,9 +29,7 @@ def inclusion_of_units(samples: Sequence[Sample], model: nn.Module, units: Units
     for sample in samples:
         masks = (_mask(sample.tensors[names[r.weight]], r.weight.shape) for r in structure.readers)
         counts += torch.from_numpy(structure.squares(masks) > 0)
-    return {
-        name: counts[members] / len(samples) for name, (_, members) in structure.families.items()
-    }
+    return {name: counts[own] / len(samples) for name, (_, own) in structure.families.items()}
 
 
 def _mask(stored: Stored, shape: torch.Size) -> Tensor:

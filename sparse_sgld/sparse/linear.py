@@ -42,9 +42,8 @@ class SparseLinear(nn.Module):
         if input.is_nested or input.shape[-1:] != (self.in_features,):
             return False  # and the dense layer explains a wrong shape
         rows = USUAL_ROWS if _is_traced() else input.numel() // self.in_features
-        return is_faster_in_inference(
-            self.values, len(self.values), self.in_features, self.out_features, rows
-        )
+        sizes = len(self.values), self.in_features, self.out_features, rows
+        return is_faster_in_inference(self.values, *sizes)
 
     def forward(self, input: Tensor) -> Tensor:
         if not self._is_faster(input):

@@ -33,15 +33,9 @@ def index(positions: ndarray, inputs: int, band: int, starts: ndarray, columns: 
 
 @compiled
 def forward(
-    x: ndarray,
-    weight: ndarray,
-    bias: ndarray,
-    starts: ndarray,
-    columns: ndarray,
-    rows: tuple[int, int],
-    values: ndarray,
-    y: ndarray,
-) -> None:
+    x: ndarray, weight: ndarray, bias: ndarray, starts: ndarray, columns: ndarray,
+    rows: tuple[int, int], values: ndarray, y: ndarray,
+) -> None:  # fmt: skip
     """Write a range of the rows of W·x + b, and keep their active weights in `values`."""
     for row in range(*rows):
         for i in range(starts[row, 0], starts[row, -1]):
@@ -50,24 +44,17 @@ def forward(
         for row in range(*rows):
             if band == 0:
                 y[row].fill(bias[row])
-            first, end = starts[row, band], starts[row, band + 1]
-            for i in range(first, end - 1, 2):
-                _add_two(y[row], values[i], x[columns[i]], values[i + 1], x[columns[i + 1]])
-            if (end - first) % 2:
-                _add(y[row], values[end - 1], x[columns[end - 1]])
+            last = np.int64(starts[row, band + 1]) - 1
+            for i in range(starts[row, band], last + 1, 2):  # two at once halves the stores
+                j = min(i + 1, last)
+                _add_two(y[row], values[i], x[columns[i]], values[j] * (j > i), x[columns[j]])
 
 
 @compiled
 def backward(
-    x: ndarray,
-    dy: ndarray,
-    values: ndarray,
-    starts: ndarray,
-    columns: ndarray,
-    band: int,
-    dx: ndarray,
-    gradient: ndarray,
-) -> None:
+    x: ndarray, dy: ndarray, values: ndarray, starts: ndarray, columns: ndarray, band: int,
+    dx: ndarray, gradient: ndarray,
+) -> None:  # fmt: skip
     """Write the gradient of one band's weights. Unless `dx` is empty, add to its rows too."""
     for row in range(len(dy)):
         for i in range(starts[row, band], starts[row, band + 1]):
@@ -75,12 +62,6 @@ def backward(
                 gradient[i] = _dot_and_add(dy[row], x[columns[i]], values[i], dx[columns[i]])
             else:
                 gradient[i] = _dot(dy[row], x[columns[i]])
-
-
-@jitable_with(fastmath=REORDER, forceinline=True)
-def _add(total: ndarray, a: float, x: ndarray) -> None:
-    for k in range(len(total)):
-        total[k] += a * x[k]
 
 
 @jitable_with(fastmath=REORDER, forceinline=True)

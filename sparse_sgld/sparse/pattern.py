@@ -8,14 +8,14 @@ from torch import Tensor, nn
 # Rough costs on a CPU, in weights of a dense layer: of one sparse weight, and of a sparse call.
 WEIGHT_COST = 14
 CALL_COST = 30_000
-# In inference the unit is a dense weight on one row. A sparse layer also has costs for each call, for
+# In inference the unit is a dense weight on one row. A sparse layer has costs for each call, for
 # finding each weight, and for transposing each input and output.
 SETUP_COST, LOOKUP_COST, TRANSPOSE_COST = 800_000, 200, 150
 
 
-def is_faster_in_training(count: int, size: int) -> bool:
-    """Say whether computing on `count` of a matrix's `size` weights is faster than on all."""
-    return CALL_COST + WEIGHT_COST * count < size
+def is_faster_in_training(active: int, screened: int, size: int) -> bool:
+    """Say whether computing on some of a matrix's `size` weights is faster than on all."""
+    return CALL_COST + WEIGHT_COST * (active + screened // 3) < size
 
 
 def is_faster_in_inference(like: Tensor, count: int, inputs: int, outputs: int, rows: int) -> bool:

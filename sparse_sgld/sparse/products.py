@@ -33,14 +33,13 @@ class SparseProduct(torch.autograd.Function):
             raise ValueError(f"the sparse kernels need {inputs} inputs of {weight.dtype}")
         band = -(-inputs // (threads * -(-inputs // (threads * BAND))))  # the same for each thread
         ctx.bands, ctx.patterns, ctx.shape = -(-inputs // band), patterns, weight.shape
-        # For the active and for the screened weights: where each row's bands start, and the columns.
+        # For the active and the screened weights: where each row's bands start, and the columns.
         ctx.indices = [
             (np.empty((outputs, ctx.bands + 1), np.uint32), np.empty(len(positions), np.uint32))
             for positions in patterns
         ]
-        jobs = [
-            (_array(x), inputs, band, *own) for x, own in zip(patterns, ctx.indices, strict=True)
-        ]
+        pairs = zip(patterns, ctx.indices, strict=True)
+        jobs = [(_array(positions), inputs, band, *own) for positions, own in pairs]
         if not all(run_jobs(lambda _, *job: loops.index(*job), jobs, threads)):
             raise ValueError("the sparse kernels need increasing positions within the weight")
         values, y = x.new_empty(len(patterns[0])), x.new_empty(outputs, x.shape[1])

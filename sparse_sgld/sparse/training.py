@@ -115,10 +115,7 @@ class _Forward:
             or not input.is_cpu
         ):
             return None
-        size = weight.numel()
-        return self._sampler(
-            weight, lambda active, others: is_faster_in_training(active + others // 3, size)
-        )
+        return self._sampler(weight, partial(is_faster_in_training, size=weight.numel()))
 
 
 def _convert_gradient(weight: Tensor, patterns: Patterns | None) -> None:

@@ -45,10 +45,10 @@ def test_they_compile_to_few_registers_and_vector_loads(capability):
 
 
 def test_they_know_the_table():
-    from sparse_sgld._kernels.cuda import layout
+    from sparse_sgld._kernels.cuda import tiles
 
-    for names in (table.COLUMNS + layout.ADDRESSES, table.Options._fields):
-        assert [getattr(layout, f"AT_{name.upper()}") for name in names] == [*range(len(names))]
+    for names in (table.COLUMNS + tiles.ADDRESSES, table.Options._fields):
+        assert [getattr(tiles, f"AT_{name.upper()}") for name in names] == [*range(len(names))]
 
 
 @pytest.mark.parametrize("fault", ["wrong", "broken"])

@@ -20,7 +20,7 @@ from sparse_sgld.regression import SpikeSlabClassifier, SpikeSlabRegressor
 from sparse_sgld.selection.linear.chain import Chain, empty_gram
 from sparse_sgld.selection.linear.lasso import lasso
 from sparse_sgld.selection.linear.paper.model import paper_problem
-from sparse_sgld.selection.linear.problem import Options
+from sparse_sgld.selection.linear.problem import Options, Plan
 
 BOTH = pytest.mark.parametrize("estimator", [SpikeSlabRegressor, SpikeSlabClassifier])
 QUICK = {"n_iter": 600, "n_chains": 2, "n_jobs": 1, "random_state": 0}
@@ -228,10 +228,10 @@ def test_the_lasso_start_is_sparse(logistic):
 
 def test_arrays_that_do_not_fit_never_reach_the_loops():
     X, problem = paper_problem(*table(), logistic=False, u=1, slab_precision=1, noise_variance=1)
-    start = np.zeros(0, int), np.zeros(6), 1, empty_gram(problem)
+    start = np.zeros(0, int), np.zeros(6), empty_gram(problem)
     for spoiled in (
         problem._replace(y=problem.y[1:]),
         problem._replace(members=problem.members + 1),
     ):
         with pytest.raises(ValueError, match="do not fit"):
-            Chain(False, X, spoiled, Options(6, 0, 1), *start)
+            Chain(X, spoiled, Plan(False, Options(6, 0, 1), 10, 1), *start)

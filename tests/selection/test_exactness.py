@@ -14,7 +14,9 @@ PAPER = {"standardize": False, "fit_intercept": False, "noise_variance": 1.0}
 LONG = {"plain": True, "n_iter": 100_000}
 
 
-@pytest.mark.parametrize("options", [{}, {"n_temperatures": 3}, LONG, {**LONG, "refit": "mala", "n_chains": 16}])
+@pytest.mark.parametrize(
+    "options", [{}, {"n_temperatures": 3}, LONG, {**LONG, "refit": "mala", "n_chains": 16}]
+)
 @pytest.mark.parametrize("model", [{}, PAPER])
 def test_linear_inclusion_is_that_of_enumeration(model, options):
     X, y, _ = simulate_linear(50, 8, correlation=0.9, signals=3, magnitude=(0.3, 0.6), seed=1)
@@ -80,7 +82,9 @@ def test_columns_that_enter_only_together_are_sampled_exactly(size, estimator, e
     u = min(truths, key=lambda u: abs(truths[u][true].min() - 0.5))
     assert 0.2 < truths[u][true].min() < 0.8
     # The linear pair mixes slowest: its Monte Carlo error is 0.045 after 20,000 iterations.
-    fit = estimator(u=u, n_iter=300_000 if (size, p) == (2, 7) else 20_000, random_state=0).fit(X, y)
+    fit = estimator(u=u, n_iter=300_000 if (size, p) == (2, 7) else 20_000, random_state=0).fit(
+        X, y
+    )
     np.testing.assert_allclose(fit.inclusion_probability_, truths[u], atol=0.04)
 
 

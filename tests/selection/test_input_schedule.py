@@ -94,7 +94,7 @@ def test_candidates_leave_a_close_fit_close():
     _, likelihood, _, schedule, _ = parts(model, x, y, 100, force_in=[0])
     likelihood.log_std.fill_(np.log(0.01))
     before = likelihood(model(x), y)
-    schedule._inputs.admit(np.random.default_rng(0))
+    schedule._inputs.add_candidates(np.random.default_rng(0))
     assert model[0].weight.any(0).sum() == 17
     assert 0.01 < likelihood(model(x), y) - before < 0.15
 
@@ -167,3 +167,17 @@ def test_its_units_still_prune_in_a_second_sampler():
         likelihood(model(x), y).backward()
         sampler.step()
     assert sampler.density() <= 0.3
+
+
+@torch.no_grad()
+def test_copies_of_a_column_are_on_equally_often():
+    (x, y), rng = product(8), np.random.default_rng(0)
+    x[:, 1] = -x[:, 0]
+    inputs, count = parts(Own(8), x, y, 40)[3]._inputs, 0
+    inputs.turn([0], True)
+    inputs.first.layer.weight[:, 0] = 0.3
+    for _ in range(400):
+        inputs.swap(rng)
+        assert inputs.columns_on()[:2].sum() == 1
+        count += inputs.columns_on()[0]
+    assert count == pytest.approx(200, abs=45)  # 4.5 standard deviations

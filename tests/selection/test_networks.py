@@ -40,7 +40,7 @@ def test_curves_products_and_factors_are_found_and_copies_share(regressor):
     assert included[["b", "c", "site", r"$\frac$"]].min() == 1
     assert included[["d", "e", "f", "one"]].max() == 0
     assert included["a"] + included["h"] == pytest.approx(1)
-    assert 0.2 < included["a"] < 0.8
+    assert 0 < included["a"] < 1  # of 16 fair coins; `test_input_schedule` tests that they are fair
     assert {"a", "h"} in [set(found.names) for found in regressor.credible_sets()]
 
 

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sparse_sgld._numba import record
 from sparse_sgld.selection.linear.loops.numerics import exp, gamma, log, normal, uniform
 
 GIVEN = np.sinh(np.linspace(-7.2, 7.2, 20_000))
@@ -20,7 +19,7 @@ def results():
             for x in given
         ]
 
-    return np.array(compute(GIVEN, record([("random", "u8")], random=1))).T
+    return np.array(compute(GIVEN, np.ones(1, [("random", "u8")])[0])).T
 
 
 def test_exp_and_log_are_right_to_rounding(results):

@@ -39,7 +39,7 @@ class Values(NamedTuple):
 
 
 class Job(NamedTuple):
-    """What every pass is given. Each array holds one record, which numba reads faster than a bare one."""
+    """What every pass is given. numba reads an array of one record faster than a bare record."""
 
     row: ndarray  # of the table
     options: ndarray
@@ -142,7 +142,7 @@ def scatter(row: Any, values: Values, positions: ndarray, new: ndarray) -> None:
 
 
 @jitable
-def _in_memory(row: Any, position: Any) -> int:
+def _in_memory(row: Any, position: Any) -> Any:
     if row.inner == 0:
         return np.int64(position)
     line = np.int64((position + 0.5) * (1 / row.inner))  # integer division is slower
@@ -165,9 +165,9 @@ def widened(bits: Any, format: int) -> Any:
 
 
 @jitable
-def rounded(value: Any, format: int) -> int:
+def rounded(value: Any, format: int) -> Any:
     """Return the bits of the nearest 16-bit number, with ties to even."""
-    bits = np.int64(np.float32(value).view(np.int32))
+    bits: Any = np.int64(np.float32(value).view(np.int32))
     if format == BFLOAT16:
         return ((bits + 0x7FFF + ((bits >> 16) & 1)) >> 16) & 0xFFFF
     sign, size = (bits >> 16) & 0x8000, bits & 0x7FFFFFFF

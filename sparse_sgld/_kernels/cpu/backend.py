@@ -43,7 +43,6 @@ class Fused(Backend):
         self._ties = np.zeros(len(shards), np.int64)
         self._jobs: list[list[Job]] = []  # by thread and row
         self._histograms: list[ndarray] = []  # by thread
-        self._histograms_are_dirty = False  # as after a step that was interrupted
         self._values: dict[int, tuple[Values, ...]] = {}  # the operands of the moving tensors
         self._ranges: list[tuple[int, tuple[int, int]]] = []  # a row, and a range of its tiles
         self._threads = 1
@@ -60,11 +59,9 @@ class Fused(Backend):
         for name in self.held[row]:
             given = name in entry
             fields[name] = by_slot(entry[name].to(self.dtype)) if given else self._zeros(len(age))
-        positions = _NO_POSITIONS
+        positions: Any = _NO_POSITIONS
         if listed:
-            positions = np.array(
-                entry["active"].numpy() if "active" in entry else range(length), "u4"
-            )
+            positions = np.uint32(entry["active"].numpy() if "active" in entry else range(length))
         return State(listed, positions, age, **fields)
 
     def _zeros(self, count: int) -> ndarray:
@@ -191,7 +188,7 @@ class Fused(Backend):
         self._values = {}
 
     def _arguments(self, thread: int, row: int) -> tuple[Any, ...]:
-        return self._jobs[thread][row], self._states[row], *self._values[row], self.round.key
+        return self._jobs[thread][row], self._states[row], self._values[row], self.round.key
 
     def check(self) -> None:
         findings = np.zeros((len(self.table.owner), 3))
@@ -210,9 +207,8 @@ class Fused(Backend):
             if self._states[row].listed and not self._is_clean(row, self.operands[row].weights):
                 self._zero_inactive(row, self.operands[row].weights)
         mode, is_budgeted = self.round.mode, self.round.budget is not None
-        for histogram in self._histograms if self._histograms_are_dirty else ():
+        for histogram in self._histograms if is_budgeted else ():  # Ctrl-C may have left them full
             histogram.fill(0)
-        self._histograms_are_dirty = is_budgeted
         means = self._probed[:, 0] / np.maximum(self._probed[:, 1], 1)
 
         def work(thread: int, row: int, tiles: tuple[int, int]) -> int:
@@ -244,7 +240,6 @@ class Fused(Backend):
     def narrow(self, second: bool) -> None:
         assert self.round.budget is not None
         switch.narrow(self._counters, self._histograms[0], self.round.budget, second)
-        self._histograms_are_dirty = not second
 
     def count_low_halves(self) -> None:
         keys, threshold = self._keys[: self.table.keys], self._counters[table.THRESHOLD]
@@ -287,20 +282,18 @@ class Fused(Backend):
         if not count:
             return
         old = new = self._states[row]
-        active = int(self._active[row]) + gained
+        total = int(self._active[row]) + gained
         if old.listed:
-            fields = {name: np.empty(active, self._empty.dtype) for name in self.held[row]}
-            new = old._replace(
-                positions=np.empty(active, "u4"), age=np.empty(active, "i2"), **fields
-            )
+            fields: Any = {name: np.empty(total, self._empty.dtype) for name in self.held[row]}
+            new = old._replace(positions=np.empty(total, "u4"), age=np.empty(total, "i2"), **fields)
         weights, changes = self._values[row][0], keys[:count].view(np.uint32)
         arguments = own, old, new, weights, key, changes
         # Ctrl-C takes effect when the loop returns, so the new state has to be in place before it.
-        self._states[row], self._active[row] = new, active
+        self._states[row], self._active[row] = new, total
         switch.apply_changes(*arguments)
-        if old.listed and active > SPREAD_ABOVE * self.lengths[row]:
+        if old.listed and total > SPREAD_ABOVE * self.lengths[row]:
             self._states[row] = self._state_from(row, self.entry(row))
-        elif not old.listed and active < LIST_BELOW * self.lengths[row]:
+        elif not old.listed and total < LIST_BELOW * self.lengths[row]:
             slots = self._positions(row)
             fields = {name: getattr(old, name).take(slots) for name in ("age", *self.held[row])}
             self._states[row] = old._replace(listed=True, positions=slots.astype("u4"), **fields)

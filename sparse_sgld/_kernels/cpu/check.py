@@ -6,14 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from sparse_sgld._numba import compiled, jitable
-from sparse_sgld._rules.draws import PROBE, SCREEN
-from sparse_sgld._rules.langevin import (
-    moment_mass,
-    next_age,
-    next_moment,
-    root_mean_square,
-    with_prior,
-)
+from sparse_sgld._rules import draws, langevin
 
 from .arrays import TILE, Job, State, Values, find_slots, gather, is_plain, slots_of
 from .sampling import Key, choose
@@ -23,17 +16,12 @@ FAILED, PROBED_SUM, PROBED = range(3)  # the columns of `findings`
 
 @compiled
 def check(
-    job: Job,
-    state: State,
-    weights: Values,
-    gradient: Values,
-    screen_gradient: Values,
-    key: Key,
-    tiles: tuple[int, int],
+    job: Job, state: State, values: tuple[Values, ...], key: Key, tiles: tuple[int, int],
     findings: ndarray,
-) -> None:
+) -> None:  # fmt: skip
     """Fill the rows of `findings` for a range of one tensor's tiles."""
     row, options, scratch = job.row[0], job.options[0], job.scratch[0]
+    weights, gradient, screen_gradient = values
     limit = options.gradient_limit
     # A scan of everything is faster than gathering more than a sixteenth of it.
     scans = is_plain(row) and 16 * (len(state.age) + row.screened) > row.length
@@ -45,7 +33,7 @@ def check(
             failed |= _exceeds(screen_gradient.floats[first:end], limit)
         else:
             low, positions = slots_of(state, first, end, scratch)
-            before, screened = choose(row, key, SCREEN, first, end, scratch.chosen[:])
+            before, screened = choose(row, key, draws.SCREEN, first, end, scratch.chosen[:])
             gather(row, gradient, positions, low, scratch.gradient[:])
             gather(row, screen_gradient, screened, before, scratch.chosen_gradient[:])
             failed = _exceeds(scratch.gradient[: len(positions)], limit)
@@ -68,18 +56,11 @@ def _exceeds(values: ndarray, limit: float) -> bool:
 
 @jitable
 def _probe(
-    row: Any,
-    options: Any,
-    state: State,
-    weights: Values,
-    gradient: Values,
-    key: Key,
-    first: int,
-    end: int,
-    scratch: Any,
-) -> tuple[float, int]:
+    row: Any, options: Any, state: State, weights: Values, gradient: Values, key: Key,
+    first: int, end: int, scratch: Any,
+) -> tuple[float, int]:  # fmt: skip
     """Return the sum of the rms gradients that the tile's active probes will have, and how many."""
-    probes = choose(row, key, PROBE, first, end, scratch.chosen[:])[1]
+    probes = choose(row, key, draws.PROBE, first, end, scratch.chosen[:])[1]
     slots, count = scratch.chosen_slots, 0
     if state.listed:
         low, positions = slots_of(state, first, end, scratch)
@@ -105,8 +86,9 @@ def _probe(
             theta[k] += state.residual[slots[k]]
     rms, shrinkage = scratch.chosen_rms, options.shrinkage
     for k in range(count):
-        moment = next_moment(moments[k], with_prior(slopes[k], theta[k], shrinkage))
-        rms[k] = root_mean_square(moment, moment_mass(next_age(np.int16(ages[k]))))
+        slope = langevin.with_prior(slopes[k], theta[k], shrinkage)
+        mass = langevin.moment_mass(langevin.next_age(np.int16(ages[k])))
+        rms[k] = langevin.root_mean_square(langevin.next_moment(moments[k], slope), mass)
     for k in range(count):
         total += rms[k]
     return total, count

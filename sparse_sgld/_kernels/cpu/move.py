@@ -7,31 +7,10 @@ from numpy import ndarray
 
 from sparse_sgld._kernels.table import BINS, HOLD_OUT, TRIM
 from sparse_sgld._numba import compiled, jitable
-from sparse_sgld._rules.draws import NOISE, SCREEN, SPIKE
-from sparse_sgld._rules.langevin import (
-    moment_mass,
-    next_age,
-    next_moment,
-    next_velocity,
-    preconditioner,
-    root_mean_square,
-    with_prior,
-)
-from sparse_sgld._rules.screening import NEVER, relevance, score, sort_key
+from sparse_sgld._rules import draws, langevin, screening
 
-from .arrays import (
-    TILE,
-    Job,
-    State,
-    Values,
-    find_slots,
-    gather,
-    is_plain,
-    rounded,
-    scatter,
-    slots_of,
-    widened,
-)
+from . import arrays
+from .arrays import TILE, Job, State, Values, find_slots, gather, is_plain, scatter, slots_of
 from .sampling import Key, choose, draw_coins, draw_normals
 
 INACTIVE = np.float32(-1)  # in place of an rms gradient
@@ -40,28 +19,20 @@ ZERO, ONE = np.float32(0), np.float32(1)
 
 @compiled
 def move_and_score(
-    job: Job,
-    state: State,
-    weights: Values,
-    gradient: Values,
-    screen_gradient: Values,
-    key: Key,
-    tiles: tuple[int, int],
-    mode: int,
-    mean_rms: float,
-    keys: ndarray,
-    histogram: ndarray,
-) -> int:
+    job: Job, state: State, values: tuple[Values, ...], key: Key, tiles: tuple[int, int],
+    mode: int, mean_rms: float, keys: ndarray, histogram: ndarray,
+) -> int:  # fmt: skip
     """Work through a range of one tensor's tiles. Return how many active weights were screened.
 
     `histogram` is empty if there is no budget.
     """
     row, options, scratch = job.row[0], job.options[0], job.scratch[0]
+    weights, gradient, screen_gradient = values
     in_place, active_screened = is_plain(row) and not state.listed, 0
     for tile in range(*tiles):
         first, end = tile * TILE, min((tile + 1) * TILE, row.length)
         low, positions = slots_of(state, first, end, scratch)
-        before, screened = choose(row, key, SCREEN, first, end, scratch.chosen[:])
+        before, screened = choose(row, key, draws.SCREEN, first, end, scratch.chosen[:])
         residual = state.residual[low : low + len(positions)]
         theta, slopes = weights.floats[first:end], gradient.floats[first:end]
         if not in_place:
@@ -74,12 +45,13 @@ def move_and_score(
         _update_moments(options, state, low, theta, slopes, mode != TRIM, scratch)
         if mode != TRIM:
             drawn = positions if options.noise_variance else positions[:0]
-            draw_normals(row, key, NOISE, drawn, scratch)
+            draw_normals(row, key, draws.NOISE, drawn, scratch)
             _move(options, state, low, theta, slopes, scratch)
             if not in_place:
                 scatter(row, weights, positions, theta)
                 for i in range(len(residual)):
-                    residual[i] = theta[i] - widened(rounded(theta[i], row.format), row.format)
+                    bits = arrays.rounded(theta[i], row.format)
+                    residual[i] = theta[i] - arrays.widened(bits, row.format)
         if mode == HOLD_OUT:
             scratch.chosen_theta[: len(screened)].fill(0)
             scatter(row, weights, screened, scratch.chosen_theta[:])
@@ -92,7 +64,7 @@ def move_and_score(
         else:
             gather(row, screen_gradient, screened, before, scratch.chosen_gradient[:])
             _score(row, options, key, screened, mean_rms, scratch, own_keys)
-        own_keys[len(screened) :].fill(NEVER)
+        own_keys[len(screened) :].fill(screening.NEVER)
         for k in range(len(screened)):
             active_screened += own_keys[k] & 1
         for k in range(len(screened) if len(histogram) else 0):
@@ -112,13 +84,14 @@ def _update_moments(
         return
     shrinkage = options.shrinkage
     for i in range(len(theta)):
-        moment[i] = next_moment(moment[i], with_prior(slopes[i], theta[i], shrinkage))
-        age[i] = next_age(age[i])
+        slope = langevin.with_prior(slopes[i], theta[i], shrinkage)
+        moment[i] = langevin.next_moment(moment[i], slope)
+        age[i] = langevin.next_age(age[i])
     masses = scratch.masses
     for i in range(len(theta)):
-        masses[i] = moment_mass(age[i])
+        masses[i] = langevin.moment_mass(age[i])
     for i in range(len(theta)):
-        value = root_mean_square(moment[i], masses[i])
+        value = langevin.root_mean_square(moment[i], masses[i])
         rms[i] = value if age[i] else INACTIVE
 
 
@@ -133,9 +106,9 @@ def _move(
         velocity = scratch.velocity[: len(theta)]
         velocity.fill(0)
     for i in range(len(theta)):
-        h = preconditioner(abs(rms[i]), momentum) if preconditioned else ONE
-        slope = with_prior(slopes[i], theta[i], shrinkage)
-        new = next_velocity(velocity[i], slope, noise[i], h, lr, momentum, variance)
+        h = langevin.preconditioner(abs(rms[i]), momentum) if preconditioned else ONE
+        slope = langevin.with_prior(slopes[i], theta[i], shrinkage)
+        new = langevin.next_velocity(velocity[i], slope, noise[i], h, lr, momentum, variance)
         moved, is_active = theta[i] + new, rms[i] >= 0
         velocity[i] = new if is_active else ZERO
         theta[i] = moved if is_active else ZERO
@@ -164,7 +137,7 @@ def _pick_screened(
 def _score(
     row: Any, options: Any, key: Key, screened: ndarray, mean: float, scratch: Any, keys: ndarray
 ) -> None:
-    draw_normals(row, key, SPIKE, screened, scratch)
+    draw_normals(row, key, draws.SPIKE, screened, scratch)
     draw_coins(row, key, screened, scratch)
     spikes, coins = scratch.normals, scratch.coins
     values, slopes, rms = scratch.chosen_theta, scratch.chosen_gradient, scratch.chosen_rms
@@ -172,13 +145,14 @@ def _score(
     deviation, penalty = options.spike_deviation, options.penalty
     for k in range(len(screened)):
         is_active, value, proposal = rms[k] >= 0, values[k], spikes[k] * deviation
-        theta, r = value if is_active else proposal, relevance(rms[k], mean, is_active)
-        total = score(theta, slopes[k], coins[k], r, curvature, num_data, boost)
-        keys[k] = sort_key(total - penalty, is_active)
+        theta, r = value if is_active else proposal, screening.relevance(rms[k], mean, is_active)
+        total = screening.score(theta, slopes[k], coins[k], r, curvature, num_data, boost)
+        keys[k] = screening.sort_key(total - penalty, is_active)
 
 
 @jitable
 def _score_by_magnitude(count: int, scratch: Any, keys: ndarray) -> None:
     for k in range(count):
         is_active = scratch.chosen_rms[k] >= 0
-        keys[k] = sort_key(abs(scratch.chosen_theta[k]), is_active) if is_active else NEVER
+        key = screening.sort_key(abs(scratch.chosen_theta[k]), is_active)
+        keys[k] = key if is_active else screening.NEVER

@@ -10,29 +10,17 @@ import numpy as np
 from numpy import ndarray
 
 from sparse_sgld._numba import compiled, jitable
-from sparse_sgld._rules.draws import (
-    COIN,
-    SCREEN,
-    bits,
-    chosen,
-    logistic,
-    normal_depth,
-    normal_quantile,
-    shift_of,
-    stratum_of,
-    stream,
-    uniform,
-)
+from sparse_sgld._rules import draws
 
 Key = tuple[int, int]
 
 
 @jitable
 def _draw_words(row: Any, key: Key, purpose: int, positions: ndarray, scratch: Any) -> None:
-    own_key, tweak = stream(key[0], key[1], row.number, purpose)
+    own_key, tweak = draws.stream(key[0], key[1], row.number, purpose)
     words, offset = scratch.words, row.offset
     for i in range(len(positions)):
-        words[i] = bits(positions[i] + offset, own_key, tweak)
+        words[i] = draws.bits(positions[i] + offset, own_key, tweak)
 
 
 @jitable
@@ -41,18 +29,18 @@ def draw_normals(row: Any, key: Key, purpose: int, positions: ndarray, scratch: 
     _draw_words(row, key, purpose, positions, scratch)
     words, depths, normals = scratch.words, scratch.depths, scratch.normals
     for i in range(len(positions)):
-        depths[i] = normal_depth(uniform(words[i]))
+        depths[i] = draws.normal_depth(draws.uniform(words[i]))
     for i in range(len(positions)):
-        normals[i] = normal_quantile(uniform(words[i]), depths[i])
+        normals[i] = draws.normal_quantile(draws.uniform(words[i]), depths[i])
 
 
 @jitable
 def draw_coins(row: Any, key: Key, positions: ndarray, scratch: Any) -> None:
     """Fill `scratch.coins`."""
-    _draw_words(row, key, COIN, positions, scratch)
+    _draw_words(row, key, draws.COIN, positions, scratch)
     words, coins = scratch.words, scratch.coins
     for i in range(len(positions)):
-        coins[i] = logistic(words[i])
+        coins[i] = draws.logistic(words[i])
 
 
 @jitable
@@ -61,14 +49,14 @@ def strata_of(row: Any, key: Key, purpose: int, first: int, end: int) -> Any:
 
     They are given as the first, their number, and the other arguments of `chosen`.
     """
-    count = row.screened if purpose == SCREEN else row.probes
-    width = row.screened_width if purpose == SCREEN else row.probes_width
-    own_key, tweak = stream(key[0], key[1], row.number, purpose)
-    shift, first, end = shift_of(width, own_key, tweak), row.offset + first, row.offset + end
+    count = row.screened if purpose == draws.SCREEN else row.probes
+    width = row.screened_width if purpose == draws.SCREEN else row.probes_width
+    own_key, tweak = draws.stream(key[0], key[1], row.number, purpose)
+    shift, first, end = draws.shift_of(width, own_key, tweak), row.offset + first, row.offset + end
     others = count, width, shift, own_key, tweak
-    low, high = stratum_of(first, width, shift), stratum_of(end - 1, width, shift)
-    low += chosen(low, *others) < first
-    high -= chosen(high, *others) >= end
+    low, high = draws.stratum_of(first, width, shift), draws.stratum_of(end - 1, width, shift)
+    low += draws.chosen(low, *others) < first
+    high -= draws.chosen(high, *others) >= end
     return low, max(min(high, count) - low + 1, 0) if count else 0, others
 
 
@@ -84,11 +72,11 @@ def choose(row: Any, key: Key, purpose: int, first: int, end: int, out: ndarray)
             out[k] = first + k
     else:
         for k in range(count):
-            out[k] = chosen(low + k, *others) - offset
-    return low - (chosen(np.int64(0), *others) < 0), out[:count]
+            out[k] = draws.chosen(low + k, *others) - offset
+    return low - (draws.chosen(np.int64(0), *others) < 0), out[:count]
 
 
 @compiled
 def list_screened(row: Any, key: Key, out: ndarray) -> int:
     """Write all of a tensor's screened positions, and return their number."""
-    return len(choose(row, key, SCREEN, 0, row.length, out)[1])
+    return len(choose(row, key, draws.SCREEN, 0, row.length, out)[1])

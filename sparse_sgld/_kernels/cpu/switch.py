@@ -1,12 +1,13 @@
 """The passes over the sort keys: they find the budget's threshold, and switch weights."""
 
+from typing import Any
+
 import numpy as np
 from numpy import ndarray
 
 from sparse_sgld._kernels.table import BINS, IDLE, THRESHOLD, TIES_KEPT, UNSCREENED
 from sparse_sgld._numba import compiled, jitable
-from sparse_sgld._rules.draws import SCREEN, SPIKE, chosen
-from sparse_sgld._rules.screening import NEVER, is_kept, room
+from sparse_sgld._rules import draws, screening
 
 from .arrays import TILE, Job, State, Values, copy, count_below, scatter
 from .sampling import Key, draw_normals, strata_of
@@ -21,7 +22,7 @@ def narrow(
     """Go down the histogram, past every bin that is kept whole."""
     wanted, half = counters[TIES_KEPT], BINS - 1
     if not second:
-        wanted = room(budget[0], budget[1], budget[2], counters[IDLE]) - counters[UNSCREENED]
+        wanted = screening.room(*budget, counters[IDLE]) - counters[UNSCREENED]
     while half and histogram[half] < wanted:
         wanted -= histogram[half]
         half -= 1
@@ -29,20 +30,20 @@ def narrow(
         wanted, half = 0, half - 1
     counters[THRESHOLD] = counters[THRESHOLD] + half if second else (half - BINS // 2) * BINS
     counters[TIES_KEPT] = wanted
-    histogram.fill(0)
+    histogram[: 0 if second else BINS].fill(0)
 
 
 @compiled
 def count_low_halves(keys: ndarray, threshold: int, histogram: ndarray) -> None:
     high = threshold >> 16
     for k in range(len(keys)):
-        if keys[k] >> 16 == high and keys[k] != NEVER:
+        if keys[k] >> 16 == high and keys[k] != screening.NEVER:
             histogram[keys[k] & (BINS - 1)] += 1
 
 
 @compiled
 def find_changes(
-    job: Job, key: Key, keys: ndarray, threshold: int, ties_kept: int
+    job: Job, key: Key, keys: ndarray, threshold: Any, ties_kept: int
 ) -> tuple[int, int]:
     """Overwrite the first of a tensor's keys with its changes, by increasing position.
 
@@ -57,15 +58,15 @@ def find_changes(
             last_tie += 1
             ties_kept -= own_keys[last_tie] == threshold
         for k in range(len(own_keys)):
-            flags[k] = is_kept(own_keys[k], threshold, k, last_tie) != own_keys[k] & 1
+            flags[k] = screening.is_kept(own_keys[k], threshold, k, last_tie) != own_keys[k] & 1
         for k in range(len(own_keys)):
             places[np.uint32(found)] = k
             found += flags[k]
         if found:
-            low, _, others = strata_of(row, key, SCREEN, first, min(first + TILE, row.length))
+            low, _, others = strata_of(row, key, draws.SCREEN, first, min(first + TILE, row.length))
             for i in range(found):
                 switches_on = 1 - (own_keys[places[i]] & 1)
-                position = chosen(low + places[i], *others) - row.offset
+                position = draws.chosen(low + places[i], *others) - row.offset
                 changes[count + i] = position + switches_on * SWITCH_ON
                 gained += 2 * switches_on - 1
             count += found
@@ -74,12 +75,7 @@ def find_changes(
 
 @compiled
 def apply_changes(
-    job: Job,
-    old: State,
-    new: State,
-    weights: Values,
-    key: Key,
-    changes: ndarray,
+    job: Job, old: State, new: State, weights: Values, key: Key, changes: ndarray
 ) -> None:
     """Write the changed weights, and their state. `new` is `old`, unless the tensor is listed."""
     row, options, scratch = job.row[0], job.options[0], job.scratch[0]
@@ -88,7 +84,7 @@ def apply_changes(
         positions, theta = scratch.chosen[: len(some)], scratch.chosen_theta[:]
         for i in range(len(some)):
             positions[i] = some[i] & (SWITCH_ON - 1)
-        draw_normals(row, key, SPIKE, positions, scratch)
+        draw_normals(row, key, draws.SPIKE, positions, scratch)
         spikes = scratch.normals
         for i in range(len(some)):
             theta[i] = spikes[i] * options.spike_deviation if some[i] >= SWITCH_ON else 0

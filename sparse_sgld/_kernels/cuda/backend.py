@@ -13,7 +13,7 @@ from sparse_sgld._kernels.entries import Entry
 from sparse_sgld._kernels.table import COUNTERS, TRIM
 from sparse_sgld._kernels.tiles import Tiled
 
-from . import layout
+from .tiles import HEADER, ROW_SIZE
 from .translate import compiled
 
 FIELDS = ("velocity", "moment", "residual")
@@ -23,7 +23,7 @@ WARPS = 8
 class Fused(Tiled):
     def __init__(self, shards: Sequence[Shard], entries: Sequence[Entry]) -> None:
         super().__init__(shards, entries)
-        self._integers = self.owner.new_zeros(layout.HEADER + len(shards) * layout.ROW_SIZE)
+        self._integers = self.owner.new_zeros(HEADER + len(shards) * ROW_SIZE)
         self._floats = self.owner.new_zeros(self.table.floats.shape, dtype=self.dtype)
         self.counters = self._integers[:COUNTERS]
         self._sums = self._floats.new_zeros(len(self.owner) + 1, 2)  # of each tile's probes

@@ -4,75 +4,11 @@ from typing import Any
 
 import triton.language as tl
 
-from sparse_sgld._kernels.table import (
-    BINS,
-    HOLD_OUT,
-    IDLE,
-    NATIVE,
-    NONFINITE,
-    THRESHOLD,
-    TIES_KEPT,
-    TRIM,
-    UNSCREENED,
-)
-from sparse_sgld._rules.draws import COIN, FRACTION, NOISE, PROBE, SCREEN, SPIKE, logistic, normal
-from sparse_sgld._rules.langevin import (
-    moment_mass,
-    next_age,
-    next_moment,
-    next_velocity,
-    preconditioner,
-    root_mean_square,
-    with_prior,
-)
-from sparse_sgld._rules.screening import NEVER, is_kept, relevance, room, score, sort_key
+from sparse_sgld._kernels import table
+from sparse_sgld._rules import draws, langevin, screening
 
-from .layout import (
-    ALLOWED,
-    AT_BOOST,
-    AT_CURVATURE,
-    AT_FIRST_TILE,
-    AT_FORMAT,
-    AT_GRADIENT,
-    AT_GRADIENT_LIMIT,
-    AT_LENGTH,
-    AT_LR,
-    AT_MOMENTUM,
-    AT_MOVING,
-    AT_NOISE_VARIANCE,
-    AT_NUM_DATA,
-    AT_PENALTY,
-    AT_PRECONDITIONED,
-    AT_PROBES,
-    AT_PROBES_WIDTH,
-    AT_SCREEN_GRADIENT,
-    AT_SCREENED,
-    AT_SHRINKAGE,
-    AT_SPARSE,
-    AT_SPIKE_DEVIATION,
-    AT_USES_RELEVANCE,
-    BUDGETED,
-    FINAL,
-    HEADER,
-    MODE,
-    ROW_SIZE,
-    SHARE,
-)
-from .tiles import (
-    BATCH,
-    TILE,
-    VECTOR,
-    can_use_vectors,
-    choose,
-    draw,
-    is_set,
-    keys_of,
-    of_tile,
-    read,
-    theta_at,
-    this_tile,
-    write,
-)
+from . import tiles
+from .tiles import BATCH, TILE, VECTOR, choose, draw, of_tile, read, write
 
 
 def check(
@@ -80,37 +16,37 @@ def check(
     ages: Any, moments: Any, residuals: Any,
 ) -> None:  # fmt: skip
     """Count a tile whose gradient is not finite, and write its probes' two `sums`."""
-    row, options, first, length = this_tile(integers, floats, owner)
-    limit, failed = tl.load(options + AT_GRADIENT_LIMIT), 0
-    is_same = tl.load(row + AT_SCREEN_GRADIENT) == tl.load(row + AT_GRADIENT)
-    if is_same & can_use_vectors(row, length):
+    row, options, first, length = tiles.this_tile(integers, floats, owner)
+    limit, failed = tl.load(options + tiles.AT_GRADIENT_LIMIT), 0
+    is_same = tl.load(row + tiles.AT_SCREEN_GRADIENT) == tl.load(row + tiles.AT_GRADIENT)
+    if is_same & tiles.can_use_vectors(row, length):
         start = VECTOR * tl.arange(0, TILE // VECTOR)[:, None]
         place = start + tl.arange(0, VECTOR)[None, :]
-        within = tl.abs(read(row, AT_GRADIENT, first, place, start < length, True)) <= limit
+        within = tl.abs(read(row, tiles.AT_GRADIENT, first, place, start < length, True)) <= limit
         failed = 1 - tl.min(within.to(tl.int32))
     else:
         for done in range(0, TILE, BATCH):
             some = done + tl.arange(0, BATCH)
-            size = tl.abs(read(row, AT_GRADIENT, first, some, some < length, False))
-            size += tl.abs(read(row, AT_SCREEN_GRADIENT, first, some, some < length, False))
+            size = tl.abs(read(row, tiles.AT_GRADIENT, first, some, some < length, False))
+            size += tl.abs(read(row, tiles.AT_SCREEN_GRADIENT, first, some, some < length, False))
             failed |= 1 - tl.min((size <= limit).to(tl.int32), 0)
     if failed != 0:
-        tl.atomic_add(integers + NONFINITE, 1)
+        tl.atomic_add(integers + table.NONFINITE, 1)
         tl.atomic_add(failures + tl.load(owner + tl.program_id(0)), 1)
 
     total, count, done, most = 0.0, 0.0, 0, 0
-    if is_set(options, AT_USES_RELEVANCE) & (tl.load(row + AT_MOVING) != 0):
-        span = length.to(tl.int64) << FRACTION
-        most = (span // tl.load(row + AT_PROBES_WIDTH) + 2).to(tl.int32)
+    if tiles.is_set(options, tiles.AT_USES_RELEVANCE) & (tl.load(row + tiles.AT_MOVING) != 0):
+        span = length.to(tl.int64) << draws.FRACTION
+        most = (span // tl.load(row + tiles.AT_PROBES_WIDTH) + 2).to(tl.int32)
     while done < most:
         k = done + tl.arange(0, BATCH)
-        probe, valid = choose(integers, row, AT_PROBES, PROBE, first, length, k)
+        probe, valid = choose(integers, row, tiles.AT_PROBES, draws.PROBE, first, length, k)
         age = tl.load(of_tile(ages) + probe, valid, 0).to(tl.int32)
-        theta = theta_at(row, residuals, first, probe, age != 0, False)
-        gradient = read(row, AT_GRADIENT, first, probe, age != 0, False)
-        slope = with_prior(gradient, theta, tl.load(options + AT_SHRINKAGE))
-        moment = next_moment(tl.load(of_tile(moments) + probe, age != 0, 0.0), slope)
-        rms = root_mean_square(moment, moment_mass(next_age(age)))
+        theta = tiles.theta_at(row, residuals, first, probe, age != 0, False)
+        gradient = read(row, tiles.AT_GRADIENT, first, probe, age != 0, False)
+        slope = langevin.with_prior(gradient, theta, tl.load(options + tiles.AT_SHRINKAGE))
+        moment = langevin.next_moment(tl.load(of_tile(moments) + probe, age != 0, 0.0), slope)
+        rms = langevin.root_mean_square(moment, langevin.moment_mass(langevin.next_age(age)))
         total += tl.sum(tl.where(age != 0, rms, 0.0), 0)
         count += tl.sum((age != 0).to(tl.float32), 0)
         done += BATCH
@@ -120,12 +56,12 @@ def check(
 
 def add_probes(integers: Any, sums: Any, probed: Any) -> None:
     """One program to a tensor adds up its tiles. Atomic sums would vary with their order."""
-    row = integers + HEADER + tl.program_id(0) * ROW_SIZE
-    tiles, done = (tl.load(row + AT_LENGTH) + TILE - 1) // TILE, 0
-    own, totals = sums + 2 * tl.load(row + AT_FIRST_TILE), tl.zeros([2], tl.float32)
-    while done < tiles:
+    row = integers + tiles.HEADER + tl.program_id(0) * tiles.ROW_SIZE
+    count, done = (tl.load(row + tiles.AT_LENGTH) + TILE - 1) // TILE, 0
+    own, totals = sums + 2 * tl.load(row + tiles.AT_FIRST_TILE), tl.zeros([2], tl.float32)
+    while done < count:
         tile = done + tl.arange(0, BATCH)[:, None]
-        totals += tl.sum(tl.load(own + 2 * tile + tl.arange(0, 2)[None, :], tile < tiles, 0.0), 0)
+        totals += tl.sum(tl.load(own + 2 * tile + tl.arange(0, 2)[None, :], tile < count, 0.0), 0)
         done += BATCH
     tl.store(probed + 2 * tl.program_id(0) + tl.arange(0, 2), totals)
 
@@ -136,28 +72,26 @@ def _move(
 ) -> None:  # fmt: skip
     """Move the weights at `place`, [threads, weights of each]. A thread's are read as one."""
     age = tl.load(of_tile(ages) + place).to(tl.int32)
-    used = tl.max(age, 1, keep_dims=True) != 0
-    momentum = tl.load(options + AT_MOMENTUM)
-    preconditioned = is_set(options, AT_PRECONDITIONED)
-    theta = theta_at(row, residuals, first, place, used, aligned)
-    gradient = read(row, AT_GRADIENT, first, place, used, aligned)
-    slope = with_prior(gradient, theta, tl.load(options + AT_SHRINKAGE))
-    moment = next_moment(tl.load(of_tile(moments) + place, used & preconditioned, 0.0), slope)
-    tl.store(of_tile(moments) + place, moment, used & preconditioned)
-    tl.store(of_tile(ages) + place, next_age(age).to(tl.int16), used & preconditioned)
-    rms = root_mean_square(moment, moment_mass(next_age(age)))
-    velocity = next_velocity(
-        tl.load(of_tile(velocities) + place, used & is_set(options, AT_MOMENTUM), 0.0),
-        slope,
-        normal(draw(integers, row, NOISE, first, place)),
-        tl.where(preconditioned, preconditioner(rms, momentum), 1.0),
-        tl.load(options + AT_LR),
-        momentum,
-        tl.load(options + AT_NOISE_VARIANCE),
-    )
-    tl.store(of_tile(velocities) + place, velocity, used & is_set(options, AT_MOMENTUM))
+    used, older = tl.max(age, 1, keep_dims=True) != 0, langevin.next_age(age)
+    momentum, lr = tl.load(options + tiles.AT_MOMENTUM), tl.load(options + tiles.AT_LR)
+    has_moment = used & tiles.is_set(options, tiles.AT_PRECONDITIONED)
+    has_velocity = used & tiles.is_set(options, tiles.AT_MOMENTUM)
+    has_residual = used & (tl.load(row + tiles.AT_FORMAT) != table.NATIVE)
+    theta = tiles.theta_at(row, residuals, first, place, used, aligned)
+    gradient = read(row, tiles.AT_GRADIENT, first, place, used, aligned)
+    slope = langevin.with_prior(gradient, theta, tl.load(options + tiles.AT_SHRINKAGE))
+    moment = langevin.next_moment(tl.load(of_tile(moments) + place, has_moment, 0.0), slope)
+    rms = langevin.root_mean_square(moment, langevin.moment_mass(older))
+    h = tl.where(has_moment, langevin.preconditioner(rms, momentum), 1.0)
+    noise = draws.normal(draw(integers, row, draws.NOISE, first, place))
+    velocity = tl.load(of_tile(velocities) + place, has_velocity, 0.0)
+    variance = tl.load(options + tiles.AT_NOISE_VARIANCE)
+    velocity = langevin.next_velocity(velocity, slope, noise, h, lr, momentum, variance)
     lost = write(row, first, place, tl.where(age != 0, theta + velocity, 0.0), inside, aligned)
-    tl.store(of_tile(residuals) + place, lost, used & (tl.load(row + AT_FORMAT) != NATIVE))
+    tl.store(of_tile(moments) + place, moment, has_moment)
+    tl.store(of_tile(ages) + place, older.to(tl.int16), has_moment)
+    tl.store(of_tile(velocities) + place, velocity, has_velocity)
+    tl.store(of_tile(residuals) + place, lost, has_residual)
 
 
 def move(
@@ -165,9 +99,9 @@ def move(
     ages: Any, velocities: Any, moments: Any, residuals: Any,
 ) -> None:  # fmt: skip
     """The main program. It goes through its tile in pieces, which keeps its registers few."""
-    row, options, first, length = this_tile(integers, floats, owner)
-    if (tl.load(row + AT_MOVING) != 0) & (tl.load(integers + NONFINITE) == 0):
-        if can_use_vectors(row, length):
+    row, options, first, length = tiles.this_tile(integers, floats, owner)
+    if (tl.load(row + tiles.AT_MOVING) != 0) & (tl.load(integers + table.NONFINITE) == 0):
+        if tiles.can_use_vectors(row, length):
             for done in range(0, TILE, VECTOR * BATCH):
                 start = done + VECTOR * tl.arange(0, BATCH)[:, None]
                 place = start + tl.arange(0, VECTOR)[None, :]
@@ -185,8 +119,8 @@ def move(
 
 
 def _proposal(integers: Any, row: Any, options: Any, first: Any, place: Any) -> Any:
-    spike = normal(draw(integers, row, SPIKE, first, place))
-    return spike * tl.load(options + AT_SPIKE_DEVIATION)
+    spike = draws.normal(draw(integers, row, draws.SPIKE, first, place))
+    return spike * tl.load(options + tiles.AT_SPIKE_DEVIATION)
 
 
 def score_screened(
@@ -194,43 +128,44 @@ def score_screened(
     ages: Any, moments: Any, residuals: Any,
 ) -> None:  # fmt: skip
     """Give the screened weights their sort keys, or hold them out."""
-    row, options, first, length = this_tile(integers, floats, owner)
-    mode, budgeted = tl.load(integers + MODE), tl.load(integers + BUDGETED) != 0
+    row, options, first, length = tiles.this_tile(integers, floats, owner)
+    mode, budgeted = tl.load(integers + tiles.MODE), tl.load(integers + tiles.BUDGETED) != 0
     sums = probed + 2 * tl.load(owner + tl.program_id(0))
-    own_keys, count = keys_of(integers, row, keys, first)
+    mean_rms = tl.load(sums) / tl.maximum(tl.load(sums + 1), 1.0)
+    own_keys, count = tiles.keys_of(integers, row, keys, first)
     done, active_screened = 0, 0
     while done < count:
         k = done + tl.arange(0, BATCH)
-        place, valid = choose(integers, row, AT_SCREENED, SCREEN, first, length, k)
-        if mode == HOLD_OUT:  # the result gets a name, for Triton 3.2
+        place, valid = choose(integers, row, tiles.AT_SCREENED, draws.SCREEN, first, length, k)
+        if mode == table.HOLD_OUT:  # the result gets a name, for Triton 3.2
             _ = write(row, first, place, tl.zeros([BATCH], tl.float32), valid, False)
         else:
             age = tl.load(of_tile(ages) + place, valid, 0).to(tl.int32)
-            active, theta = age != 0, theta_at(row, residuals, first, place, age != 0, False)
-            if mode == TRIM:
-                key = tl.where(active, sort_key(tl.abs(theta), active), NEVER)
+            active, theta = age != 0, tiles.theta_at(row, residuals, first, place, age != 0, False)
+            if mode == table.TRIM:
+                key = tl.where(active, screening.sort_key(tl.abs(theta), active), screening.NEVER)
             else:
-                is_relevant = active & is_set(options, AT_USES_RELEVANCE)
+                is_relevant = active & tiles.is_set(options, tiles.AT_USES_RELEVANCE)
                 moment = tl.load(of_tile(moments) + place, is_relevant, 0.0)
-                rms = root_mean_square(moment, moment_mass(age))
-                value = score(
+                rms = langevin.root_mean_square(moment, langevin.moment_mass(age))
+                value = screening.score(
                     tl.where(active, theta, _proposal(integers, row, options, first, place)),
-                    read(row, AT_SCREEN_GRADIENT, first, place, valid, False),
-                    logistic(draw(integers, row, COIN, first, place)),
-                    relevance(rms, tl.load(sums) / tl.maximum(tl.load(sums + 1), 1.0), active),
-                    tl.load(options + AT_CURVATURE),
-                    tl.load(options + AT_NUM_DATA),
-                    tl.load(options + AT_BOOST),
+                    read(row, tiles.AT_SCREEN_GRADIENT, first, place, valid, False),
+                    draws.logistic(draw(integers, row, draws.COIN, first, place)),
+                    screening.relevance(rms, mean_rms, active),
+                    tl.load(options + tiles.AT_CURVATURE),
+                    tl.load(options + tiles.AT_NUM_DATA),
+                    tl.load(options + tiles.AT_BOOST),
                 )
-                value -= tl.load(options + AT_PENALTY)
-                key = tl.where(valid, sort_key(value, active), NEVER)
+                value -= tl.load(options + tiles.AT_PENALTY)
+                key = tl.where(valid, screening.sort_key(value, active), screening.NEVER)
             tl.store(own_keys + k, key, k < count)
-            counts = budgeted & (key != NEVER)
-            tl.atomic_add(histogram + (key >> 16) + BINS // 2, 1, counts, "relaxed")
+            counts = budgeted & (key != screening.NEVER)
+            tl.atomic_add(histogram + (key >> 16) + table.BINS // 2, 1, counts, "relaxed")
             active_screened += tl.sum(key & 1, 0)
         done += BATCH
     if active_screened != 0:
-        tl.atomic_add(integers + UNSCREENED, -tl.cast(active_screened, tl.int64))
+        tl.atomic_add(integers + table.UNSCREENED, -tl.cast(active_screened, tl.int64))
 
 
 def count_active(integers: Any, active: Any, tensors: Any) -> None:
@@ -238,53 +173,54 @@ def count_active(integers: Any, active: Any, tensors: Any) -> None:
     done = 0
     while done < tensors:
         tensor = done + tl.arange(0, BATCH)
-        rows, exists = integers + HEADER + tensor * ROW_SIZE, tensor < tensors
-        held = tl.load(active + tensor, exists, 0) * tl.load(rows + AT_SPARSE, exists, 0)
-        moving = tl.sum(held * tl.load(rows + AT_MOVING, exists, 0), 0)
-        tl.atomic_add(integers + UNSCREENED, moving)
-        tl.atomic_add(integers + IDLE, tl.sum(held, 0) - moving)
+        rows, exists = integers + tiles.HEADER + tensor * tiles.ROW_SIZE, tensor < tensors
+        held = tl.load(active + tensor, exists, 0) * tl.load(rows + tiles.AT_SPARSE, exists, 0)
+        moving = tl.sum(held * tl.load(rows + tiles.AT_MOVING, exists, 0), 0)
+        tl.atomic_add(integers + table.UNSCREENED, moving)
+        tl.atomic_add(integers + table.IDLE, tl.sum(held, 0) - moving)
         done += BATCH
 
 
 def narrow(integers: Any, histogram: Any, second: tl.constexpr) -> None:
     """One program goes down the histogram, past every bin that is kept whole."""
-    wanted = tl.load(integers + TIES_KEPT)
+    wanted = tl.load(integers + table.TIES_KEPT)
     if not second:
-        allowed, final = tl.load(integers + ALLOWED), tl.load(integers + FINAL)
-        wanted = room(allowed, final, tl.load(integers + SHARE), tl.load(integers + IDLE))
-        wanted -= tl.load(integers + UNSCREENED)
+        allowed, final = tl.load(integers + tiles.ALLOWED), tl.load(integers + tiles.FINAL)
+        share, idle = tl.load(integers + tiles.SHARE), tl.load(integers + table.IDLE)
+        wanted = screening.room(allowed, final, share, idle)
+        wanted -= tl.load(integers + table.UNSCREENED)
     seen, above, passed = wanted * 0, wanted * 0, wanted * 0
-    for done in range(0, BINS, 4 * BATCH):
-        bins = BINS - 1 - done - tl.arange(0, 4 * BATCH)
+    for done in range(0, table.BINS, 4 * BATCH):
+        bins = table.BINS - 1 - done - tl.arange(0, 4 * BATCH)
         counts = tl.load(histogram + bins)
         is_above = (seen + tl.cumsum(counts, 0) < wanted) & (bins > 0)
         seen += tl.sum(counts, 0)
         above += tl.sum(tl.where(is_above, counts, 0), 0)
         passed += tl.sum(is_above.to(tl.int64), 0)
         tl.store(histogram + bins, 0, counts != 0)
-    threshold = (BINS // 2 - 1 - passed) * BINS
+    threshold = (table.BINS // 2 - 1 - passed) * table.BINS
     if second:
-        threshold = tl.load(integers + THRESHOLD) + BINS - 1 - passed
+        threshold = tl.load(integers + table.THRESHOLD) + table.BINS - 1 - passed
     tl.debug_barrier()  # every thread has read what these replace
-    tl.store(integers + TIES_KEPT, wanted - above)
-    tl.store(integers + THRESHOLD, threshold)
+    tl.store(integers + table.TIES_KEPT, wanted - above)
+    tl.store(integers + table.THRESHOLD, threshold)
 
 
 def count_at_threshold(
     integers: Any, floats: Any, owner: Any, keys: Any, counts: Any, ties: tl.constexpr
 ) -> None:
     """Count each tile's `ties`, or the low halves of the keys with the threshold's high half."""
-    row, _options, first, _length = this_tile(integers, floats, owner)
-    own_keys, count = keys_of(integers, row, keys, first)
-    threshold, done, equal = tl.load(integers + THRESHOLD).to(tl.int32), 0, 0
+    row, _options, first, _length = tiles.this_tile(integers, floats, owner)
+    own_keys, count = tiles.keys_of(integers, row, keys, first)
+    threshold, done, equal = tl.load(integers + table.THRESHOLD).to(tl.int32), 0, 0
     while done < count:
         k = done + tl.arange(0, BATCH)
-        key = tl.load(own_keys + k, k < count, NEVER)
+        key = tl.load(own_keys + k, k < count, screening.NEVER)
         if ties:
             equal += tl.sum((key == threshold).to(tl.int32), 0)
         else:
-            is_near = (key >> 16 == threshold >> 16) & (key != NEVER)
-            tl.atomic_add(counts + (key & (BINS - 1)), 1, is_near, "relaxed")
+            is_near = (key >> 16 == threshold >> 16) & (key != screening.NEVER)
+            tl.atomic_add(counts + (key & (table.BINS - 1)), 1, is_near, "relaxed")
         done += BATCH
     if ties:
         tl.store(counts + tl.program_id(0), equal)
@@ -295,18 +231,19 @@ def switch(
     ages: Any, velocities: Any, moments: Any, residuals: Any, fields: Any,
 ) -> None:  # fmt: skip
     """`ties` are those up to each tile's end, and `fields` has a bit for each that exists."""
-    row, options, first, length = this_tile(integers, floats, owner)
-    own_keys, count = keys_of(integers, row, keys, first)
-    threshold, ties_kept = tl.load(integers + THRESHOLD).to(tl.int32), tl.load(integers + TIES_KEPT)
+    row, options, first, length = tiles.this_tile(integers, floats, owner)
+    own_keys, count = tiles.keys_of(integers, row, keys, first)
+    threshold = tl.load(integers + table.THRESHOLD).to(tl.int32)
+    ties_kept = tl.load(integers + table.TIES_KEPT)
     before = tl.load(ties + tl.program_id(0)) - tl.load(own_ties + tl.program_id(0))
     done, gained = 0, 0
     while done < count:
         k = done + tl.arange(0, BATCH)
-        key = tl.load(own_keys + k, k < count, NEVER)
+        key = tl.load(own_keys + k, k < count, screening.NEVER)
         is_tie = (key == threshold).to(tl.int32)
-        is_on = is_kept(key, threshold, before + tl.cumsum(is_tie, 0), ties_kept)
+        is_on = screening.is_kept(key, threshold, before + tl.cumsum(is_tie, 0), ties_kept)
         change = is_on.to(tl.int32) - (key & 1)
-        place, _ = choose(integers, row, AT_SCREENED, SCREEN, first, length, k)
+        place, _ = choose(integers, row, tiles.AT_SCREENED, draws.SCREEN, first, length, k)
         theta = tl.where(is_on, _proposal(integers, row, options, first, place), 0.0)
         write(row, first, place, theta, change != 0, False)
         tl.store(of_tile(ages) + place, is_on.to(tl.int16), change != 0)

@@ -1,5 +1,9 @@
 """What the programs share: finding a tile, reading and writing it, and choosing weights in it.
 
+`integers` holds the counters, then the round, then a row for each tensor: its row of the table, and
+the addresses of its `Operands`. One launch serves all tensors, which takes their addresses.
+`floats` holds each tensor's `Options`. `AT_X` is the place of the column x in its row.
+
 A *place* is a position within the tile, in 32 bits: 64-bit ones would double the registers.
 """
 
@@ -7,35 +11,28 @@ from typing import Any
 
 import triton.language as tl
 
-from sparse_sgld._kernels.table import BFLOAT16, NATIVE, NONFINITE
+from sparse_sgld._kernels.table import BFLOAT16, COLUMNS, COUNTERS, NATIVE, NONFINITE, Options
 from sparse_sgld._kernels.tiles import Tiled
 from sparse_sgld._rules.draws import bits, chosen, shift_of, stratum_of, stream
-
-from .layout import (
-    AT_FIRST_KEY,
-    AT_FIRST_TILE,
-    AT_FORMAT,
-    AT_GRADIENT,
-    AT_INNER,
-    AT_INNER_STRIDE,
-    AT_KEYS_PER_TILE,
-    AT_LENGTH,
-    AT_MIDDLE,
-    AT_MIDDLE_STRIDE,
-    AT_NUMBER,
-    AT_OFFSET,
-    AT_OUTER_STRIDE,
-    AT_WEIGHTS,
-    HEADER,
-    KEY,
-    OPTIONS_SIZE,
-    ROW_SIZE,
-    TWEAK,
-)
 
 TILE = Tiled.tile
 BATCH = 256  # chosen weights that a program handles at once
 VECTOR = 4  # consecutive weights that a thread reads with one instruction
+
+MODE, KEY, TWEAK, BUDGETED, ALLOWED, FINAL, SHARE, HEADER = range(COUNTERS, COUNTERS + 8)
+ADDRESSES = ("weights", "gradient", "screen_gradient")  # 0 stands for zeros
+ROW_SIZE, OPTIONS_SIZE = len(COLUMNS) + len(ADDRESSES), len(Options._fields)
+
+(
+    AT_NUMBER, AT_OFFSET, AT_LENGTH, AT_SPARSE, AT_FORMAT, AT_FIRST_TILE, AT_MOVING,
+    AT_SCREENED, AT_SCREENED_WIDTH, AT_PROBES, AT_PROBES_WIDTH, AT_FIRST_KEY, AT_KEYS_PER_TILE,
+    AT_MIDDLE, AT_INNER, AT_OUTER_STRIDE, AT_MIDDLE_STRIDE, AT_INNER_STRIDE,
+    AT_WEIGHTS, AT_GRADIENT, AT_SCREEN_GRADIENT,
+) = range(ROW_SIZE)  # fmt: skip
+(
+    AT_LR, AT_MOMENTUM, AT_NOISE_VARIANCE, AT_SHRINKAGE, AT_PRECONDITIONED, AT_USES_RELEVANCE,
+    AT_SPIKE_DEVIATION, AT_CURVATURE, AT_NUM_DATA, AT_BOOST, AT_PENALTY, AT_GRADIENT_LIMIT,
+) = range(OPTIONS_SIZE)  # fmt: skip
 
 
 def this_tile(integers: Any, floats: Any, owner: Any) -> Any:

@@ -2,31 +2,35 @@
 
 import functools
 import inspect
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import triton
 import triton.language as tl
 
+from sparse_sgld._kernels import table
 from sparse_sgld._rules import draws, langevin, screening
 
 from . import primitives, programs, tiles
 
-MODULES = draws, langevin, screening, tiles, programs, primitives  # a later one's names win
+MODULES = table, draws, langevin, screening, tiles, programs, primitives  # a later one's names win
 
 
 @functools.cache
 def compiled() -> dict[str, Any]:
     """Return all functions by name. Under TRITON_INTERPRET=1 they run in Python, on CPU tensors.
 
-    They are copies that share one new namespace, in which a function's name means its Triton copy.
+    They are copies in one new module, in which a function's name means its Triton copy, and the
+    name of each of `MODULES` means that new module.
     """
-    names = {name: value for module in MODULES for name, value in vars(module).items()}
+    names = vars(shared := ModuleType(__name__))
+    names |= {name: x for module in MODULES for name, x in vars(module).items() if "__" not in name}
+    names |= {name: shared for name, x in names.items() if any(x is module for module in MODULES)}
     names |= dict.fromkeys(["Any", "Float", "Int", "Bool"])  # Triton evaluates annotations
     if isinstance(triton.jit(primitives.sqrt), triton.JITFunction):  # and not interpreted
         constants = {name: x for name, x in names.items() if x is None or type(x) in (int, float)}
-        names |= {name: tl.constexpr(x) for name, x in constants.items()}
-    for module in MODULES:
+        names |= {name: tl.constexpr(x) for name, x in constants.items() if "__" not in name}
+    for module in MODULES[1:]:
         for name, function in inspect.getmembers(module, inspect.isfunction):
             if function.__module__ == module.__name__:
                 copy = FunctionType(function.__code__, names, name)

@@ -1,7 +1,8 @@
 """What the linear and the logistic estimator share: running chains, and summarising their draws."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -19,39 +20,45 @@ from sparse_sgld.selection.tables.standardising import Table
 
 from .lasso import lasso
 from .neighbours import neighbours
-from .plan import (
-    SLAB_PRECISION,
-    U,
-    check_arguments,
-    is_papers,
-    make_plan,
-    remedy,
-    short_plan,
-    with_priors,
-)
-from .problem import Problem, capped, make_problem
-from .running import Plan, run_chains
+from .plan import check_arguments, is_papers, make_plan, remedy, short_plan, with_priors
+from .problem import Plan, Problem, capped, make_problem
+from .running import run_chains
 
 PICKLE_VERSION = 2
 MOST_HIDDEN = 60  # columns that the look at what a prior hides may add, which keeps it cheap
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class SpikeSlab(Selector):
-    """Subclasses set the arguments, prepare the response, and predict."""
+    """The arguments, which `SpikeSlabRegressor` describes. Subclasses prepare y, and predict."""
 
-    _logistic: bool
-    prior: str
-    standardize: bool
-    fit_intercept: bool
-    init: str
-    n_chains: int
-    n_jobs: int | None
-    random_state: Any
-    progress: bool
-
-    def _keep(self, arguments: dict[str, Any]) -> None:
-        """Store a constructor's arguments untouched, as scikit-learn asks."""
-        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
+    _logistic: ClassVar[bool]
+    prior: str = "fixed"
+    method: str = "exact"
+    u: float | None = None
+    expected_size: float | None = None
+    slab_precision: float | None = None
+    standardize: bool = True
+    fit_intercept: bool = True
+    force_in: Any = None
+    groups: Any = None
+    n_iter: int | None = None
+    burn_in: int | None = None
+    thin: int | None = None
+    screen: int = 100
+    n_temperatures: int | None = None
+    init: str = "null"
+    plain: bool = False
+    holdout: bool = False
+    boost: bool = False
+    refit: str = "auto"
+    step_size: float | None = None
+    batch_size: int = 100
+    spike_precision: float | None = None
+    n_chains: int = 4
+    n_jobs: int | None = -1
+    random_state: Any = None
+    progress: bool = False
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. X is an array, a pandas or polars frame, a tensor or sparse.
@@ -67,7 +74,7 @@ class SpikeSlab(Selector):
         """Complete an estimator that an earlier release pickled. Those have no version."""
         state = {"prior": "fixed", "groups": None} | state
         check_version("estimator", version := state.pop("_format_version", 1), PICKLE_VERSION)
-        for name, default in (("u", U), ("slab_precision", SLAB_PRECISION)):
+        for name, default in (("u", 1.5), ("slab_precision", 1.0)):
             if version == 1 and state[name] == default:  # which then stood for "not given"
                 state[name] = None
         super().__setstate__(state)

@@ -6,13 +6,12 @@ import numpy as np
 import scipy.sparse
 from numpy import ndarray
 
-from sparse_sgld._numba import record
 from sparse_sgld.selection.tables.standardising import Design
 
 from .loops import exact, paper
 from .loops import state as records
 from .loops.state import FOCUS, Data, Fits, Gram, Matrix, Output, State, Switches
-from .problem import ITERATIONS_AT_ONCE, MAX_MODEL_SIZE, Draws, Options, Problem
+from .problem import ITERATIONS_AT_ONCE, MAX_MODEL_SIZE, Draws, Options, Plan, Problem
 
 GRAM_ENTRIES = 4_000_000  # 64 MB a thread at most, and only what is used is ever touched
 HOTTEST = 0.5  # the power of the likelihood on the last rung
@@ -34,9 +33,9 @@ class Chain:
     """One chain, started with the columns `start` active and the coefficients `theta[start]`."""
 
     def __init__(
-        self, is_papers: bool, X: Design, problem: Problem, options: Options,
-        start: ndarray, theta: ndarray, rungs: int, gram: Gram,
-    ) -> None:  # fmt: skip
+        self, X: Design, problem: Problem, plan: Plan, start: ndarray, theta: ndarray, gram: Gram
+    ) -> None:
+        is_papers, options, _, rungs = plan
         if len(start) > MAX_MODEL_SIZE:
             raise _too_large()
         room = min(X.width, MAX_MODEL_SIZE + 3 * np.diff(problem.first).max(initial=0))
@@ -69,11 +68,10 @@ class Chain:
             np.zeros(ITERATIONS_AT_ONCE, records.DRAW),
             np.zeros(ITERATIONS_AT_ONCE * room, records.ENTRY),
         )
-        self._screen = (
-            paper.new_screen(options.screen, problem.switches, X.n) if is_papers else None
-        )
+        orders = (np.arange(count, dtype=np.int64) for count in (problem.switches, X.n))
+        self._screen = paper.Screen(np.zeros(options.screen, paper.PICK), *orders)
         self._kept: list[tuple[ndarray, ndarray]] = []
-        self.iteration = 0
+        self._is_papers, self.iteration = is_papers, 0
 
     def _start_models(self, problem: Problem, start: ndarray, theta: ndarray) -> None:
         state, models = self.state, self.state.models
@@ -114,10 +112,9 @@ class Chain:
             raise ValueError(f"a chain has room for {ITERATIONS_AT_ONCE} iterations at once")
         work, ends = self.state.work, (self.iteration, self.iteration + iterations)
         self._output.counts[:], work["random"] = 0, seed
-        if self._screen is None:
-            exact.advance(
-                self.state, self._fits if self._fits.logistic else None, self._output, *ends
-            )
+        if not self._is_papers:
+            fits = self._fits if self._fits.logistic else None
+            exact.advance(self.state, fits, self._output, *ends)
         else:
             paper.advance(self.state, self._fits, self._screen, self._output, *ends)
         self.iteration += iterations
@@ -131,9 +128,8 @@ class Chain:
 
     def tally(self, iterations: int) -> tuple[ndarray, ndarray]:
         """Return how often each switch was on in the last `iterations`, and its mean chance."""
-        included, chances, visits = (
-            self.state.switches.table[x][:-1] for x in ("included", "chances", "visits")
-        )
+        table = self.state.switches.table[:-1]
+        included, chances, visits = table["included"], table["chances"], table["visits"]
         share = included / iterations
         chance = np.divide(chances, visits, out=share.copy(), where=visits > 0)
         included[:] = chances[:] = visits[:] = 0
@@ -141,11 +137,8 @@ class Chain:
 
     def draws(self, inclusion: ndarray) -> Draws:
         draws, entries = map(np.concatenate, zip(*self._kept, strict=True))
-        parts = (
-            entries["theta"].copy(),
-            entries["column"].copy(),
-            np.append(0, draws["length"].cumsum()),
-        )
+        starts = np.append(0, draws["length"].cumsum())
+        parts = entries["theta"].copy(), entries["column"].copy(), starts
         coef = scipy.sparse.csr_array(parts, shape=(len(draws), len(self.state.data.X.columns)))
         return Draws(coef, draws["noise"], inclusion)
 
@@ -170,15 +163,13 @@ def _numbers_in(*tuples: Any) -> Any:
     kinds = {name: x for each in tuples for name, x in type(each).__annotations__.items()}
     values = {name: x for each in tuples for name, x in each._asdict().items()}
     fields = [(name, "f8" if x is float else "i8") for name, x in kinds.items() if x is not ndarray]
-    return record(fields, **{name: values[name] for name, _ in fields})
+    return np.array([tuple(values[name] for name, _ in fields)], (np.record, fields))[0]
 
 
 def _check_sizes(X: Design, problem: Problem, options: Options, gram: Gram, room: int) -> None:
     """The loops trust these lengths and positions."""
-    by_row, by_column = (
-        (X.root, problem.y),
-        (X.shift, X.squares, problem.switch_of, problem.response),
-    )
+    by_row = X.root, problem.y
+    by_column = X.shift, X.squares, problem.switch_of, problem.response
     by_switch = problem.first, problem.near_first, problem.log_prior
     stored = X.n * X.width if X.is_dense else X.starts[X.width]
     ranges = (X.rows, X.n), (problem.members, X.width), (problem.near, problem.switches)

@@ -1,5 +1,6 @@
 """The scikit-learn estimators for linear and logistic regression."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from sparse_sgld.selection.tables.responses import centre_and_scale, encode_clas
 from .base import SpikeSlab
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class SpikeSlabRegressor(RegressorMixin, SpikeSlab):
     """Linear regression that says how probable it is that each column matters.
 
@@ -59,40 +61,7 @@ class SpikeSlabRegressor(RegressorMixin, SpikeSlab):
     """
 
     _logistic = False
-    noise_variance: float | None
-
-    def __init__(
-        self,
-        *,
-        prior: str = "fixed",
-        method: str = "exact",
-        u: float | None = None,
-        expected_size: float | None = None,
-        slab_precision: float | None = None,
-        noise_variance: float | None = None,
-        standardize: bool = True,
-        fit_intercept: bool = True,
-        force_in: Any = None,
-        groups: Any = None,
-        n_iter: int | None = None,
-        burn_in: int | None = None,
-        thin: int | None = None,
-        screen: int = 100,
-        n_temperatures: int | None = None,
-        init: str = "null",
-        plain: bool = False,
-        holdout: bool = False,
-        boost: bool = False,
-        refit: str = "auto",
-        step_size: float | None = None,
-        batch_size: int = 100,
-        spike_precision: float | None = None,
-        n_chains: int = 4,
-        n_jobs: int | None = -1,
-        random_state: Any = None,
-        progress: bool = False,
-    ) -> None:
-        self._keep(locals())
+    noise_variance: float | None = None
 
     def _sample(self, data: Training) -> list[Warning]:
         y, centre, scale = centre_and_scale(data.y, data.weights, centre=self.fit_intercept)
@@ -120,6 +89,7 @@ class SpikeSlabRegressor(RegressorMixin, SpikeSlab):
         return self._over_draws(X, lambda eta: np.quantile(eta + noise * self._errors, ends, 1).T)
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class SpikeSlabClassifier(ClassifierMixin, SpikeSlab):
     """Logistic regression for two classes that says how probable it is that each column matters.
 
@@ -129,38 +99,7 @@ class SpikeSlabClassifier(ClassifierMixin, SpikeSlab):
     """
 
     _logistic = True
-
-    def __init__(
-        self,
-        *,
-        prior: str = "fixed",
-        method: str = "exact",
-        u: float | None = None,
-        expected_size: float | None = None,
-        slab_precision: float | None = None,
-        standardize: bool = True,
-        fit_intercept: bool = True,
-        force_in: Any = None,
-        groups: Any = None,
-        n_iter: int | None = None,
-        burn_in: int | None = None,
-        thin: int | None = None,
-        screen: int = 100,
-        n_temperatures: int | None = None,
-        init: str = "null",
-        plain: bool = False,
-        holdout: bool = False,
-        boost: bool = True,
-        refit: str = "auto",
-        step_size: float | None = None,
-        batch_size: int = 100,
-        spike_precision: float | None = None,
-        n_chains: int = 4,
-        n_jobs: int | None = -1,
-        random_state: Any = None,
-        progress: bool = False,
-    ) -> None:
-        self._keep(locals())
+    boost: bool = True
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

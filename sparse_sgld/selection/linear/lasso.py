@@ -40,8 +40,5 @@ def lasso(X: Design, problem: Problem) -> ndarray:
 
 def _l1() -> dict[str, Any]:
     """Before version 1.8, scikit-learn ignores `l1_ratio` here, and would fit a ridge."""
-    return (
-        {"penalty": "l1"}
-        if LogisticRegression().get_params().get("penalty") == "l2"
-        else {"l1_ratio": 1}
-    )
+    is_old = LogisticRegression().get_params().get("penalty") == "l2"
+    return {"penalty": "l1"} if is_old else {"l1_ratio": 1}

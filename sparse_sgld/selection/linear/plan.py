@@ -5,17 +5,8 @@ from typing import Any
 from sparse_sgld._checks import check_choice, check_flag, check_integer, check_number
 from sparse_sgld.selection.tables.standardising import Design, Table
 
-from .problem import (
-    GAUSSIAN,
-    MALA,
-    SGLD,
-    Options,
-    Problem,
-    independent_sizes,
-    learned_sizes,
-    with_learned_slab,
-)
-from .running import Plan
+from . import problem as problems
+from .problem import GAUSSIAN, MALA, SGLD, Options, Plan, Problem
 
 LEAST_ITERATIONS, SWEEPS = 4000, 50  # by default, the more of these
 # A logistic iteration goes over all rows. With many, its draws are nearly independent.
@@ -76,14 +67,16 @@ def check_arguments(given: Any, logistic: bool) -> None:
 
 
 def with_priors(given: Any, problem: Problem, table: Table, *, learn: bool) -> Problem:
+    count = problem.switches
     if learn and given.slab_precision is None:
-        problem = with_learned_slab(problem, table)
+        problem = problems.with_learned_slab(problem, table)
     else:
         problem = problem._replace(slab=given.slab_precision or SLAB_PRECISION)
     if learn and not _is_size_given(given):
-        return problem._replace(log_prior=learned_sizes(problem.switches, table.design.mass))
+        return problem._replace(log_prior=problems.learned_sizes(count, table.design.mass))
     u = U if given.u is None else given.u
-    return problem._replace(log_prior=independent_sizes(problem.switches, u, given.expected_size))
+    log_prior = problems.independent_sizes(count, u, given.expected_size)
+    return problem._replace(log_prior=log_prior)
 
 
 def make_plan(given: Any, problem: Problem, X: Design) -> Plan:

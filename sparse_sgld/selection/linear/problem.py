@@ -62,6 +62,13 @@ class Options(NamedTuple):
     spike_precision: float = 0.0  # 0: the column's ‖xⱼ‖²/σ², the paper's n
 
 
+class Plan(NamedTuple):
+    is_papers: bool
+    options: Options
+    iterations: int
+    rungs: int  # temperatures
+
+
 class Draws(NamedTuple):
     """What one chain yields, in the prior's units."""
 
@@ -79,14 +86,13 @@ def make_problem(
     noise_variance: float | None,
     centred: bool,
 ) -> Problem:
-    """Return a problem with flat priors and no neighbours. Columns with one of `labels` share a switch.
+    """Return a problem with flat priors and no neighbours.
 
-    A negative label is for a column that has none. `y` is already in the prior's units.
+    Columns with one of `labels` share a switch. `y` is already in the prior's units.
     """
     X, p = table.design, len(table.scale)
-    switch_of = np.pad(
-        numbered(labels, table.constant).clip(min=-1), (0, X.width - p), constant_values=-1
-    )
+    switch_of = np.full(X.width, -1)
+    switch_of[:p] = numbered(labels, table.constant).clip(min=-1)
     members = np.flatnonzero(switch_of >= 0)
     members = members[np.argsort(switch_of[members], kind="stable")]
     count = int(switch_of.max(initial=-1)) + 1
@@ -151,6 +157,5 @@ def with_learned_slab(problem: Problem, table: Table) -> Problem:
         else table.design.mass
     )
     spread = table.design.mass if problem.logistic else problem.response_square or typical
-    return problem._replace(
-        slab=typical / spread, slab_shape=shape, slab_rate=rate * spread / typical
-    )
+    slab = typical / spread
+    return problem._replace(slab=slab, slab_shape=shape, slab_rate=rate / slab)

@@ -2,7 +2,6 @@
 
 import itertools
 import threading
-from dataclasses import dataclass
 
 import joblib
 import numpy as np
@@ -11,18 +10,10 @@ from tqdm.auto import tqdm
 
 from sparse_sgld.selection.tables.standardising import Design
 
-from .problem import ITERATIONS_AT_ONCE, Draws, Options, Problem, capped, independent_sizes
+from .problem import ITERATIONS_AT_ONCE, Draws, Plan, Problem, capped, independent_sizes
 
 STAGES, BATCHES = 4, 8  # of the burn-in, and after it
 START_SIZES = 0, 10, 3, 30  # of the chains in turn
-
-
-@dataclass
-class Plan:
-    is_papers: bool
-    options: Options
-    iterations: int
-    rungs: int
 
 
 def run_chains(
@@ -48,9 +39,7 @@ def run_chains(
         rng, size = np.random.default_rng(seed), START_SIZES[number % len(START_SIZES)]
         size = int(min(size * is_spread, problem.switches // 2, X.mass // 5))
         columns = _with_switches(problem, start, rng.choice(problem.switches, size, replace=False))
-        chain = Chain(
-            plan.is_papers, X, problem, plan.options, columns, theta, plan.rungs, thread.gram
-        )
+        chain = Chain(X, problem, plan, columns, theta, thread.gram)
         if size:  # through the first stage, under a prior that keeps the model about that large
             chain.use_prior(capped(independent_sizes(problem.switches, 0, size), 2 * size))
         batches, seen = [], np.zeros(problem.switches)

@@ -2,6 +2,7 @@
 
 import json
 from abc import abstractmethod
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -33,29 +34,21 @@ LARGEST_ERROR = 0.2  # of a probability, above which there is a warning
 LEAST_STEPS, EPOCHS = 600, 10  # of a cycle: by default, the more of these
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class SparseNet(Selector):
-    """Subclasses prepare the response, and predict."""
+    """The arguments, which `SparseNetRegressor` describes. Subclasses prepare y, and predict."""
 
-    def __init__(
-        self,
-        *,
-        hidden_layer_sizes: Any = (32, 32),
-        u: float = 1.5,
-        force_in: Any = None,
-        groups: Any = None,
-        n_cycles: int = 6,
-        cycle_steps: int | None = None,
-        n_chains: int = 4,
-        n_jobs: int | None = -1,
-        device: Any = "cpu",
-        random_state: Any = None,
-        progress: bool = False,
-    ) -> None:
-        self.hidden_layer_sizes, self.u = hidden_layer_sizes, u
-        self.force_in, self.groups = force_in, groups
-        self.n_cycles, self.cycle_steps, self.n_chains = n_cycles, cycle_steps, n_chains
-        self.n_jobs, self.device = n_jobs, device
-        self.random_state, self.progress = random_state, progress
+    hidden_layer_sizes: Any = (32, 32)
+    u: float = 1.5
+    force_in: Any = None
+    groups: Any = None
+    n_cycles: int = 6
+    cycle_steps: int | None = None
+    n_chains: int = 4
+    n_jobs: int | None = -1
+    device: Any = "cpu"
+    random_state: Any = None
+    progress: bool = False
 
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior. X is an array, a pandas or polars frame, a tensor or sparse."""

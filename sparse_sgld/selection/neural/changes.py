@@ -93,7 +93,7 @@ class FirstLayer:
         return torch.addmm(now, lost, self.layer.weight[:, change.leaving].T, alpha=-1)
 
     def apply(self, change: Change) -> None:
-        """Add to the remaining columns' weights. The columns that leave are still to be switched off."""
+        """Add to the remaining columns' weights. Those that leave are not yet switched off."""
         passed = self.layer.weight[:, change.leaving] @ change.slopes.T
         self.layer.weight[:, change.remaining] += passed[:, :-1]
         if self.layer.bias is not None:
@@ -112,12 +112,8 @@ class FirstLayer:
         """Yield the log densities [copies of the data, rows] at each of the powers."""
         y = torch.cat([self.y] * (len(output) // len(self.y)))
         for power in POWERS:
-            yield (
-                self.likelihood.tempered_log_density(output, y, power)
-                .cpu()
-                .double()
-                .view(-1, len(self.y))
-            )
+            densities = self.likelihood.tempered_log_density(output, y, power)
+            yield densities.cpu().double().view(-1, len(self.y))
 
     def _best_densities(self, output: Tensor) -> Tensor:
         """Return those at the best power. Their sum is concave in it."""

@@ -21,17 +21,14 @@ from sparse_sgld.selection.grouping import FORCED, numbered, with_forced
 from .changes import FirstLayer
 from .switches import InputSwitches
 
-PENALTY_FROM, PENALTY_FULL = (
-    0.3,
-    0.6,
-)  # the shares of a cycle between which the penalty rises from 0
+PENALTY_FROM, PENALTY_FULL = 0.3, 0.6  # the shares of a cycle between which the penalty rises
 ROUNDS = 40  # of flips in a cycle, counting those before the penalty starts
 
 
 class InputSchedule(CyclicalLR):
     """A `CyclicalLR` that also finds the inputs that a network needs. Step it with the sampler.
 
-    All inputs start switched off. Each cycle switches on those that the residuals point to, and lets
+    All inputs start switched off. Each cycle adds those that the residuals point to, and lets
     them learn. Then an input stays only while the log-likelihood of all rows, with far ones damped,
     would lose more than a penalty without it. Give `Posterior` the same `cycle_steps`, and collect
     in the last third of each cycle.
@@ -105,15 +102,13 @@ class InputSchedule(CyclicalLR):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._penalty = state.get("_price", state.get("_penalty"))  # its earlier name
+        self._penalty = state["_price" if "_price" in state else "_penalty"]  # its earlier name
         self._inputs.take_over()
 
     def state_dict(self) -> dict[str, Any]:
         """Return that of a `CyclicalLR`. The switches are in the sampler's."""
         state = super().state_dict()
-        return {
-            name: state[name] for name in state if name not in ("_inputs", "_penalty", "_price")
-        }
+        return {x: state[x] for x in state if x not in ("_inputs", "_penalty", "_price")}
 
 
 _ONE_READER = (

@@ -96,7 +96,7 @@ class InputSwitches:
         self._drop_together(switches[weakest_first], penalties[weakest_first])
 
     def _drop_together(self, switches: ndarray, penalties: ndarray) -> None:
-        """If the first two, three or more are together not worth their penalties, drop half of them.
+        """If the first two or more are together not worth their penalties, drop half of them.
 
         A network that has memorised the rows misses each of its inputs badly, though all of
         them explain little. The other half may prove their worth once it has forgotten.

@@ -41,10 +41,10 @@ def first_outlying_column(
 
 def describe(what: str, values: ndarray, outlying: ndarray, rows: ndarray) -> str:
     """`rows` holds each value's row in the user's table."""
-    others = np.delete(values, outlying)
+    rest = np.delete(values, outlying)
     places = ", ".join(f"{values[i]:.6g} in row {rows[i]}" for i in outlying)
     return (
-        f"{what} has {places}, while all other rows lie from {others.min():.3g} to {others.max():.3g}. "
+        f"{what} has {places}, while all other rows lie from {rest.min():.3g} to {rest.max():.3g}. "
         "Such an outlier can hide real effects or make false ones: mend or drop it, or transform "
         f"{what}."
     )

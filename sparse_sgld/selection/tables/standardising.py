@@ -131,9 +131,8 @@ def _fill_dense(
             block *= design.root
         deviation[:] = unit * np.sqrt(np.einsum("ji,ji->j", block, block) / design.mass)
         block *= (unit / _scale(given[some], deviation))[:, None]
-    return design._replace(
-        is_dense=True, values=columns.ravel(), shift=np.zeros(design.width)
-    ), facts
+    shift = np.zeros(design.width)
+    return design._replace(is_dense=True, values=columns.ravel(), shift=shift), facts
 
 
 def _fill_sparse(

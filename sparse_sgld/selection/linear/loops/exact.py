@@ -1,7 +1,6 @@
 """An iteration of the default samplers."""
 
 from math import sqrt
-from typing import Any
 
 from sparse_sgld._numba import compiled, jitable
 
@@ -21,12 +20,6 @@ MOST_CURVATURE, LEAST_CURVATURE = 0.25, 1e-5
 def adapted(step: float, chance: float, iteration: int) -> float:
     """Return the next step size, by stochastic approximation."""
     return step * exp((chance - ACCEPTANCE) / sqrt(1 + iteration / 4))
-
-
-@jitable
-def _adapt(rung: Any, chance: float, curvature: float, iteration: int) -> None:
-    rung.step_size = min(adapted(rung.step_size, chance, iteration), 1.0)
-    rung.curvature += (max(curvature, LEAST_CURVATURE) - rung.curvature) / (2 + iteration / 16)
 
 
 @compiled
@@ -59,7 +52,9 @@ def advance(state: State, fits: Fits | None, output: Output, first: int, last: i
                 if iteration % (2 if settings.slab_shape > 0 else 4) == 0:
                     rescale(fits, factor, work, model, power)
                 if iteration < settings.burn_in and is_usual:
-                    _adapt(rung, chance, model.fit.curvature, iteration)
+                    rung.step_size = min(adapted(rung.step_size, chance, iteration), 1.0)
+                    seen = max(model.fit.curvature, LEAST_CURVATURE)
+                    rung.curvature += (seen - curvature) / (2 + iteration / 16)
             else:
                 half_rss = draw_gaussian(data.lower, factor, work, model, settings.response_square)
                 model.fit.log_likelihood = -half_rss

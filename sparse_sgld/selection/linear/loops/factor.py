@@ -70,9 +70,8 @@ def extend(data: Data, factor: Factor, model: Model, first: int, columns: ndarra
         row = data.lower[size]
         for a in range(size):
             row[a] = inner_product(data.X, data.gram, model.columns[a], k)
-        _solve_row(
-            data.lower, factor.tau, size, data.X.columns[k].square, slab_of(factor, model, k)
-        )
+        square, slab = data.X.columns[k].square, slab_of(factor, model, k)
+        _solve_row(data.lower, factor.tau, size, square, slab)
         whiten(data, factor, model, size)
 
 

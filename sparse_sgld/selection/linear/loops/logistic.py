@@ -90,17 +90,9 @@ def _take_proposal(fits: Fits, factor: Factor, work: Work, model: Model, size: i
 
 @jitable
 def confirm(
-    data: Data,
-    fits: Fits,
-    factor: Factor,
-    work: Work,
-    model: Model,
-    kept: int,
-    added: int,
-    prior: float,
-    forward: float,
-    power: float,
-) -> bool:
+    data: Data, fits: Fits, factor: Factor, work: Work, model: Model, kept: int, added: int,
+    prior: float, forward: float, power: float,
+) -> bool:  # fmt: skip
     """Decide a jump whose `added` columns follow the `kept` ones in the factor.
 
     The kept columns hold their whitened position, so their coefficients make room for the others.
@@ -120,9 +112,8 @@ def confirm(
     for a in range(kept, model.length):
         miss = factor.position[a] - factor.centre[a]
         log_ratio -= miss * miss / 2 + log(scale / data.lower[a, a])
-    log_ratio += first_stage(
-        back + log_bayes_factor(data.lower, factor, model.slab, kept, model.length)
-    )
+    back += log_bayes_factor(data.lower, factor, model.slab, kept, model.length)
+    log_ratio += first_stage(back)
     if log(uniform(work)) < log_ratio:
         extend(data, factor, model, kept, work.entering[:added])
         _take_proposal(fits, factor, work, model, size)
@@ -134,15 +125,9 @@ def confirm(
 
 @jitable
 def langevin(
-    data: Data,
-    fits: Fits,
-    factor: Factor,
-    work: Work,
-    model: Model,
-    power: float,
-    step: float,
+    data: Data, fits: Fits, factor: Factor, work: Work, model: Model, power: float, step: float,
     may_climb: bool,
-) -> float:
+) -> float:  # fmt: skip
     """Move the share `step` of the way to the approximate mean, with noise that keeps its law.
 
     Return the chance of acceptance. Far from the mode, and the more so the more rows there are, a

@@ -103,15 +103,9 @@ def _split_block(
 
 @jitable
 def screen(
-    data: Data,
-    fits: Fits | None,
-    switches: Switches,
-    factor: Factor,
-    work: Work,
-    scan: Any,
-    model: Model,
-    power: float,
-) -> None:
+    data: Data, fits: Fits | None, switches: Switches, factor: Factor, work: Work, scan: Any,
+    model: Model, power: float,
+) -> None:  # fmt: skip
     """Make three Metropolis-Hastings moves at each switch of this iteration's part of the sweep.
 
     They flip it alone, flip it with its neighbours, and try one more move that is drawn at random.

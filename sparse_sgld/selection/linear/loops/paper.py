@@ -31,10 +31,6 @@ class Screen(NamedTuple):
     rows: ndarray  # a permutation of the rows, which starts with the minibatch
 
 
-def new_screen(count: int, switches: int, rows: int) -> Screen:
-    return Screen(np.zeros(count, PICK), *(np.arange(n, dtype=np.int64) for n in (switches, rows)))
-
-
 @jitable
 def _switch_on(work: Work, model: Model, places: ndarray, j: int, theta: float) -> None:
     if model.length == MAX_MODEL_SIZE:
@@ -55,7 +51,7 @@ def _switch_off(model: Model, places: ndarray, j: int) -> None:
 
 @jitable
 def _gain(fits: Fits, work: Work, model: Model, j: int, amount: float) -> float:
-    """Return the gain in log-likelihood from `amount` more of column j, whose fit is the candidate."""
+    """Fit the candidate with `amount` more of column j, and return its gain in log-likelihood."""
     copy_fit(fits, model.fit, work.candidate)
     add_column(fits.X, j, amount, fits.eta[work.candidate.row])
     evaluate(fits, work.candidate)
@@ -73,11 +69,8 @@ def _draw_screen(members: ndarray, work: Work, screen: Screen) -> None:
         pick.swap = s + below(work, len(order) - s)
         order[s], order[pick.swap] = order[pick.swap], order[s]
         coin = uniform(work)
-        pick.column, pick.theta, pick.needs = (
-            members[order[s]],
-            normal(work),
-            log(coin / (1 - coin)),
-        )
+        pick.column, pick.theta = members[order[s]], normal(work)
+        pick.needs = log(coin / (1 - coin))
     for s in range(len(picks) - 1, -1, -1):
         order[s], order[picks[s].swap] = order[picks[s].swap], order[s]
 

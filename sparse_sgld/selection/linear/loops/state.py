@@ -19,7 +19,11 @@ INTERCEPT_PRECISION = 0.01  # logistic only: the linear model's intercept has a 
 ROOM = (MAX_MODEL_SIZE + 3 * WIDEST_SWITCH,)
 FOCUS = 4096
 # Records, with the dtypes below.
-Model = Fit = Factor = Work = Settings = Any
+Model = Any
+Fit = Any
+Factor = Any
+Work = Any
+Settings = Any
 
 
 def _record(*fields: tuple[Any, ...]) -> np.dtype:
@@ -103,7 +107,7 @@ class Matrix(NamedTuple):
     rows: ndarray
     root: ndarray
     mass: float
-    columns: ndarray  # COLUMN
+    columns: Any  # an array of COLUMN
 
 
 class Gram(NamedTuple):
@@ -115,7 +119,7 @@ class Gram(NamedTuple):
     spare: int
     row: ndarray  # the row that each column last had, and at the end the next row to give out
     owner: ndarray  # the column that has each row
-    products: ndarray  # CACHED
+    products: Any  # an array of CACHED
 
 
 class Data(NamedTuple):
@@ -125,7 +129,7 @@ class Data(NamedTuple):
     gram: Gram
     lower: ndarray  # the Cholesky factor L of τ·XᵀX + diag(ρ₁) over the active columns
     target: ndarray  # the approximation's response
-    responses: ndarray  # CACHED: each column times the response, tagged with the target's version
+    responses: Any  # an array of CACHED: each column times the response, by its version
 
 
 class Fits(NamedTuple):
@@ -139,7 +143,7 @@ class Fits(NamedTuple):
 
 
 class Switches(NamedTuple):
-    table: ndarray  # SWITCH, with one more than there are switches
+    table: Any  # an array of SWITCH, with one more than there are switches
     members: ndarray
     near: ndarray
     place: ndarray  # [models, columns]: where each is among the model's, or −1
@@ -149,8 +153,8 @@ class Output(NamedTuple):
     """The draws of some iterations. Their coefficients stand end to end in `entries`."""
 
     counts: ndarray  # how many of each of the next two are filled
-    draws: ndarray  # DRAW
-    entries: ndarray  # ENTRY
+    draws: Any  # an array of DRAW
+    entries: Any  # an array of ENTRY
 
 
 class State(NamedTuple):
@@ -158,8 +162,8 @@ class State(NamedTuple):
 
     data: Data
     switches: Switches
-    rungs: ndarray  # RUNG
-    models: ndarray  # MODEL
+    rungs: Any  # an array of RUNG
+    models: Any  # an array of MODEL
     settings: Settings  # the numbers in `Problem` and `Options`
     factor: Factor
     work: Work

@@ -28,13 +28,9 @@ def exchange(
 
 @jitable
 def keep(
-    settings: Settings,
-    columns: ndarray,
-    switches: Switches,
-    model: Model,
-    output: Output,
+    settings: Settings, columns: ndarray, switches: Switches, model: Model, output: Output,
     iteration: int,
-) -> None:
+) -> None:  # fmt: skip
     """Count the switches that are on, and keep the model if a draw is due."""
     for j in model.columns[: model.length]:
         switch = columns[j].switch

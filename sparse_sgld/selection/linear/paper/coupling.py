@@ -14,7 +14,7 @@ import numpy as np
 from numpy import ndarray
 
 from sparse_sgld._checks import check_choice, check_flag, check_integer, check_number
-from sparse_sgld.selection.linear.problem import GAUSSIAN, Options
+from sparse_sgld.selection.linear.problem import Options, Plan
 
 from .model import paper_problem
 
@@ -58,11 +58,10 @@ def meeting_times(
         exact=method == "exact",
         holdout=check_flag("holdout", holdout),
         boost=check_flag("boost", boost),
-        refit=GAUSSIAN,
     )
     rng, null = np.random.default_rng(seed), (np.empty(0, np.int64), np.empty(0))
     gram = empty_gram(problem, GRAM_ENTRIES)
-    new_chain = partial(Chain, True, design, problem, options, *null, 1, gram)
+    new_chain = partial(Chain, design, problem, Plan(True, options, max_iter, 1), *null, gram)
     times = np.full(check_integer("replications", replications, 1), np.inf)
     for replication in range(len(times)):
         ahead, behind = new_chain(), new_chain()
