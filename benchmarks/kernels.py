@@ -2,12 +2,14 @@
 
 import copy
 import io
+from functools import partial
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld import SparseSGLD, to_sparse
+from sparse_sgld import SparseSGLD, _threads, to_sparse
 from sparse_sgld._figures import BLUE, GREY, ORANGE, new_figure
 
 from .results import FIGURES, print_table
@@ -61,6 +63,15 @@ def measure(start: nn.Module, density: float, x: Tensor) -> list[Any]:
     return [*row, round(file_size(same) / file_size(sparse), 1)]
 
 
+def cost_of_own_threads(start: nn.Module, x: Tensor) -> float:
+    """Return how many times as long training at 1% takes without torch's threads."""
+    usual, other = (training(copy.deepcopy(start), 0.01, x) for _ in range(2))
+    own = mock.patch.object(_threads, "parallel_region", lambda: None)
+    rivals = {"usual": usual, "own": {name: own(partial(work)) for name, work in other.items()}}
+    times = interleaved(rivals, 40, x.device)
+    return ratio(times["own"]["all"], times["usual"]["all"])
+
+
 def main() -> None:
     options = speed_options(__doc__)
     device = options.device
@@ -72,6 +83,8 @@ def main() -> None:
     if device.type != "cpu":
         return
     print(f"\npeak MB: dense SGD {iteration_memory(None):.0f}, at 1% {iteration_memory(0.01):.0f}")
+
+    print(f"on threads of its own, 1% takes {cost_of_own_threads(start, x):.2f} times as long")
 
     figure, (axes,) = new_figure(6.5, 4)
     axes.loglog(DENSITIES, [row[4] for row in rows], color=ORANGE, marker="o", label="inference")

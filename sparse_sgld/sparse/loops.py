@@ -44,7 +44,7 @@ def forward(
         for row in range(*rows):
             if band == 0:
                 y[row].fill(bias[row])
-            last = np.int64(starts[row, band + 1]) - 1
+            last = starts[row, band + 1] - 1
             for i in range(starts[row, band], last + 1, 2):  # two at once halves the stores
                 j = min(i + 1, last)
                 _add_two(y[row], values[i], x[columns[i]], values[j] * (j > i), x[columns[j]])

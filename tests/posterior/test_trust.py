@@ -62,7 +62,9 @@ def test_samples_of_one_cold_mode_warn_and_those_of_several_do_not(tmp_path):
     )
     assert f"differ by {100 * apart:.3g}%" in words(posterior, x)
     share = information.sum() / entropy.sum()
-    assert re.search(f"{differ:.1%} of the time.*{share:.1%} of all.*enough", words(posterior, x))
+    assert re.search(
+        f"{differ:.1%} of the time.*{share:.1%} of the total.*enough", words(posterior, x)
+    )
 
 
 def test_a_cold_regression_warns_of_narrow_intervals():

@@ -59,10 +59,8 @@ class Fused(Backend):
         for name in self.held[row]:
             given = name in entry
             fields[name] = by_slot(entry[name].to(self.dtype)) if given else self._zeros(len(age))
-        positions: Any = _NO_POSITIONS
-        if listed:
-            positions = np.uint32(entry["active"].numpy() if "active" in entry else range(length))
-        return State(listed, positions, age, **fields)
+        active = entry["active"].numpy() if "active" in entry else np.arange(length * listed)
+        return State(listed, active.astype(np.uint32) if listed else _NO_POSITIONS, age, **fields)
 
     def _zeros(self, count: int) -> ndarray:
         return np.zeros(count, self._empty.dtype)
