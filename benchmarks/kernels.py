@@ -2,6 +2,7 @@
 
 import copy
 import io
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -65,10 +66,14 @@ def measure(start: nn.Module, density: float, x: Tensor) -> list[Any]:
 
 def cost_of_own_threads(start: nn.Module, x: Tensor) -> float:
     """Return how many times as long training at 1% takes without torch's threads."""
+
+    def on_own_threads(work: Callable[[], Any]) -> None:
+        with mock.patch.object(_threads, "parallel_region", return_value=None):
+            work()
+
     usual, other = (training(copy.deepcopy(start), 0.01, x) for _ in range(2))
-    own = mock.patch.object(_threads, "parallel_region", lambda: None)
-    rivals = {"usual": usual, "own": {name: own(partial(work)) for name, work in other.items()}}
-    times = interleaved(rivals, 40, x.device)
+    own = {name: partial(on_own_threads, work) for name, work in other.items()}
+    times = interleaved({"usual": usual, "own": own}, 40, x.device)
     return ratio(times["own"]["all"], times["usual"]["all"])
 
 

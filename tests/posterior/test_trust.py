@@ -62,9 +62,8 @@ def test_samples_of_one_cold_mode_warn_and_those_of_several_do_not(tmp_path):
     )
     assert f"differ by {100 * apart:.3g}%" in words(posterior, x)
     share = information.sum() / entropy.sum()
-    assert re.search(
-        f"{differ:.1%} of the time.*{share:.1%} of the total.*enough", words(posterior, x)
-    )
+    expected = f"{differ:.1%} of the time.*{share:.1%} of the total.*enough"
+    assert re.search(expected, words(posterior, x))
 
 
 def test_a_cold_regression_warns_of_narrow_intervals():
