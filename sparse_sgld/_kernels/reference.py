@@ -167,8 +167,9 @@ class Reference(Tiled):
         age = probes.of(self.age[chunk.tiles])
         theta = probes.of(self._theta(chunk, self._read(chunk, WEIGHTS)))
         slope = langevin.with_prior(probes.of(gradient), theta, each.shrinkage)
-        moment = langevin.next_moment(probes.of(self._field(chunk, "moment")), slope)
-        rms = langevin.root_mean_square(moment, langevin.moment_mass(langevin.next_age(age)))
+        moment = probes.of(self._field(chunk, "moment"))
+        mass = langevin.moment_mass(langevin.next_age(age), each.log_moment_decay)
+        rms = langevin.root_mean_square(langevin.next_moment(moment, slope, each.moment_rate), mass)
         counts = probes.valid & (age != 0) & (each.uses_relevance != 0)
         sums = torch.stack([rms.where(counts, 0).sum(1), counts.sum(1).to(self.dtype)], 1)
         # Not `index_add_`: on CUDA the order of its sums varies, and the ranks would drift apart.
@@ -219,20 +220,21 @@ class Reference(Tiled):
         rms, h, noise = theta.new_zeros(()).expand_as(theta), torch.ones_like(each.lr), each.lr * 0
         if options["preconditioned"].any():
             moments, updates = self._field(chunk, "moment"), goes & (each.preconditioned != 0)
-            _assign(moments, langevin.next_moment(moments, slope), updates)
+            _assign(moments, langevin.next_moment(moments, slope, each.moment_rate), updates)
             _assign(ages, langevin.next_age(ages), updates)
-            rms = langevin.root_mean_square(moments, langevin.moment_mass(ages))
-            h = langevin.preconditioner(rms, each.momentum)
+            mass = langevin.moment_mass(ages, each.log_moment_decay)
+            rms = langevin.root_mean_square(moments, mass)
+            h = langevin.preconditioner(rms, each.momentum, each.epsilon)
             h = h if options["preconditioned"].all() else h.where(each.preconditioned != 0, 1)
         if options["noise_variance"].any():
             place = torch.arange(self.tile, device=self.device)
-            noise = draws.normal(self._bits(chunk, draws.NOISE, place))
+            z = draws.normal(self._bits(chunk, draws.NOISE, place))
+            noise = langevin.noise(z, h, each.noise_variance, each.noise_limit)
         velocities = self._field(chunk, "velocity")
-        velocity = langevin.next_velocity(
-            velocities, slope, noise, h, each.lr, each.momentum, each.noise_variance
-        )
+        velocity = langevin.next_velocity(velocities, slope, noise, h, each.lr, each.momentum)
+        moved = langevin.next_weight(theta, velocities, velocity, each.lookahead, each.decay)
         _assign(velocities, velocity, goes & (each.momentum != 0))
-        moved = _zero_unless(velocity.add_(theta), active)
+        _zero_unless(moved, active)
         _assign(moved, theta, ~goes)
         return moved, rms
 

@@ -7,7 +7,12 @@ from . import table
 from .backend import Backend, Shard
 from .reference import Reference
 
-_OPTIONS = table.Options(0.01, 0.9, 1e-6, 0.01, 1, 1, 0.1, 50, 100, 1, 0, 1e18)
+_OPTIONS = table.Options(
+    lr=0.01, momentum=0.9, noise_variance=1e-6, shrinkage=0.01, preconditioned=1, uses_relevance=1,
+    spike_deviation=0.1, curvature=50, num_data=100, boost=1, penalty=0, gradient_limit=1e18,
+    moment_rate=0.01, log_moment_decay=-0.01005, epsilon=1e-4, noise_limit=1e-5, lookahead=0.9,
+    decay=0.01,
+)  # fmt: skip
 
 
 @torch.no_grad()
@@ -39,7 +44,7 @@ def _outcome(kind: type[Backend], device: torch.device, dtype: torch.dtype) -> d
     weights = tensors(0.3)
     shards = [Shard(tensor, number, tensor.numel(), 0) for number, tensor in enumerate(weights)]
     backend = kind(shards, [{"sparse": tensor.dim() > 1} for tensor in weights])
-    rounds = [(table.MOVE, 2, 1800), (table.TRIM, 1, 1500)]
+    rounds = [(table.MOVE, 2, 1800), (table.TRIM, 1, 1500), (table.TRIM, 1, 1000)]
     for number, (mode, one_in, allowed) in enumerate(rounds):
         gradients = tensors(0.01)
         backend.load(weights, [_OPTIONS] * len(weights), gradients, gradients)

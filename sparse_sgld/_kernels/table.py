@@ -51,6 +51,12 @@ class Options(NamedTuple):
     boost: float
     penalty: float
     gradient_limit: float  # the largest gradient that cannot overflow the update
+    moment_rate: float
+    log_moment_decay: float
+    epsilon: float
+    noise_limit: float
+    lookahead: float
+    decay: float
 
 
 class Layout(NamedTuple):

@@ -1,4 +1,4 @@
-"""How `SamplingSchedule` spends a run. A step is named by the number of steps before it."""
+"""How a run is cut into cycles. A step is named by the number of steps before it."""
 
 import math
 from dataclasses import dataclass
@@ -25,12 +25,18 @@ class Cycles:
     total_steps: int
     count: int
     warm: bool
+    start: int = 0  # of the first cycle
+
+    @property
+    def last_start(self) -> int:
+        return self._around(self.total_steps)[0]
 
     def _around(self, step: int) -> tuple[int, int]:
         """Return the start and the length of a step's cycle. The last one takes what follows it."""
-        index = min(((step + 1) * self.count - 1) // self.total_steps, self.count - 1)
-        start, end = (self.total_steps * i // self.count for i in (index, index + 1))
-        return start, end - start
+        span = self.total_steps - self.start
+        index = min(((max(step - self.start, 0) + 1) * self.count - 1) // span, self.count - 1)
+        start, end = (span * i // self.count for i in (index, index + 1))
+        return self.start + start, end - start
 
     def fall(self, step: int) -> tuple[int, int]:
         """Return where the budget of a step's cycle starts to fall, and where it lands."""
@@ -46,7 +52,7 @@ class Cycles:
 
     def is_due(self, steps: int) -> bool:
         """Say whether a sample is due after so many steps: in the last 3/4 of a cycle's rest."""
-        if not 0 < steps <= self.total_steps:
+        if not self.start < steps <= self.total_steps:
             return False
         start, length = self._around(steps - 1)
         wanted = math.ceil(48 / self.count) if self.warm else max(4 // self.count, 1)
@@ -54,3 +60,9 @@ class Cycles:
         gap = max(int(window / wanted), 1)
         to_go = start + length - steps
         return to_go % gap == 0 and to_go < wanted * gap and to_go <= window
+
+    def stands_in(self, steps: int) -> bool:
+        """Say whether to keep a sample only until the next, in case the run ends a little early."""
+        to_go, landing = self.total_steps - steps, self.fall(self.total_steps)[1]
+        is_near = 0 < to_go <= (self.total_steps - landing) // 2 and to_go.bit_count() == 1
+        return is_near and not self.warm and self.count > FEW_CYCLES // 2

@@ -1,12 +1,8 @@
 """The Langevin half of a step: equation (SGLD) of the paper, with momentum and a preconditioner."""
 
-from .primitives import Float, Int, expm1, f32, maximum, minimum, multiply_add, sqrt
+from .primitives import Float, Int, expm1, f32, lesser, maximum, minimum, multiply_add, sqrt
 
-MOMENT_DECAY = 0.999
-LOG_MOMENT_DECAY = -0.0010005003335835344
-# Far above Adam's 1e-8: the noise grows with the preconditioner, so a weight that has no gradient
-# must not get an enormous one.
-EPSILON = 1e-4
+MOMENT_DECAY = 0.999  # the usual β₂, and the largest
 
 # A weight's age is 0 while it is inactive, and else 1 more than the gradients in its moment. It
 # stops at OLDEST, where the moment's bias correction is within 0.04% of 1.
@@ -18,36 +14,51 @@ def with_prior(gradient: Float, theta: Float, shrinkage: Float) -> Float:
     return gradient + shrinkage * theta
 
 
-def next_moment(moment: Float, slope: Float) -> Float:
-    """Return the decayed sum of g², Adam's second moment."""
-    return multiply_add(f32(0.001) * slope, slope, f32(MOMENT_DECAY) * moment)
+def next_moment(moment: Float, slope: Float, rate: Float) -> Float:
+    """Return the decayed sum of g², Adam's second moment. `rate` is 1 − β₂."""
+    return multiply_add(rate * slope, slope, (f32(1.0) - rate) * moment)
 
 
 def next_age(age: Int) -> Int:
     return minimum(age + minimum(age, 1), OLDEST)
 
 
-def moment_mass(age: Int) -> Float:
-    """Return Adam's bias correction, 1 − MOMENT_DECAY^(age − 1).
+def moment_mass(age: Int, log_decay: Float) -> Float:
+    """Return Adam's bias correction, 1 − β₂^(age − 1). `log_decay` is log β₂.
 
     The age is kept per weight, because weights are switched on at different steps.
     """
-    return -expm1(f32(maximum(age - 1, 1)) * f32(LOG_MOMENT_DECAY))
+    return -expm1(-lesser(f32(maximum(age - 1, 1)) * -log_decay, f32(9.0)))
 
 
 def root_mean_square(moment: Float, mass: Float) -> Float:
     return sqrt(moment / mass)
 
 
-def preconditioner(rms: Float, momentum: Float) -> Float:
+def preconditioner(rms: Float, momentum: Float, epsilon: Float) -> Float:
     """Return h = (1 − β) / (rms + ε), under which `lr` means what it does to Adam."""
-    return (f32(1.0) - momentum) / (rms + f32(EPSILON))
+    return (f32(1.0) - momentum) / (rms + epsilon)
+
+
+def noise(z: Float, h: Float, variance: Float, limit: Float) -> Float:
+    """Return sqrt(variance·h)·z, where `variance` is 2(1 − β)·lr·T/n, but at most `limit`."""
+    return sqrt(lesser(variance * h, limit)) * z
 
 
 def next_velocity(
-    velocity: Float, slope: Float, z: Float, h: Float, lr: Float, momentum: Float, variance: Float
+    velocity: Float, slope: Float, noise: Float, h: Float, lr: Float, momentum: Float
 ) -> Float:
-    """Return βv − lr·h·g + sqrt(variance·h)·z, where `variance` is 2(1 − β)·lr·T/n."""
+    """Return βv − lr·h·g + noise."""
     new = multiply_add(h * slope, -lr, momentum * velocity)
-    new += sqrt(variance * h) * z
+    new += noise
     return new
+
+
+def next_weight(theta: Float, old: Float, new: Float, lookahead: Float, decay: Float) -> Float:
+    """Return θ after the velocity has gone from `old` to `new`.
+
+    `lookahead` is β for Nesterov's momentum, and `decay` is lr times a decoupled weight decay.
+    """
+    moved = multiply_add(new - old, lookahead, new)
+    moved += (f32(1.0) - decay) * theta
+    return moved

@@ -31,6 +31,10 @@ def multiply_add(x: Float, factor: Float, term: Float) -> Float:
     return x.mul_(factor).add_(term)
 
 
+def lesser(x: Float, bound: Float) -> Float:
+    return x.clamp(max=bound)
+
+
 def minimum(x: Int, bound: int) -> Int:
     return x.clamp(max=bound)
 

@@ -14,8 +14,8 @@ __all__ = ["PosteriorCallback"]
 class PosteriorCallback(Callback):
     """Collects `posterior` from the module, keeps it in checkpoints, and logs "density".
 
-    The arguments are those of `Posterior`; steps are the optimizer's, not batches. If the
-    module's scheduler is a `SamplingSchedule`, that says when samples are due.
+    The arguments are those of `Posterior`; steps are the optimizer's, not batches. The sampler's
+    `total_steps`, or a `SamplingSchedule` as the module's scheduler, says when samples are due.
     """
 
     posterior: Posterior

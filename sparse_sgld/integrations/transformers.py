@@ -7,7 +7,7 @@ from typing import Any
 from transformers import TrainerCallback, TrainerState, TrainingArguments
 
 from sparse_sgld._files import PathLike
-from sparse_sgld.optim.optimizer import sampler_inside
+from sparse_sgld.optim.optimizer import chain_of, sampler_inside
 from sparse_sgld.optim.schedule import schedule_among
 from sparse_sgld.posterior import Posterior
 
@@ -20,8 +20,8 @@ class PosteriorCallback(TrainerCallback):
     """Collects `posterior`, saves it into each checkpoint's folder, and logs "density".
 
     The arguments are those of `Posterior`. A resumed run finds its samples under `output_dir`;
-    if the checkpoint is elsewhere, give its folder as `resume_from`. If the trainer's scheduler is
-    a `SamplingSchedule`, that says when samples are due.
+    if the checkpoint is elsewhere, give its folder as `resume_from`. The sampler's `total_steps`,
+    or a `SamplingSchedule` as the trainer's scheduler, says when samples are due.
     """
 
     posterior: Posterior
@@ -43,7 +43,8 @@ class PosteriorCallback(TrainerCallback):
         self._sampler = sampler_inside(parts["optimizer"])
         options = {"schedule": schedule_among([parts["lr_scheduler"]]), **self._options}
         self.posterior = Posterior(parts["model"], self._sampler, **options)
-        if args.max_grad_norm:
+        plan = chain_of(self._sampler).plan
+        if args.max_grad_norm and (plan is None or plan.cycles.warm):
             warnings.warn(
                 f"Trainer clips gradients to norm {args.max_grad_norm}, which widens the sampled "
                 "distribution whenever it acts. Set max_grad_norm=0 to sample the posterior.",
@@ -83,10 +84,14 @@ class PosteriorCallback(TrainerCallback):
         """
         if args.should_save and (is_due or self._may_save(args, state)):
             Path(args.output_dir).mkdir(parents=True, exist_ok=True)
-            self.posterior.save(_waiting(args, state))
+            self._save(_waiting(args, state))
             for path in Path(args.output_dir).glob(f"{FILE_NAME}.checkpoint-*"):
                 if not (path.parent / path.suffix[1:]).is_dir() and path != _waiting(args, state):
                     path.unlink()
+
+    def _save(self, path: Path) -> None:
+        """A run with a plan leaves out its frozen body, which a resumed run has from elsewhere."""
+        self.posterior.save(path, frozen=chain_of(self._sampler).plan is None)
 
     def _may_save(self, args: TrainingArguments, state: TrainerState) -> bool:
         """Say whether Trainer's own callback will ask to save, in case this one runs before it."""
@@ -102,7 +107,7 @@ class PosteriorCallback(TrainerCallback):
 
     def on_save(self, args: TrainingArguments, state: TrainerState, _: Any, **__: Any) -> None:
         if args.should_save:
-            self.posterior.save(_folder(args, state) / FILE_NAME)
+            self._save(_folder(args, state) / FILE_NAME)
             _waiting(args, state).unlink(missing_ok=True)
 
 

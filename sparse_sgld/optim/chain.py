@@ -13,7 +13,8 @@ from sparse_sgld._rules.draws import key_of_step
 from . import learned_prior, totals
 from .groups import Member, options_of
 from .monitor import Monitor
-from .settings import Settings
+from .progress import LossWatch
+from .settings import Plan, Settings
 from .store import Part, Store
 from .unit_switches import UnitSwitches
 
@@ -30,15 +31,27 @@ class Chain:
         self.steps = 0
         self.store = Store()
         self.monitor = Monitor()
+        self.loss_watch = LossWatch()
         self.switches: UnitSwitches | None = None  # of whole units, in place of screening
+        self.plan: Plan | None = None
+        self.padding: list[list[int]] = []  # see `padding.rows_in`
         self.total = self.dense = 0
         self._trimmed: object = None
         self._holding_out = False
 
     def measure(self) -> None:
         """Take note of the size of the model, on which the penalty and the budget depend."""
-        self.total = sum(parameter.numel() for parameter in self.store.names)
-        self.dense = sum(p.numel() for p in self.store.names if not self.store.is_sparse(p))
+        counted = list(filter(self.is_counted, self.store.names))
+        self.total = sum(parameter.numel() for parameter in counted)
+        self.dense = sum(p.numel() for p in counted if not self.store.is_sparse(p))
+
+    def is_counted(self, parameter: Tensor) -> bool:
+        """Say whether a parameter is part of the budget and of the density."""
+        return self.settings.counts_frozen or parameter.requires_grad
+
+    def active(self) -> int:
+        """Return the number of active weights that count."""
+        return sum(count for p, count in self.store.counts().items() if self.is_counted(p))
 
     @property
     def budget(self) -> Budget | None:
@@ -53,7 +66,7 @@ class Chain:
     def density(self) -> float:
         if self.switches is not None:
             return self.switches.density()
-        return sum(self.store.counts().values()) / max(self.total, 1)
+        return self.active() / max(self.total, 1)
 
     def require_whole_step(self) -> None:
         if self._holding_out:
@@ -68,6 +81,8 @@ class Chain:
         If a non-finite gradient or a closure raises, nothing has changed.
         """
         parts = self.store.pack()
+        if not self.settings.counts_frozen:
+            self.measure()
         screened = [self._screened(part, members) for part in parts]
         gradients = for_scores = self._gradients(parts, screened)
         moving = [[gradient is not None for gradient in some] for some in gradients]
@@ -111,7 +126,7 @@ class Chain:
     def report(self) -> None:
         """Warn of what went wrong in the last steps, or raise if one was skipped on a device."""
         try:
-            self.monitor.check(self.store, self.budget, self.steps)
+            self.monitor.check(self.store, self.budget, self.steps, self.settings.counts_frozen)
         except FloatingPointError:
             self._trimmed = None  # the skipped step may be the one that was to trim
             raise
@@ -152,7 +167,7 @@ class Chain:
         budget = self.budget
         if budget is None or not moving:
             return None
-        counts = self.store.unpacked_counts().items()
+        counts = self.store.unpacked_counts().items() if self.settings.counts_frozen else ()
         frozen = sum(count for parameter, count in counts if self.store.is_sparse(parameter))
         allowed, final, share = budget.terms(self.steps + 1, moving)
         return allowed - frozen, final - frozen, share
@@ -231,7 +246,7 @@ class Chain:
             return False
         self._trimmed = situation
         if all(part.backend.on_host and part.ranks is None for part in parts):
-            return sum(self.store.counts().values()) > budget.final  # asking is free here
+            return self.active() > budget.final  # asking is free here
         return True
 
     def _trim(self, parts: Sequence[Part], round: table.Round) -> None:

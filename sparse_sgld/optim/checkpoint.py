@@ -19,20 +19,25 @@ from sparse_sgld._kernels.entries import FIELDS, Entry, is_sound, mask_of, sprea
 from sparse_sgld.pruning import Units
 
 from .chain import Chain
-from .groups import Group, checked_group, names_of, parameters_of
-from .settings import Settings
+from .groups import Group, move_of, names_of, parameters_of
+from .keywords import HONOURED, REFUSED, checked_group
+from .settings import Plan, Settings
 from .unit_switches import UnitSwitches
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def header(chain: Chain, groups: list[Group]) -> dict[str, Any]:
+    settings = dataclasses.asdict(chain.settings)
+    del settings["counts_frozen"]  # which follows from the plan
     return {
         "format_version": FORMAT_VERSION,
-        "settings": dataclasses.asdict(chain.settings),
+        "settings": settings,
         "seed": chain.seed,
         "seed_is_shared": chain.seed_is_shared,
         "steps": chain.steps,
+        "plan": chain.plan and dataclasses.asdict(chain.plan),
+        "padding": chain.padding,
         **({} if chain.switches is None else {"units": chain.switches.state()}),
         "shapes": [[list(parameter.shape) for parameter in group["params"]] for group in groups],
     }
@@ -50,13 +55,15 @@ def write(chain: Chain, groups: list[Group], shaped: bool) -> dict[str, Any]:
     head = header(chain, groups)
     if shaped:  # get_state_dict passes on only torch's own two keys
         stored[0]["sampler"] = json.dumps(head)
+        # A load in place asks for every key, and format 3 lacks these. The JSON still has them.
+        del head["plan"], head["padding"]
     return {"state": state, "param_groups": stored, "sampler": head}
 
 
 def _shaped(parameter: Tensor, entry: Entry, group: Group) -> Entry:
     own, dtype = _shards.local(parameter), working_dtype(parameter)
     moment = group["precondition"]
-    wanted = group["momentum"] > 0, moment, moment, dtype != parameter.dtype
+    wanted = move_of(group).momentum > 0, moment, moment, dtype != parameter.dtype
     tensors = {"mask": mask_of(own, entry)}
     for name, is_wanted in zip(FIELDS, wanted, strict=True):
         if is_wanted and name in entry:
@@ -75,6 +82,9 @@ def chain_from(head: dict[str, Any], units: Units | None) -> Chain:
         settings["uses_relevance"] = False
     chain = Chain(Settings(**settings), seed, head["seed_is_shared"])
     chain.steps = check_integer("steps", head["steps"], 0)
+    if head.get("plan"):
+        chain.plan, chain.settings.counts_frozen = Plan.from_state(head["plan"]), False
+    chain.padding = [[int(number), int(row)] for number, row in head.get("padding", [])]
     if ("units" in head) != (units is not None):
         how = "with the same units=" if units is None else "without units="
         raise ValueError(
@@ -86,14 +96,36 @@ def chain_from(head: dict[str, Any], units: Units | None) -> Chain:
     return chain
 
 
+def migrated(group: Group, version: int) -> Group:
+    """Return a stored group without the keys that had no effect in the release that wrote it."""
+    ignored = (*HONOURED, *REFUSED) if version < 4 else ()
+    return {key: value for key, value in group.items() if key != "sampler" and key not in ignored}
+
+
 def groups_in(saved: dict[str, Any]) -> list[Group]:
-    return [{k: v for k, v in group.items() if k != "sampler"} for group in saved["param_groups"]]
+    return [migrated(group, _header_in(saved)["format_version"]) for group in saved["param_groups"]]
+
+
+def regrouped(saved: dict[str, Any], groups: list[Group]) -> list[Group]:
+    """Return the sampler's tensors in the checkpoint's groups.
+
+    Up to format 3, `auto` made a group for each tensor. Such a run goes on with those groups,
+    which its scheduler's state also expects.
+    """
+    sizes = [len(stored["params"]) for stored in saved.get("param_groups", ())]
+    if _header_in(saved)["format_version"] >= 4 or sizes != [1] * len(names_of(groups)):
+        return groups
+    return [
+        {key: [group[key][index]] for key in ("params", "param_names") if key in group}
+        for group in groups
+        for index in range(len(group["params"]))
+    ]
 
 
 def _header_in(saved: dict[str, Any]) -> dict[str, Any]:
     head = saved.get("sampler")
-    if head is None and saved.get("param_groups"):
-        head = json.loads(saved["param_groups"][0].get("sampler", "null"))
+    if saved.get("param_groups") and (text := saved["param_groups"][0].get("sampler")):
+        head = json.loads(text) | (head or {})
     if not isinstance(head, dict) or not isinstance(head.get("format_version"), int):
         raise ValueError(
             "this is not the state_dict of a SparseSGLD: it has no format version. To go on from "
@@ -113,12 +145,14 @@ def read(saved: dict[str, Any], groups: list[Group], present: Chain) -> Chain:
         for stored in groups_in(saved):
             checked_group(stored)
         for parameter, key in zip(parameters_of(groups), keys, strict=True):
-            if not (parameter.requires_grad or saved["state"].get(key) or "sampler" in saved):
+            # `dcp_to_torch_save` turns the numbers into text.
+            state, key = saved["state"], key if key in saved["state"] else str(key)
+            if not (parameter.requires_grad or state.get(key) or "sampler" in saved):
                 # set_state_dict leaves out frozen parameters, whose zeros have to speak for them.
                 entry = {"sparse": present.store.is_sparse(parameter)}
                 entry["mask"] = (parameter != 0) | (not entry["sparse"])  # type: ignore[assignment]
             else:
-                entry = saved["state"][key]
+                entry = state[key]
             if not _is_sound(parameter, entry):
                 raise ValueError(
                     f"the checkpoint's state for {names_of(groups)[parameter]} is damaged: its "

@@ -1,6 +1,8 @@
-"""Parameter groups: checking their options, and reading them into plain values for a step."""
+"""Parameter groups, and reading them into plain values for a step.
 
-import dataclasses
+Where the sampler has recommended an option, the group holds a list, with a value for each tensor.
+"""
+
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,15 +10,30 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld._checks import check_flag, check_integer, check_number
 from sparse_sgld._kernels.table import Options
 from sparse_sgld._rules.budget import penalty
+from sparse_sgld._rules.cycles import COLD, WARM_FROM
+from sparse_sgld._rules.langevin import MOMENT_DECAY
 from sparse_sgld._rules.prior import SPIKE_OVER_SLAB
 
 from .settings import Settings
 
 Group = dict[str, Any]
 LEARN = "learn"
+# The noise grows with the preconditioner, so a weight with no gradient must not get a huge one.
+EPSILON, ADAM_EPSILON = 1e-4, 1e-8
+COLD_NOISE = 0.25  # under a small ε, the most that noise moves a weight in a step, over `lr`
+
+
+class Move(NamedTuple):
+    """What a group says about the Langevin move, apart from its size and temperature."""
+
+    momentum: float
+    nesterov: bool
+    precondition: bool
+    moment_decay: float
+    eps: float | None
+    decoupled_decay: float
 
 
 class Member(NamedTuple):
@@ -24,63 +41,113 @@ class Member(NamedTuple):
 
     parameter: Tensor
     lr: float
-    momentum: float
-    precondition: bool
     temperature: float
-    slab_precision: float  # the last draw, if it is learned
+    move: Move
+    slab_precision: float  # the last draw, if it is learned; 0 is no prior
     learns_slab: bool
     spike_precision: float | None
     screen: float
 
 
-def members_of(groups: list[Group]) -> list[Member]:
+def each_of(group: Group, option: str, default: Any = None) -> list[Any]:
+    """Return an option's value for each of a group's tensors."""
+    value = group.get(option, default)
+    return value if isinstance(value, list) else [value] * len(group["params"])
+
+
+def move_of(group: Group) -> Move:
+    momentum, moment_decay = group.get("betas") or (group["momentum"], MOMENT_DECAY)
+    decay = group.get("weight_decay", 0.0) if group.get("decoupled_weight_decay") else 0.0
+    nesterov, eps = group.get("nesterov", False), group.get("eps")
+    return Move(momentum, nesterov, group["precondition"], moment_decay, eps, decay)
+
+
+def sampling_temperature(group: Group) -> float:
+    """Return the temperature of the samples, which a schedule lowers while the budget falls."""
+    return float(group["initial_temperature" if "initial_temperature" in group else "temperature"])
+
+
+def _has_coupled_decay(group: Group) -> bool:
+    return "weight_decay" in group and not group.get("decoupled_weight_decay")
+
+
+def members_of(
+    groups: list[Group], num_data: int, lr_share: float = 1.0, hottest: float = math.inf
+) -> list[Member]:
     members = []
     for group in groups:
-        learns = group["slab_precision"] == LEARN
-        fixed = [group["slab_precision"]] * len(group["params"])
-        slabs = learned_precisions(group) if learns else fixed
-        move = float(group["lr"]), group["momentum"], group["precondition"], group["temperature"]
-        switch = group["spike_precision"], group["screen"]
+        learns = group["slab_precision"] == LEARN and not _has_coupled_decay(group)
+        slabs = learned_precisions(group) if learns else each_of(group, "slab_precision")
+        spikes = each_of(group, "spike_precision")
+        if _has_coupled_decay(group):
+            slab = group["weight_decay"] * num_data
+            slabs = [slab] * len(slabs)
+            spikes = [max(spike or num_data, SPIKE_OVER_SLAB * slab) for spike in spikes]
+        lr = lr_share * float(group["lr"])
+        shared = min(group["temperature"], hottest), move_of(group)
+        columns = group["params"], each_of(group, "lr_scale", 1.0), slabs, spikes
         members += [
-            Member(parameter, *move, slab, learns, *switch)
-            for parameter, slab in zip(group["params"], slabs, strict=True)
+            Member(parameter, lr * scale, *shared, slab or 0.0, learns, spike, group["screen"])
+            for parameter, scale, slab, spike in zip(*columns, strict=True)
         ]
     return members
+
+
+def epsilon_and_noise_limit(member: Member) -> tuple[float, float]:
+    """Return the preconditioner's ε, and the largest variance that the noise may have.
+
+    One of the two bounds the noise. A warm chain needs its exact noise, and so a large ε. A cold
+    one that was given Adam's `eps` takes that, and limits the noise instead.
+    """
+    move = member.move
+    if move.eps is None:
+        return max(EPSILON * min(member.temperature / COLD, 1), ADAM_EPSILON), math.inf
+    if member.temperature >= WARM_FROM or not move.precondition:
+        return max(move.eps, EPSILON), math.inf
+    return move.eps, (COLD_NOISE * (1 - move.momentum) * member.lr) ** 2
 
 
 def options_of(
     member: Member, sparse: bool, settings: Settings, total: int, dtype: torch.dtype
 ) -> Options:
     """Return one tensor's options, in a model of `total` weights whose state has this `dtype`."""
-    lr, momentum, n = member.lr, member.momentum, settings.num_data
+    lr, move, n = member.lr, member.move, settings.num_data
     slab = pull = member.slab_precision
     spike = member.spike_precision or n
     if member.learns_slab:
         # The temperature then sharpens the likelihood alone, or the prior would shrink for ever.
         pull, spike = slab * member.temperature, max(spike, SPIKE_OVER_SLAB * slab)
     budgeted = settings.density is not None
+    epsilon, noise_limit = epsilon_and_noise_limit(member)
     return Options(
         lr=lr,
-        momentum=momentum,
-        noise_variance=2 * (1 - momentum) * lr * member.temperature / n,
+        momentum=move.momentum,
+        noise_variance=2 * (1 - move.momentum) * lr * member.temperature / n,
         shrinkage=pull / n,
-        preconditioned=member.precondition,
-        uses_relevance=sparse and budgeted and member.precondition and settings.uses_relevance,
+        preconditioned=move.precondition,
+        uses_relevance=sparse and budgeted and move.precondition and settings.uses_relevance,
         spike_deviation=1 / math.sqrt(spike),
         curvature=(spike - slab) / 2,
         num_data=n,
         boost=settings.boost,
-        penalty=0 if budgeted else penalty(settings.u, total, slab, spike),
+        # A flat prior would never admit a weight, so the switches then assume the usual slab.
+        penalty=0 if budgeted else penalty(settings.u, total, slab or 1.0, spike),
         gradient_limit=(1e150 if dtype == torch.float64 else 1e18) / max(lr, 1),
+        moment_rate=1 - move.moment_decay,
+        log_moment_decay=math.log(max(move.moment_decay, 1e-9)),
+        epsilon=epsilon,
+        noise_limit=noise_limit,
+        lookahead=move.momentum * move.nesterov,
+        decay=lr * move.decoupled_decay,
     )
 
 
-def note_step(groups: list[Group], drawn: dict[Tensor, float]) -> None:
+def note_step(groups: list[Group], lr_share: float, drawn: dict[Tensor, float]) -> None:
     """Write into the groups what a step leaves there: any `drawn` precisions, and `recent_lr`."""
     for group in groups:
         # The mean `lr` of the steps that the velocity remembers.
-        memory, recent = group["momentum"] ** 2, group.get("recent_lr", 0.0)
-        group["recent_lr"] = memory * recent + (1 - memory) * float(group["lr"])
+        memory, recent = move_of(group).momentum ** 2, group.get("recent_lr", 0.0)
+        group["recent_lr"] = memory * recent + (1 - memory) * (lr_share * float(group["lr"]))
         if drawn and group["slab_precision"] == LEARN:  # a new list: a state_dict may hold the old
             pairs = zip(group["params"], learned_precisions(group), strict=True)
             group["learned_precision"] = [drawn.get(parameter, old) for parameter, old in pairs]
@@ -109,44 +176,3 @@ def names_of(groups: list[Group]) -> dict[Tensor, str]:
 
 def _shape_of(parameter: Tensor) -> str:
     return "" if nn.parameter.is_lazy(parameter) else f", shape {tuple(parameter.shape)}"
-
-
-def checked_group(group: dict[str, Any]) -> dict[str, Any]:
-    """Return a group's options as plain Python values, which load with `weights_only=True`."""
-    for name in (*(field.name for field in dataclasses.fields(Settings)), "seed"):
-        if name in group:
-            raise ValueError(
-                f"{name} holds for the whole model: pass it to SparseSGLD, not in a parameter group"
-            )
-    if group.get("weight_decay"):
-        raise ValueError(
-            "weight_decay is not a SparseSGLD option: the prior does its work, so set "
-            "slab_precision = weight_decay * num_data"
-        )
-    screen, spike, sparse = group["screen"], group["spike_precision"], group["sparse"]
-    try:
-        if hasattr(screen, "__index__"):
-            screen = check_integer("screen", screen, 1)
-        else:
-            screen = check_number("screen", screen, "(0, 1]")
-    except (TypeError, ValueError) as error:
-        raise type(error)(
-            f"screen must be a fraction in (0, 1] or an integer count of at least 1, got {screen!r}"
-        ) from None
-    if isinstance(slab := group["slab_precision"], str):
-        if slab != LEARN:
-            raise TypeError(f'slab_precision must be a number above 0 or "learn", got {slab!r}')
-    else:
-        slab = check_number("slab_precision", slab, "(0, inf)")
-    if spike is not None:
-        spike = check_number("spike_precision", spike, "(0, inf)")
-    return {
-        "lr": check_number("lr", group["lr"], "[0, inf)"),
-        "momentum": check_number("momentum", group["momentum"], "[0, 1)"),
-        "precondition": check_flag("precondition", group["precondition"]),
-        "temperature": check_number("temperature", group["temperature"], "[0, inf)"),
-        "slab_precision": slab,
-        "spike_precision": spike,
-        "screen": screen,
-        "sparse": None if sparse is None else check_flag("sparse", sparse),
-    }

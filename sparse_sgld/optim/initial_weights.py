@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sparse_sgld import _shards
 
+INITIAL = "origins"  # the key of a group's `InitialWeights`, which checkpoints hold by this name
 CORNER = 1024  # rows and columns that are looked at
 UNEVEN, OUTLIER = 6, 7  # standard deviations, which random draws do not reach
 

@@ -70,7 +70,7 @@ class Monitor:
             watch.step, counts = step, part.counts.tolist()
         return counts
 
-    def check(self, store: Store, budget: Budget | None, step: int) -> None:
+    def check(self, store: Store, budget: Budget | None, step: int, counts_frozen: bool) -> None:
         """Report what has happened since the last check."""
         culprits = []
         for part in [part for part in self._watches if part not in store.parts]:
@@ -88,8 +88,8 @@ class Monitor:
         watches = self._watches.values()
         if budget is None or self._over_budget or any(w.step < budget.landing for w in watches):
             return
-        active = sum(sum(watch.counts) for watch in watches) + sum(store.unpacked_counts().values())
-        if active > budget.final:
+        frozen = sum(store.unpacked_counts().values()) if counts_frozen else 0
+        if frozen + sum(sum(watch.counts) for watch in watches) > budget.final:
             self._over_budget = True
             warnings.warn(
                 f"density={budget.density} is not met: tensors that get no gradient cannot be "

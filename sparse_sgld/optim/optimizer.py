@@ -1,9 +1,10 @@
 """`SparseSGLD`: the sampler as a `torch.optim.Optimizer`."""
 
-import copy
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any, Literal, Self
+from copy import deepcopy
+from typing import Any, Literal, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,9 +15,20 @@ from sparse_sgld._shards import is_distributed, world_size
 from sparse_sgld.pruning import Units
 from sparse_sgld.sparse.training import SparseKernels
 
-from . import checkpoint, distributed, holdout, recommended, start, workarounds
+from . import (
+    checkpoint,
+    distributed,
+    holdout,
+    keywords,
+    padding,
+    plan,
+    progress,
+    recommended,
+    start,
+    workarounds,
+)
 from .chain import Chain
-from .groups import LEARN, checked_group, learned_precisions, members_of, note_step
+from .groups import LEARN, Group, learned_precisions, names_of, note_step, parameters_of
 from .settings import Settings
 from .unit_switches import UnitSwitches
 
@@ -29,12 +41,25 @@ class SparseSGLD(torch.optim.Optimizer):
     or off. Between steps the parameters are the current sample: inactive weights are exact zeros.
     The loss must be the **mean** negative log-likelihood of a batch.
 
+    Give it `total_steps`, and it plans the run by itself: the settings that are left out are then
+    the recommended ones, and a `Posterior` collects its samples unasked. Without `total_steps` they
+    are the paper's: `temperature=1`, `u=1.5` and `slab_precision=1`.
+
     Args:
-        params: Parameters, named parameters or groups. A group may set `lr`, `momentum`,
-            `precondition`, `temperature`, `screen` and the precisions, and `sparse` to say whether
-            its tensors are screened. Unset, tensors of two or more dimensions are.
-        lr: The step size, as for SGD (nγ in the paper), or as for Adam with `precondition`.
+        params: Parameters, named parameters or groups. A group may set the keywords of
+            `torch.optim`, `precondition`, `temperature`, `screen` and the precisions, and `sparse`
+            to say whether its tensors are screened. Unset, tensors of two or more dimensions are.
+        lr: The step size, as for SGD (nγ in the paper), or as for Adam with `betas` or
+            `precondition`.
         num_data: The size of the training set (n).
+        total_steps: The number of times that the loop calls `step`.
+        cycles: How many sparse networks the run trains, one after the other. None is as many as
+            fit, or one if the script sets `lr` itself.
+        weight_decay: As in `torch.optim`. Unless decoupled it is `slab_precision / num_data`.
+        decoupled_weight_decay: True in place of `AdamW`.
+        nesterov: As for SGD.
+        betas: As for Adam. They set `momentum` and `precondition`.
+        eps: As for Adam. From temperature 0.1 it is at least 10⁻⁴, which bounds the noise.
         momentum: β. Above 0 the kernel is SGHMC.
         precondition: Scale each weight's step by its gradient's root mean square. With `density`,
             weights where that is small also give way sooner.
@@ -43,9 +68,11 @@ class SparseSGLD(torch.optim.Optimizer):
         slab_precision: The prior precision of an active weight (ρ₁). With "learn", each tensor's
             is sampled too, and a group's last draws are its "learned_precision".
         spike_precision: The precision of an inactive weight's proposal (ρ₀); `num_data` if None.
-        density: A budget in place of `u`: the share of all of `params` that stays active.
+        density: A budget in place of `u`: the share of all of `params` that stays active. With
+            `total_steps` it is a share of those that are not frozen, and 0.1 unless `u` is given.
         density_steps: The steps over which the budget falls to `density`, from 1 or from the share
-            that is "nonzero". With 0, each sparse tensor is cut to its share at once, by magnitude.
+            that is "nonzero"; 1,000 if None. With 0, each sparse tensor is cut to its share at
+            once, by magnitude. Not with `total_steps`.
         screen: Weights screened per step in each tensor (J): a fraction, or as an int a count.
         screening: "current" scores with the gradient at hand. "holdout" is the paper's rule: it
             takes a second gradient with the screened weights at zero, and needs `step(closure)`.
@@ -55,6 +82,19 @@ class SparseSGLD(torch.optim.Optimizer):
             generator, and under `torch.distributed` makes all ranks follow rank 0.
         units: Switch these whole units, and no single weights. `density` is then a share of their
             cost, and `shrink` makes the model that much smaller.
+        dampening: Like `maximize`, `amsgrad`, `capturable` and `differentiable`, it is refused,
+            with the remedy, unless it asks for nothing.
+        foreach: Like `fused`, it has no effect: the step is always fused.
+
+    Example:
+        >>> model = torch.nn.Linear(20, 2)
+        >>> optimizer = SparseSGLD(model.parameters(), 0.1, 500, density=0.5, total_steps=9)
+        >>> for _ in range(9):
+        ...     optimizer.zero_grad()
+        ...     model(torch.randn(50, 20)).square().mean().backward()
+        ...     optimizer.step()
+        >>> optimizer.density()
+        0.5
     """
 
     _closure_is_checked = False
@@ -65,34 +105,52 @@ class SparseSGLD(torch.optim.Optimizer):
         lr: float,
         num_data: int,
         *,
+        total_steps: int | None = None,
+        cycles: int | None = None,
+        weight_decay: float | None = None,
+        decoupled_weight_decay: bool | None = None,
+        nesterov: bool = False,
+        betas: tuple[float, float] | None = None,
+        eps: float | None = None,
         momentum: float = 0.0,
         precondition: bool = False,
-        temperature: float = 1.0,
-        u: float = 1.5,
-        slab_precision: float | Literal["learn"] = 1.0,
+        temperature: float | None = None,
+        u: float | None = None,
+        slab_precision: float | Literal["learn"] | None = None,
         spike_precision: float | None = None,
         density: float | None = None,
-        density_steps: int = 1000,
+        density_steps: int | None = None,
         screen: float = 0.02,
         screening: Literal["current", "holdout"] = "current",
         boost: bool = True,
         init: Literal["full", "empty", "nonzero"] = "full",
         seed: int | None = None,
         units: Units | None = None,
+        dampening: float = 0.0,
+        maximize: bool = False,
+        amsgrad: bool = False,
+        capturable: bool = False,
+        differentiable: bool = False,
+        foreach: bool | None = None,
+        fused: bool | None = None,
     ) -> None:
-        settings = Settings(num_data, u, density, density_steps, screening, boost, init)
-        defaults = checked_group(
-            {
-                "lr": lr,
-                "momentum": momentum,
-                "precondition": precondition,
-                "temperature": temperature,
-                "slab_precision": slab_precision,
-                "spike_precision": spike_precision,
-                "screen": screen,
-                "sparse": None,
-            }
-        )
+        is_planned = total_steps is not None
+        if cycles is not None and not is_planned:
+            raise ValueError("cycles needs total_steps, the number of steps that the loop takes")
+        if density_steps is not None and is_planned:
+            raise ValueError("with total_steps the sampler plans the fall: leave density_steps out")
+        u, is_open = (1.5, density is None and units is None) if u is None else (u, False)
+        fall = 1000 if density_steps is None else density_steps
+        settings = Settings(num_data, u, density, fall, screening, boost, init)
+        settings.counts_frozen = not is_planned
+        given = {
+            "lr": lr, "momentum": momentum, "betas": betas, "eps": eps,
+            "weight_decay": weight_decay, "decoupled_weight_decay": decoupled_weight_decay,
+            "precondition": precondition, "temperature": temperature, "screen": screen,
+            "slab_precision": slab_precision, "spike_precision": spike_precision, "sparse": None,
+            "nesterov": nesterov or None, "dampening": dampening, "maximize": maximize,
+            "amsgrad": amsgrad, "capturable": capturable, "differentiable": differentiable,
+        }  # fmt: skip
         chosen = torch.randint(2**62, (), device="cpu").item() if seed is None else seed
         self._chain = Chain(settings, check_integer("seed", chosen, 0), seed is None)
         if units is not None:
@@ -101,30 +159,83 @@ class SparseSGLD(torch.optim.Optimizer):
             self._chain.switches = UnitSwitches(units)
         # The budget concerns all groups, so none is started until all are known.
         self._started = False
-        super().__init__(params, defaults)
-        start.add_groups(self._chain, self.param_groups, self.param_groups)
+        super().__init__(params, keywords.merged({}, given))
+        groups = self.param_groups
+        keywords.warn_of_mistakes(groups)
+        if is_planned and is_open:
+            is_dense = all(group["sparse"] is False for group in groups)
+            settings.density = 1.0 if is_dense else recommended.DENSITY
+        self._start(groups)
+        if total_steps is not None:
+            plan.adopt(self._chain, groups, total_steps, cycles)
         self._started = True
 
     @classmethod
-    def auto(cls, params: ParamsT, num_data: int, density: float, **overrides: Any) -> Self:
-        """Return a sampler with the settings that we recommend, to run under `SamplingSchedule`.
+    def auto(
+        cls,
+        params: ParamsT = (),
+        num_data: int | None = None,
+        density: float | None = None,
+        **overrides: Any,
+    ) -> Self:
+        """Return a sampler with the settings that we recommend, step sizes included.
 
-        Each tensor gets a group, with a step size, a prior and a claim on the budget that suit its
-        shape, its scale and whether it has been trained. So call this on the initialised or
-        pretrained model. With `likelihoods.Gaussian().parameters()` among `params` the chain runs
+        Each tensor gets a step size, a prior and a claim on the budget that suit its shape, its
+        scale and whether it has been trained. A group's `lr` is the largest of its tensors', and
+        scales them all. With `likelihoods.Gaussian().parameters()` among `params` the chain runs
         at temperature 1 and learns its prior; otherwise it is cold, which classifies better.
 
         Args:
             params: Parameters, named parameters or groups, whose own options hold.
             num_data: The size of the training set.
-            density: The share of all of `params` that stays active, up to 1.
-            overrides: Any other arguments of `SparseSGLD`.
+            density: The share of `params` that stays active, up to 1.
+            **overrides: Any other arguments of `SparseSGLD`. Give `total_steps`, or run it under a
+                `SamplingSchedule`.
+
+        Returns:
+            A sampler with the groups that it was given.
+
+        Example:
+            >>> model = torch.nn.Linear(20, 2)
+            >>> sampler = SparseSGLD.auto(model.parameters(), 500, density=0.5, total_steps=400)
+            >>> len(sampler.param_groups)
+            1
         """
+        if isinstance(params, tuple) and not (params or num_data or density or overrides):
+            # Hugging Face's Trainer takes anything but a class for a factory, which it calls with
+            # no arguments, and then calls the result with the model and the keywords.
+            return cast(Self, lambda model, **given: cls.auto(model.named_parameters(), **given))
         num_data = check_integer("num_data", num_data, 1)
         density = check_number("density", density, "(0, 1]")
-        groups = recommended.groups_for(params, num_data, density, overrides)
-        usual: dict[str, Any] = {"lr": 0.01, "momentum": 0.9, "precondition": True}
+        groups = recommended.groups_of(params)
+        for group in groups:
+            group["lr_scale"] = 1.0 if "lr" in group or "lr" in overrides else None
+        usual: dict[str, Any] = {"lr": 0.01, "precondition": True}
+        if overrides.get("betas") is None:
+            usual["momentum"] = 0.9
         return cls(groups, num_data=num_data, density=density, **usual | overrides)
+
+    def _start(self, new: list[Group]) -> None:
+        """Settle the options that the `new` groups leave open, and give their tensors a state."""
+        chain, groups = self._chain, self.param_groups
+        for parameter, name in names_of(groups).items():
+            start.check_parameter(parameter, name)
+        is_planned = not chain.settings.counts_frozen
+        recommends = is_planned or any("lr_scale" in group for group in new)
+        if self.defaults["temperature"] is None:
+            self.defaults["temperature"] = recommended.temperature(groups) if recommends else 1.0
+        for group in new:
+            if group["temperature"] is None:
+                group["temperature"] = self.defaults["temperature"]
+            if not recommends and group["slab_precision"] is None and "weight_decay" not in group:
+                group["slab_precision"] = 1.0
+        if recommends:
+            recommended.fill_in(new, groups, chain.settings, chain.switches is not None)
+        for group in new if is_planned else ():
+            group["given_lr"] = group["lr"]
+        rows = padding.rows_in(list(parameters_of(new)), len(chain.store.names))
+        start.add_groups(chain, groups, new)
+        chain.padding = chain.padding + rows
 
     @property
     def state(self) -> defaultdict[Tensor, Any]:
@@ -145,7 +256,7 @@ class SparseSGLD(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. They start as `init` says, cut to their share of a fallen budget."""
-        options = checked_group({**self.defaults, **param_group})
+        options = keywords.merged(self.defaults, param_group)
         if self._started:
             chain_of(self)
         params = param_group["params"]
@@ -157,13 +268,15 @@ class SparseSGLD(torch.optim.Optimizer):
             params = list(unique.values())
         param_group.update(options, params=params)
         super().add_param_group(param_group)
+        for name in set(keywords.HONOURED) - options.keys():  # torch has put in the defaults
+            param_group.pop(name, None)
         # A checkpoint that is loaded in place needs its keys to be there from the start.
         param_group["recent_lr"] = 0.0
         if options["slab_precision"] == LEARN:
             param_group["learned_precision"] = learned_precisions(param_group)
         if self._started:
             try:
-                start.add_groups(self._chain, self.param_groups, self.param_groups[-1:])
+                self._start(self.param_groups[-1:])
             except ValueError:
                 self.param_groups.pop()
                 raise
@@ -180,8 +293,8 @@ class SparseSGLD(torch.optim.Optimizer):
                 changed. Off the CPU the step is skipped, and the error comes within 100 steps.
         """
         chain, holds_out = chain_of(self), self._chain.settings.screening == "holdout"
-        if chain.steps == 0 and world_size() > 1:
-            distributed.agree(chain, self.param_groups)
+        if chain.steps == 0:
+            self._look_at_first_weights()
         if closure is not None and not self._closure_is_checked:
             if workarounds.is_called_by_grad_scaler():
                 raise RuntimeError(
@@ -200,16 +313,63 @@ class SparseSGLD(torch.optim.Optimizer):
         self._advance(None)
         return loss
 
+    def _look_at_first_weights(self) -> None:
+        """They may have been loaded, or shared between ranks, since the sampler was built."""
+        chain, groups = self._chain, self.param_groups
+        recommended.follow_loaded_weights(groups, chain.settings, chain.switches is not None)
+        if world_size() > 1:
+            distributed.agree(chain, groups)
+
     def _advance(self, second_pass: Callable[[], None] | None) -> None:
         """Read the groups once, and hand their values down to the chain."""
-        chain, members = self._chain, members_of(self.param_groups)
-        if chain.step(members, second_pass):
-            note_step(self.param_groups, chain.learned_precisions(members))
+        chain, groups = self._chain, self.param_groups
+        plan.notice_script_lr(chain, groups)
+        members, lr_share = plan.members_under_plan(chain, groups), plan.lr_share(chain)
+        with padding.kept_at_zero(chain):
+            has_moved = chain.step(members, second_pass)
+        if has_moved:
+            note_step(groups, lr_share, chain.learned_precisions(members))
+            chain.loss_watch.note(chain.settings, chain.steps, members)
+            if chain.plan is not None:
+                plan.prepare(chain, groups, chain.plan.cycles)
+            progress.note_position(chain.settings, chain.plan, chain.steps)
             chain.report()
 
     def mask(self, parameter: Tensor) -> Tensor:
         """Return a bool tensor shaped like `parameter`, true where a weight is active."""
         return chain_of(self).store.mask(parameter)
+
+    @torch.no_grad()
+    def mask_copy(self, copy: nn.Module, model: nn.Module) -> nn.Module:
+        """Zero the weights of an EMA or SWA copy that are inactive in the model.
+
+        Such a copy remembers weights that were switched off, so call this before it is evaluated
+        or saved. It must average within one cycle: see the guide.
+
+        Args:
+            copy: A deep copy of `model`, or an `AveragedModel` of it.
+            model: The model that this sampler moves.
+
+        Returns:
+            The copy, changed in place.
+        """
+        mine, theirs = list(model.parameters()), list(copy.parameters())
+        if [p.shape for p in mine] != [p.shape for p in theirs]:
+            raise ValueError(
+                "the copy's parameters differ from the model's: pass a deep copy of it"
+            )
+        chain = chain_of(self)
+        if chain.plan.cycles.count > 1 if chain.plan else chain.settings.fall_step:
+            warnings.warn(
+                "the run has several cycles, and an average across them mixes unrelated networks. "
+                "Pass cycles=1, or average their predictions with Posterior.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        for parameter, average in zip(mine, theirs, strict=True):
+            if parameter in chain.store.names:
+                average.mul_(chain.store.mask(parameter).to(average.device))
+        return copy
 
     def density(self) -> float:
         """Return the share of the sampler's parameters that is active, or of its units' cost."""
@@ -226,8 +386,9 @@ class SparseSGLD(torch.optim.Optimizer):
         named = () if model is None else model.named_parameters()
         names: dict[Tensor, str] = {parameter: name for name, parameter in named}
         counts = chain.store.counts()
-        rows = [(names.get(p, own), counts[p], p.numel()) for p, own in chain.store.names.items()]
-        rows.append(("total", sum(counts.values()), chain.total))
+        counted = [(p, own) for p, own in chain.store.names.items() if chain.is_counted(p)]
+        rows = [(names.get(p, own), counts[p], p.numel()) for p, own in counted]
+        rows.append(("total", chain.active(), chain.total))
         width = max(len(name) for name, _, _ in [*rows, ("tensor", 0, 0)])
         lines = [f"{'tensor':<{width}} {'active':>11} {'size':>13} {'density':>8}"]
         lines += [
@@ -247,7 +408,10 @@ class SparseSGLD(torch.optim.Optimizer):
     def _patterns(
         self, parameter: Tensor, is_faster: Callable[[int, int], bool]
     ) -> tuple[Tensor, Tensor] | None:
-        return chain_of(self).patterns(members_of(self.param_groups), parameter, is_faster)
+        chain = chain_of(self)
+        plan.notice_script_lr(chain, self.param_groups)  # which may change what is screened
+        members = plan.members_under_plan(chain, self.param_groups)
+        return chain.patterns(members, parameter, is_faster)
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that the chain needs to go on bit for bit; it loads with `weights_only`."""
@@ -267,12 +431,13 @@ class SparseSGLD(torch.optim.Optimizer):
         saved = dict(state_dict)
         for edit in self._optimizer_load_state_dict_pre_hooks.values():
             saved = edit(self, saved) or saved
-        chain = checkpoint.read(saved, self.param_groups, chain_of(self))
+        groups = checkpoint.regrouped(saved, self.param_groups)
+        chain = checkpoint.read(saved, groups, chain_of(self))
         self.param_groups = [
             {key: own[key] for key in ("param_names",) if key in own}
-            | copy.deepcopy(stored)
+            | deepcopy(stored)
             | {"params": own["params"]}
-            for own, stored in zip(self.param_groups, checkpoint.groups_in(saved), strict=True)
+            for own, stored in zip(groups, checkpoint.groups_in(saved), strict=True)
         ]
         self._chain = chain
         start.take_parameters(chain, self.param_groups)
@@ -290,6 +455,8 @@ class SparseSGLD(torch.optim.Optimizer):
         units = state.pop("units", None)
         super().__setstate__(state)
         if header is not None:
+            version = header["format_version"]
+            self.param_groups = [checkpoint.migrated(group, version) for group in self.param_groups]
             self._chain, self._started = checkpoint.chain_from(header, units), True
             self.state = entries
             start.take_parameters(self._chain, self.param_groups)

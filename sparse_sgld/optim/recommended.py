@@ -1,20 +1,20 @@
-"""The settings of `SparseSGLD.auto`. docs/method.md gives the reason for each."""
+"""The settings that `auto` and `total_steps` choose. docs/method.md gives the reason for each."""
 
 import math
 import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from torch import Tensor
 
-from sparse_sgld._checks import check_number
 from sparse_sgld._rules.cycles import COLD, WARM_FROM
 from sparse_sgld.likelihoods import is_noise
 
-from .groups import LEARN, Group, names_of
-from .initial_weights import InitialWeights, describe
-from .start import check_parameter
+from .groups import ADAM_EPSILON, LEARN, Group, each_of, learned_precisions, parameters_of
+from .initial_weights import INITIAL, InitialWeights, describe
+from .settings import Settings
 
+DENSITY = 0.1
 LARGEST_LR = 0.02
 DENSE_SHARE = 0.05  # of the budget, for the smallest tensors
 # The spike is this many times narrower than a tensor's weights.
@@ -22,51 +22,115 @@ SPIKE_NARROWNESS = 25
 SIZE_POWER = 0.125  # how much more a large tensor is thinned
 
 
-def groups_for(
-    params: Iterable[Any], num_data: int, density: float, overrides: dict[str, Any]
-) -> list[Group]:
-    groups = _single_groups(params)
-    tensors = [item[1] if isinstance(item, tuple) else item for g in groups for item in g["params"]]
-    for tensor, name in names_of([{"params": tensors}]).items():
-        check_parameter(tensor, name)
-    # Cold weights fit a regression's data too well to tell how large its noise is.
-    temperature = overrides.get("temperature", 1 if any(map(is_noise, tensors)) else COLD)
-    temperature = check_number("temperature", temperature, "[0, inf)")
-    if overrides.get("units") is None:
-        chosen = _options_for(tensors, num_data, density, temperature)
-    else:  # a layer loses outputs as well as inputs
-        chosen = _options_for(tensors, num_data, math.sqrt(density), temperature)
-        chosen = [options | {"sparse": False} for options in chosen]
-    return [
-        {name: value for name, value in options.items() if name not in overrides} | group
-        for group, options in zip(groups, chosen, strict=True)
-    ]
-
-
-def _single_groups(params: Iterable[Any]) -> list[Group]:
-    """Return a group for each tensor, with the options of the group that it came in.
-
-    So the groups do not depend on the weights, and a checkpoint fits any new sampler.
-    """
+def groups_of(params: Iterable[Any]) -> list[Group]:
+    """Return copies of the groups, or one group. A tensor belongs to the first that has it."""
     if isinstance(params, Tensor):
         raise TypeError("params must be an iterable of tensors or of groups, got one tensor")
-    items = list(params)
-    groups: dict[int, Group] = {}
-    for given in items if items and isinstance(items[0], dict) else [{"params": items}]:
-        members = given["params"]
+    items, seen = list(params), set()
+    groups = []
+    for given in items if not items or isinstance(items[0], dict) else [{"params": items}]:
+        members, group = given["params"], {**given, "params": []}
         for item in [members] if isinstance(members, Tensor) else members:
             tensor = item[1] if isinstance(item, tuple) else item
             if not isinstance(tensor, Tensor):
                 raise TypeError(f"params must hold tensors, as model.parameters() does: {item!r}")
-            groups.setdefault(id(tensor), {**given, "params": [item]})
-    return list(groups.values())
+            group["params"] += [] if tensor in seen else [item]
+            seen.add(tensor)
+        groups.append(group)
+    return groups
+
+
+def temperature(groups: list[Group]) -> float:
+    """Cold weights classify better, but fit a regression's data too well to tell its noise."""
+    return 1.0 if any(map(is_noise, parameters_of(groups))) else COLD
+
+
+def note_initial_weights(groups: list[Group]) -> None:
+    """Describe the weights of each group that does not have that yet."""
+    if not all(INITIAL in group for group in groups):
+        initials = iter(describe(parameters_of(groups)))
+        for group in groups:
+            group.setdefault(INITIAL, [list(next(initials)) for _ in group["params"]])
+
+
+def fill_in(new: list[Group], groups: list[Group], settings: Settings, has_units: bool) -> None:
+    """Set the options that the `new` ones among the `groups` leave open.
+
+    An open option is None, but for `lr`, which is open if "lr_scale" is None.
+    """
+    note_initial_weights(groups)
+    for group, chosen in zip(groups, _by_group(groups, settings, has_units), strict=True):
+        if not any(group is each for each in new):
+            continue
+        if group.get("lr_scale", 1.0) is None:
+            group["lr"] = max(chosen["lr"], default=LARGEST_LR)
+            group["lr_scale"] = [lr / group["lr"] for lr in chosen["lr"]]
+            # An adapter's gradients are far smaller than the usual ε.
+            if _has_matrix_at_zero(groups) and group["precondition"]:
+                group.setdefault("eps", ADAM_EPSILON)
+        if group["slab_precision"] is None and "weight_decay" not in group:
+            is_warm = group["temperature"] >= WARM_FROM
+            group["slab_precision"] = LEARN if is_warm else chosen["slab_precision"]
+            if is_warm:
+                group["learned_precision"] = learned_precisions(group)
+        for name in ("spike_precision", "sparse"):
+            group[name] = chosen[name] if group[name] is None else group[name]
+
+
+def follow_loaded_weights(groups: list[Group], settings: Settings, has_units: bool) -> None:
+    """Choose again what was chosen from the weights, if others have been loaded since."""
+    if not all(INITIAL in group for group in groups):
+        return
+    before, old = _by_group(groups, settings, has_units), [g.pop(INITIAL) for g in groups]
+    note_initial_weights(groups)
+    if old == [group[INITIAL] for group in groups]:
+        return
+    for group, was, now in zip(groups, before, _by_group(groups, settings, has_units), strict=True):
+        if isinstance(group.get("lr_scale"), list):
+            rows = zip(each_of(group, "lr_scale"), now["lr"], was["lr"], strict=True)
+            group["lr_scale"] = [scale * new / former for scale, new, former in rows]
+        for name in ("slab_precision", "spike_precision"):
+            group[name] = now[name] if isinstance(group[name], list) else group[name]
+
+
+def starts_at_zero(parameter: Tensor, initial: Sequence[Any]) -> bool:
+    return parameter.dim() > 1 and parameter.numel() > 0 and not any(initial[:2])
+
+
+def spike_precision(size: float) -> float:
+    """Return the precision under which weights of this size compete like any other tensor's."""
+    return (SPIKE_NARROWNESS / size) ** 2
+
+
+def _has_matrix_at_zero(groups: list[Group]) -> bool:
+    pairs = (pair for g in groups for pair in zip(g["params"], g[INITIAL], strict=True))
+    return any(p.requires_grad and starts_at_zero(p, initial) for p, initial in pairs)
+
+
+def _by_group(groups: list[Group], settings: Settings, has_units: bool) -> list[dict[str, Any]]:
+    """Return for each group the recommended options, each as a list."""
+    params = list(parameters_of(groups))
+    initials = [InitialWeights(*each) for group in groups for each in group[INITIAL]]
+    # With units a layer loses outputs as well as inputs.
+    density = (settings.density or DENSITY) ** (0.5 if has_units else 1)
+    chosen = _options_for(params, initials, settings.num_data, density)
+    counted = [i for i, p in enumerate(params) if settings.counts_frozen or p.requires_grad]
+    if len(counted) < len(params):  # the others keep what they would need if they thawed
+        some = [params[i] for i in counted], [initials[i] for i in counted]
+        for i, options in zip(
+            counted, _options_for(*some, settings.num_data, density), strict=True
+        ):
+            chosen[i] = options
+    rows = iter(options | {"sparse": options["sparse"] and not has_units} for options in chosen)
+    names = "lr", "slab_precision", "spike_precision", "sparse"
+    by_group = [[next(rows) for _ in group["params"]] for group in groups]
+    return [{name: [row[name] for row in own] for name in names} for own in by_group]
 
 
 def _options_for(
-    params: list[Tensor], num_data: int, density: float, temperature: float
+    params: list[Tensor], initials: list[InitialWeights], num_data: int, density: float
 ) -> list[dict[str, Any]]:
     """Return the recommended group options of each tensor."""
-    initials = describe(params)
     matrices = [p.numel() for p in params if p.dim() > 1 and p.numel()]
     depth, usual_size = max(len(matrices), 1), statistics.median(matrices or [1])
     sparse = _sparse(params, initials, density)
@@ -79,13 +143,11 @@ def _options_for(
             lr = _step_size(parameter, size, initial.trained, depth, density)
             bulk = (parameter.numel() / usual_size) ** SIZE_POWER
         scale = bulk * max(size, lr if initial.trained else 10 * lr)  # where training will take it
-        fixed = slab / 10 if initial.trained else slab
         options.append(
             {
                 "lr": lr,
-                "temperature": temperature,
-                "slab_precision": LEARN if temperature >= WARM_FROM else fixed,
-                "spike_precision": (SPIKE_NARROWNESS / scale) ** 2,
+                "slab_precision": slab / 10 if initial.trained else slab,
+                "spike_precision": spike_precision(scale),
                 "sparse": is_sparse,
             }
         )

@@ -8,16 +8,14 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from sparse_sgld._checks import check_flag, check_integer
-from sparse_sgld._rules.cycles import COLD, WARM_FROM, Cycles, usual_cycles
+from sparse_sgld._checks import check_integer
+from sparse_sgld._rules.cycles import Cycles
 
-from .groups import parameters_of
-from .initial_weights import InitialWeights, describe
+from . import plan, recommended
 from .optimizer import SparseSGLD, chain_of, sampler_inside
-from .restart import restart
+from .settings import checked_cycles
 
 FORMAT_VERSION = 1
-INITIAL = "origins"  # the key of a group's `InitialWeights`, which checkpoints hold by this name
 
 
 class CyclicalLR(LRScheduler):
@@ -44,6 +42,8 @@ class SamplingSchedule(LRScheduler):
     So the schedule owns `lr`, `temperature` and `density_steps`, and **changes the weights**: in
     the middle of a cycle the model is no sample. Give it to `Posterior` as `schedule`.
 
+    A sampler with `total_steps` runs this plan by itself, and a schedule is then only a view of it.
+
     Args:
         sampler: Build the schedule before its first step: it notes how the weights started.
         total_steps: The sampler's steps in all. After them the last cycle's end goes on.
@@ -54,26 +54,30 @@ class SamplingSchedule(LRScheduler):
 
     def __init__(self, sampler: SparseSGLD, total_steps: int, cycles: int | None = None) -> None:
         sampler = sampler_inside(sampler)
-        total_steps = check_integer("total_steps", total_steps, 1)
-        chain, groups = chain_of(sampler), sampler.param_groups
-        warm = any(g.get("initial_temperature", g["temperature"]) >= WARM_FROM for g in groups)
-        if cycles is None:
-            cycles = usual_cycles(total_steps, chain.total, chain.settings.num_data, warm)
-        self._cycles = _checked(total_steps, cycles, warm)
+        chain = chain_of(sampler)
+        self._cycles = plan.cycles_for(chain, sampler.param_groups, total_steps, cycles)
+        if (own := chain.plan) is not None:
+            if total_steps != own.cycles.total_steps or cycles not in (None, own.cycles.count):
+                raise ValueError(
+                    f"the sampler runs its own plan, with total_steps={own.cycles.total_steps} and "
+                    f"cycles={own.cycles.count}: leave the SamplingSchedule out"
+                )
+            own.has_view = True
         super().__init__(sampler)
 
     @property
     def total_steps(self) -> int:
-        return self._cycles.total_steps
+        return cycles_of(self).total_steps
 
     @property
     def cycles(self) -> int:
-        return self._cycles.count
+        return cycles_of(self).count
 
     def is_due(self) -> bool:
         """Say whether the model, after the sampler's last step, is a sample."""
-        self._require_every_step()
-        return self._cycles.is_due(self.optimizer.steps)
+        if chain_of(self.optimizer).plan is None:
+            self._require_every_step()
+        return cycles_of(self).is_due(self.optimizer.steps)
 
     def _require_every_step(self) -> None:
         if self.optimizer.steps > self.last_epoch + 1:
@@ -85,53 +89,35 @@ class SamplingSchedule(LRScheduler):
 
     def step(self, epoch: int | None = None) -> None:
         """Prepare the sampler's next step. It goes by the sampler's count, so twice is as once."""
-        if self._step_count:
+        chain, groups = chain_of(self.optimizer), self.optimizer.param_groups
+        if self._step_count and chain.plan is None:
             self._require_every_step()
         self._step_count = 1  # accelerate stops calling a scheduler once this passes `total_steps`
-        self.last_epoch = self.optimizer.steps
-        self._note_initial_values()
-        self._begin_cycle()
-        size, samples = self._cycles.phase(self.last_epoch)
-        for group in self.optimizer.param_groups:
-            own = group["initial_temperature"]
-            group["lr"] = size * group["initial_lr"]
-            group["temperature"] = own if samples else min(own, COLD)
+        self.last_epoch = chain.steps
+        if chain.plan is None:
+            recommended.note_initial_weights(groups)
+            plan.prepare(chain, groups, self._cycles)
+            share, hottest = plan.phase(self._cycles, chain.steps)
+            for group in groups:  # what they started from stays in them, and so in checkpoints
+                temperature = group.setdefault("initial_temperature", group["temperature"])
+                group["lr"] = share * group.setdefault("initial_lr", group["lr"])
+                group["temperature"] = min(temperature, hottest)
         self._last_lr = self.get_lr()
 
     def get_lr(self) -> list[float | Tensor]:
         return [group["lr"] for group in self.optimizer.param_groups]
 
-    def _note_initial_values(self) -> None:
-        """What the groups started from stays in them, and so in the sampler's checkpoints."""
-        groups = self.optimizer.param_groups
-        if all(INITIAL in group for group in groups):
-            return
-        initials = iter(describe(parameters_of(groups)))
-        for group in groups:
-            group.setdefault("initial_lr", group["lr"])
-            group.setdefault("initial_temperature", group["temperature"])
-            group.setdefault(INITIAL, [list(next(initials)) for _ in group["params"]])
-
-    def _begin_cycle(self) -> None:
-        """Restart one step into a cycle: the sample that ends the last is collected after this."""
-        chain, groups = chain_of(self.optimizer), self.optimizer.param_groups
-        start, landing = self._cycles.fall(max(chain.steps - 1, 0))
-        if chain.steps - 1 == start > chain.settings.fall_step:
-            chain.require_whole_step()
-            restart(chain, [InitialWeights(*each) for g in groups for each in g[INITIAL]])
-        chain.settings.fall_step, chain.settings.density_steps = start, landing - start
-
     def state_dict(self) -> dict[str, Any]:
         """Return the plan of the run and the place in it; it loads with `weights_only`."""
-        plan = {"total_steps": self.total_steps, "cycles": self.cycles, "warm": self._cycles.warm}
-        return {"format_version": FORMAT_VERSION, **plan, "last_epoch": self.last_epoch}
+        cycles = {"total_steps": self.total_steps, "cycles": self.cycles, "warm": self._cycles.warm}
+        return {"format_version": FORMAT_VERSION, **cycles, "last_epoch": self.last_epoch}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from `state_dict`, its `total_steps` and `cycles` included."""
         try:
             if state_dict["format_version"] > FORMAT_VERSION:
                 raise ValueError("this schedule has a newer format: upgrade sparse_sgld")
-            cycles = _checked(*(state_dict[key] for key in ("total_steps", "cycles", "warm")))
+            cycles = checked_cycles(*(state_dict[key] for key in ("total_steps", "cycles", "warm")))
             self.last_epoch = check_integer("last_epoch", state_dict["last_epoch"], 0)
         except (KeyError, TypeError) as error:
             raise ValueError(
@@ -141,25 +127,17 @@ class SamplingSchedule(LRScheduler):
         self._cycles, self._last_lr = cycles, self.get_lr()
 
 
+def cycles_of(schedule: SamplingSchedule) -> Cycles:
+    own = chain_of(schedule.optimizer).plan
+    return schedule._cycles if own is None else own.cycles
+
+
 def is_scheduled(sampler: SparseSGLD) -> bool:
     """Say whether a sampler runs, or has run, under a `SamplingSchedule`."""
-    return INITIAL in sampler.param_groups[0]
+    return "initial_temperature" in sampler.param_groups[0]
 
 
 def schedule_among(schedulers: Iterable[Any]) -> SamplingSchedule | None:
     """Return the `SamplingSchedule` among a trainer's schedulers, which accelerate may wrap."""
     inner = (getattr(scheduler, "scheduler", scheduler) for scheduler in schedulers)
     return next((each for each in inner if isinstance(each, SamplingSchedule)), None)
-
-
-def _checked(total_steps: int, cycles: int, warm: bool) -> Cycles:
-    total_steps, cycles = (
-        check_integer("total_steps", total_steps, 1),
-        check_integer("cycles", cycles, 1),
-    )
-    if cycles > 1 and total_steps < 5 * cycles:
-        raise ValueError(
-            f"{total_steps} steps are too few for {cycles} cycles: total_steps counts steps, not "
-            "epochs, and a cycle needs five at the very least"
-        )
-    return Cycles(total_steps, cycles, check_flag("warm", warm))

@@ -1,9 +1,11 @@
 """The arguments of the sampler that hold for the whole model, and their allowed ranges."""
 
 import dataclasses
+from typing import Any, Self
 
 from sparse_sgld._checks import check_choice, check_flag, check_integer, check_number
 from sparse_sgld._rules.budget import Budget
+from sparse_sgld._rules.cycles import Cycles
 
 
 @dataclasses.dataclass
@@ -18,6 +20,7 @@ class Settings:
     uses_relevance: bool = True  # false in a chain from a checkpoint of format 1
     fall_from: float = 1.0  # the share of the weights at which the budget's fall starts
     fall_step: int = 0  # and the step
+    counts_frozen: bool = True  # whether frozen weights are part of the budget
 
     def __post_init__(self) -> None:
         self.num_data = check_integer("num_data", self.num_data, 1)
@@ -38,3 +41,36 @@ class Settings:
             return None
         landing = self.fall_step + self.density_steps
         return Budget(self.fall_from, self.density, self.fall_step, landing, total, dense)
+
+
+@dataclasses.dataclass
+class Plan:
+    """The state of a plan that the sampler runs itself, as `plan.py` describes."""
+
+    cycles: Cycles
+    has_given_cycles: bool
+    obeys_lr: bool = False  # whether the script sets `lr`
+    has_view: bool = False  # a `SamplingSchedule`, which is not the script's own scheduler
+    densities: list[float] = dataclasses.field(default_factory=list)  # of each tensor, as last read
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Undo `dataclasses.asdict`."""
+        return cls(
+            checked_cycles(**state["cycles"]),
+            check_flag("has_given_cycles", state["has_given_cycles"]),
+            check_flag("obeys_lr", state["obeys_lr"]),
+            check_flag("has_view", state["has_view"]),
+            [check_number("a density", each, "[0, 1]") for each in state["densities"]],
+        )
+
+
+def checked_cycles(total_steps: int, count: int, warm: bool, start: int = 0) -> Cycles:
+    total_steps = check_integer("total_steps", total_steps, check_integer("start", start, 0) + 1)
+    count = check_integer("cycles", count, 1)
+    if count > 1 and total_steps < 5 * count:
+        raise ValueError(
+            f"{total_steps} steps are too few for {count} cycles: total_steps counts steps, not "
+            "epochs, and a cycle needs five at the very least"
+        )
+    return Cycles(total_steps, count, check_flag("warm", warm), start)

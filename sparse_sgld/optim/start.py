@@ -1,5 +1,6 @@
 """Which weights are active when a parameter joins the sampler."""
 
+import math
 import operator
 import warnings
 
@@ -13,19 +14,20 @@ from sparse_sgld._rules.draws import MAX_TENSOR_SIZE
 from sparse_sgld._rules.screening import room
 
 from .chain import Chain
-from .groups import Group, names_of, parameters_of
-from .store import Store
+from .groups import Group, each_of, names_of, parameters_of
 
 
 def add_groups(chain: Chain, groups: list[Group], new: list[Group]) -> None:
     """Give the parameters of the `new` groups their first state, or refuse and change nothing."""
     entries, store, first, names = {}, chain.store, len(new) == len(groups), names_of(groups)
     if chain.switches is not None:
-        chain.switches.check(chain.settings, set(names), any(group["sparse"] for group in groups))
+        chain.switches.check(
+            chain.settings, set(names), any(any(each_of(g, "sparse")) for g in groups)
+        )
     for group in new:
-        for parameter in group["params"]:
+        for parameter, sparse in zip(group["params"], each_of(group, "sparse"), strict=True):
             check_parameter(parameter, names[parameter])
-            entries[parameter] = _first_entry(chain, group, parameter, chain.settings.init)
+            entries[parameter] = _first_entry(chain, sparse, parameter, chain.settings.init)
         _warn_of_weight_norm(group, entries)
         if chain.settings.init == "nonzero":
             _refuse_hidden_zeros(group)
@@ -33,7 +35,7 @@ def add_groups(chain: Chain, groups: list[Group], new: list[Group]) -> None:
     take_parameters(chain, groups)
     try:
         if chain.budget is not None:
-            _check_budget(chain.budget, _frozen(store) if first else 0)
+            _check_budget(chain.budget, _frozen(chain) if first else 0)
     except ValueError:
         for parameter in entries:
             del store.entries[parameter]
@@ -69,9 +71,10 @@ def follow(chain: Chain, groups: list[Group]) -> None:
         return
     entries, names, init = {}, names_of(groups), "nonzero" if chain.steps else chain.settings.init
     for group in groups:
-        for parameter in (p for p in group["params"] if not store.has_state(p)):
-            check_parameter(parameter, names[parameter])
-            entries[parameter] = _first_entry(chain, group, parameter, init)
+        for parameter, sparse in zip(group["params"], each_of(group, "sparse"), strict=True):
+            if not store.has_state(parameter):
+                check_parameter(parameter, names[parameter])
+                entries[parameter] = _first_entry(chain, sparse, parameter, init)
     store.enter(entries)
     take_parameters(chain, groups)
     if chain.switches is not None:
@@ -84,8 +87,8 @@ def follow(chain: Chain, groups: list[Group]) -> None:
 def _fit_budget(chain: Chain, new: dict[Tensor, Entry]) -> None:
     """Cut the new tensors if the budget is exceeded, and zero their inactive weights."""
     store, budget = chain.store, chain.budget
-    if budget is not None and sum(store.counts().values()) > budget.at(chain.steps):
-        store.enter(_cut(budget, chain.steps, store, new))
+    if budget is not None and chain.active() > budget.at(chain.steps):
+        store.enter(_cut(budget, chain, new))
     for parameter in new:
         if "active" in (entry := store.entries[parameter]):
             own = _shards.local(parameter)
@@ -141,9 +144,9 @@ def _warn_if_nothing_is_zero(counts: dict[Tensor, int]) -> None:
         )
 
 
-def _first_entry(chain: Chain, group: Group, parameter: Tensor, init: str) -> Entry:
+def _first_entry(chain: Chain, asked: bool | None, parameter: Tensor, init: str) -> Entry:
     usually = parameter.dim() >= 2 and chain.switches is None
-    sparse = usually if group["sparse"] is None else group["sparse"]
+    sparse = usually if asked is None else asked
     entry: Entry = {"sparse": sparse}
     if sparse and init == "nonzero":
         entry["active"] = (_shards.local(parameter) != 0).reshape(-1).nonzero().view(-1)
@@ -152,13 +155,14 @@ def _first_entry(chain: Chain, group: Group, parameter: Tensor, init: str) -> En
     return entry
 
 
-def _frozen(store: Store) -> int:
-    counts = store.counts().items()
-    return sum(count for p, count in counts if store.is_sparse(p) and not p.requires_grad)
+def _frozen(chain: Chain) -> int:
+    """Return the active weights that frozen sparse tensors take from the budget."""
+    counts = chain.store.counts().items() if chain.settings.counts_frozen else ()
+    return sum(count for p, count in counts if chain.store.is_sparse(p) and not p.requires_grad)
 
 
 def _check_budget(budget: Budget, frozen: int) -> None:
-    if budget.dense == budget.total:
+    if budget.dense == budget.total and budget.density < 1:
         raise ValueError(
             f"density={budget.density} was given, but there is nothing to sparsify: by default "
             "only tensors of two or more dimensions are screened. Set sparse=True in a parameter "
@@ -166,20 +170,27 @@ def _check_budget(budget: Budget, frozen: int) -> None:
         )
     fixed = budget.dense + frozen
     if fixed >= budget.final and budget.density < 1:
-        kinds, remedy = "dense", "set sparse=True for more parameter groups"
+        kinds, remedy = "dense", "Set sparse=True for more parameter groups"
         if frozen:
-            kinds, remedy = "dense and frozen", "leave frozen parameters out until they thaw"
+            kinds = "dense and frozen"
+            remedy = (
+                "Give the sampler total_steps, under which frozen weights count in no budget, or "
+                "leave frozen parameters out until they thaw"
+            )
+        if (least := math.ceil(1000 * (fixed + 1) / budget.total) / 1000) < 0.95:
+            remedy += f", or choose a density above {least}"
         raise ValueError(
             f"density={budget.density} allows {budget.final:,} weights, but the {kinds} tensors "
-            f"alone hold {fixed:,}. Choose density in ({fixed / budget.total:.4g}, 1], or {remedy}."
+            f"alone hold {fixed:,}. {remedy}."
         )
 
 
-def _cut(budget: Budget, step: int, store: Store, new: dict[Tensor, Entry]) -> dict[Tensor, Entry]:
+def _cut(budget: Budget, chain: Chain, new: dict[Tensor, Entry]) -> dict[Tensor, Entry]:
     """Return the entries that cut each new sparse tensor to its share of the budget."""
+    store = chain.store
     counts, cut = store.counts(), {}
     moving = sum(p.numel() for p in counts if store.is_sparse(p) and p.requires_grad)
-    terms = torch.tensor([*budget.terms(step, moving), _frozen(store)], device="cpu")
+    terms = torch.tensor([*budget.terms(chain.steps, moving), _frozen(chain)], device="cpu")
     left = int(room(*terms))
     cuttable = [p for p, entry in new.items() if entry["sparse"] and p.requires_grad and p.numel()]
     # Every tensor gets one weight before the rest is shared, so that no small layer starts empty.

@@ -5,7 +5,6 @@ the noise of minibatches, adds to it.
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,8 +13,9 @@ from sparse_sgld import _shards
 from sparse_sgld._kernels.entries import Entry
 from sparse_sgld._rules import langevin
 
+from . import plan
 from .chain import Chain
-from .groups import Group
+from .groups import Group, Member, each_of, epsilon_and_noise_limit, sampling_temperature
 
 
 @torch.no_grad()
@@ -25,31 +25,37 @@ def temperatures(chain: Chain, groups: list[Group]) -> tuple[float, float]:
     The second is NaN if there is neither a velocity nor a gradient to tell it by.
     """
     totals = torch.zeros(4, dtype=torch.float64, device="cpu")
-    counts = chain.store.counts()
+    counts, n = chain.store.counts(), chain.settings.num_data
+    members = iter(plan.members_under_plan(chain, groups))
+    factors = iter(plan.enlargements(chain, groups))
     for group in groups:
-        asked: Any = group.get("initial_temperature", group["temperature"])
-        for parameter in (p for p in group["params"] if p.requires_grad):
-            each = _of_weights(parameter, chain.store.entry(parameter), group, chain, asked)
-            sums = torch.stack([each.sum(), each.new_full((), len(each))])
-            totals[:2] += totals.new_tensor([asked * counts[parameter], counts[parameter]])
-            totals[2:] += _shards.summed(sums, _shards.ranks_of(parameter)).cpu()
+        asked = sampling_temperature(group)
+        for scale in each_of(group, "lr_scale", 1.0):
+            lr = group.get("recent_lr", 0) * scale * next(factors)
+            member = next(members)._replace(lr=lr, temperature=asked)
+            if (parameter := member.parameter).requires_grad:
+                each = _of_weights(member, chain.store.entry(parameter), n)
+                sums = torch.stack([each.sum(), each.new_full((), len(each))])
+                totals[:2] += totals.new_tensor([asked * counts[parameter], counts[parameter]])
+                totals[2:] += _shards.summed(sums, _shards.ranks_of(parameter)).cpu()
     asked_sum, weights, measured_sum, measured = totals.tolist()
     return asked_sum / max(weights, 1), measured_sum / measured if measured else math.nan
 
 
-def _of_weights(
-    parameter: Tensor, entry: Entry, group: Group, chain: Chain, asked: float
-) -> Tensor:
-    lr, momentum, n = group.get("recent_lr", 0), group["momentum"], chain.settings.num_data
+def _of_weights(member: Member, entry: Entry, n: int) -> Tensor:
+    parameter, lr, momentum = member.parameter, member.lr, member.move.momentum
     h, gradient = 1.0, _shards.local(parameter.grad)
-    if group["precondition"] and "moment" in entry:
-        rms = (entry["moment"] / entry["moment_mass"].clamp(min=1e-3)).sqrt()
-        h = langevin.preconditioner(rms, momentum)
+    if member.move.precondition and "moment" in entry:
+        # An entry's mass is that of the usual β₂.
+        power = math.log(max(member.move.moment_decay, 1e-9)) / math.log(langevin.MOMENT_DECAY)
+        mass = 1 - (1 - entry["moment_mass"].clamp(min=1e-3)) ** power
+        epsilon = epsilon_and_noise_limit(member)[0]
+        h = langevin.preconditioner((entry["moment"] / mass).sqrt(), momentum, epsilon)
     if lr and momentum and "velocity" in entry:
         return (entry["velocity"].square() / h * (n * (1 + momentum) / (2 * lr))).float()
     if lr and not momentum and type(gradient) is Tensor and gradient.layout == torch.strided:
         # The velocity is then the last move alone: the noise asked for, and the gradient's pull.
         pull = gradient.reshape(-1).float()
         pull = pull.index_select(0, entry["active"]) if "active" in entry else pull
-        return (asked + pull.square() * h * (n * lr / 2)).float()
+        return (member.temperature + pull.square() * h * (n * lr / 2)).float()
     return torch.zeros(0, device=parameter.device)

@@ -46,3 +46,11 @@ class Collection:
         self.last_step = step
         self.due += 1
         return self.due % self.stride == 0
+
+    def has_room(self, step: int, held: int) -> bool:
+        """Say whether to keep, just once, a sample that stands in for the next one that is due."""
+        is_new = step > max(self.burn_in, self.last_step)
+        if not is_new or (self.max_samples is not None and held >= self.max_samples):
+            return False
+        self.last_step = step
+        return True

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+import warnings
+import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
@@ -15,10 +17,13 @@ from sparse_sgld._files import PathLike, damaged, read_tensors, write_tensors
 from sparse_sgld._modules import unwrap
 from sparse_sgld.likelihoods import Gaussian, Likelihood, widened
 from sparse_sgld.optim.groups import parameters_of
-from sparse_sgld.optim.optimizer import SparseSGLD, sampler_inside
+from sparse_sgld.optim.optimizer import SparseSGLD, chain_of, sampler_inside
+from sparse_sgld.optim.progress import shortfall
 from sparse_sgld.optim.schedule import SamplingSchedule, is_scheduled, schedule_among
+from sparse_sgld.optim.settings import Plan
 from sparse_sgld.pruning import Units
 
+from . import frozen as frozen_body
 from . import storage, trust, weights
 from .collection import Collection
 from .evaluation import Evaluation, Fold, joined
@@ -28,7 +33,10 @@ from .samples import Sample, check_architecture, refuse_sharded, shapes_of, take
 
 
 class Posterior:
-    """Samples of a model, kept sparse on the CPU. Call `collect()` after each step.
+    """Samples of a model, kept sparse on the CPU.
+
+    If the sampler has `total_steps`, the posterior collects by itself. Otherwise call `collect()`
+    after each step.
 
     Predictions take a tensor, a mapping or tuple of inputs, or a `DataLoader`. They run in
     evaluation mode on the model's device, come back on the CPU, and leave the model, its mode and
@@ -46,10 +54,22 @@ class Posterior:
         likelihood: One of `sparse_sgld.likelihoods`, to say how outputs are read. Its parameters
             are kept with each sample. None reads logits with their classes last.
         schedule: A `SamplingSchedule`, which then says when a sample is due, after `burn_in`.
+
+    Example:
+        >>> model, x = nn.Linear(20, 2), torch.randn(50, 20)
+        >>> optimizer = SparseSGLD(model.parameters(), 0.1, 50, density=0.5, total_steps=100)
+        >>> posterior = Posterior(model, optimizer)
+        >>> for _ in range(100):
+        ...     optimizer.zero_grad()
+        ...     nn.functional.cross_entropy(model(x), (x[:, 0] > 0).long()).backward()
+        ...     optimizer.step()
+        >>> len(posterior), posterior.predict_proba(x).shape
+        (4, torch.Size([50, 2]))
     """
 
     _likelihood: Likelihood | None = None  # the first release pickled neither of these
     _schedule: SamplingSchedule | None = None
+    _has_warned_of_fall = False
 
     def __init__(
         self,
@@ -76,8 +96,9 @@ class Posterior:
         self._schedule = schedule_among([schedule])
         if schedule is not None and getattr(self._schedule, "optimizer", 0) is not self._sampler:
             raise ValueError("schedule must be the SamplingSchedule of this posterior's sampler")
-        if schedule is not None and (thin != 1 or cycle_steps is not None):
-            raise ValueError("the schedule says when samples are due: drop thin and cycle_steps")
+        if (schedule is not None or self._plan()) and (thin != 1 or cycle_steps is not None):
+            who = "the sampler's plan" if schedule is None else "the schedule"
+            raise ValueError(f"{who} says when samples are due: drop thin and cycle_steps")
         self._collection = Collection(burn_in, thin, cycle_steps, per_cycle, max_samples)
         self._samples: list[Sample] = []
         if self._sampler and set(parameters_of(self._sampler.param_groups)).isdisjoint(
@@ -86,6 +107,25 @@ class Posterior:
             raise ValueError(
                 "the sampler holds none of this model's parameters: pass its own model"
             )
+        self._follow_steps()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._follow_steps()
+
+    def _follow_steps(self) -> None:
+        """Collect after each step that is part of a plan, for as long as this posterior lives."""
+        reference = weakref.ref(self)
+
+        def after_step(*_: Any) -> None:
+            if (posterior := reference()) is not None and posterior._plan():
+                posterior.collect()
+
+        if self._sampler is not None:
+            weakref.finalize(self, self._sampler.register_step_post_hook(after_step).remove)
+
+    def _plan(self) -> Plan | None:
+        return None if self._sampler is None else chain_of(self._sampler).plan
 
     def __len__(self) -> int:
         return len(self._samples)
@@ -113,19 +153,40 @@ class Posterior:
                 "collect a new chain in a new Posterior and merge the two."
             )
         self._refuse_unsampled_noise()
+        steps, plan = self._sampler.steps, self._plan()
         is_due = None if self._schedule is None else self._schedule.is_due()
-        if not self._collection.wants(self._sampler.steps, is_due):
+        stands_in = False
+        if plan is not None:
+            is_due = plan.cycles.is_due(steps)
+            stands_in = plan.cycles.stands_in(steps) and self._collection.has_room(steps, len(self))
+        if not (self._collection.wants(steps, is_due) or stands_in):
             return False
-        if is_due is None and is_scheduled(self._sampler):
-            trust.warn_of_missing_schedule()
+        if is_due is None:
+            self._warn_of_untrained_steps(self._sampler)
         check_architecture(self._shapes, shapes_of(self._model, self._likelihood))
         previous = self._samples[-1] if self._samples else None
-        live = tensors_of(self._model, self._likelihood)
-        self._samples.append(take(live, self._sampler, previous))
+        sample = take(tensors_of(self._model, self._likelihood), self._sampler, previous)
+        if plan is not None and previous is not None and plan.cycles.stands_in(previous.step):
+            self._samples.pop()
+        self._samples.append(sample)
         if len(self) > (self._collection.max_samples or math.inf):
             self._samples = self._samples[1::2]
             self._collection.stride *= 2
         return True
+
+    def _warn_of_untrained_steps(self, sampler: SparseSGLD) -> None:
+        settings = chain_of(sampler).settings
+        if is_scheduled(sampler):
+            trust.warn_of_missing_schedule()
+        elif shortfall(settings, None, sampler.steps) and not self._has_warned_of_fall:
+            self._has_warned_of_fall = True
+            warnings.warn(
+                f"step {sampler.steps} is kept as a sample, though the network is still being "
+                f"trained and thinned to its density. Set burn_in to {settings.density_steps} or "
+                "more, or give the sampler total_steps.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
     def _refuse_unsampled_noise(self) -> None:
         noise = getattr(self._likelihood, "log_std", None)
@@ -226,6 +287,8 @@ class Posterior:
         includes_noise = noise_std is not None or gaussian is not None
         is_sampled = noise_std is None and gaussian is not None
         trust.warn_if_alike(self._require_samples(), self._model, noise_is_sampled=is_sampled)
+        if gaussian is None:
+            trust.warn_of_cold_regression(self._samples)
 
         def mean_and_noise(output: Tensor) -> Tensor:
             mean, log_std = (
@@ -267,7 +330,8 @@ class Posterior:
         """Say in plain words how far the samples can be trusted on `x`, and what to do if not."""
         tally = trust.Tally(self._likelihood, self._reader(), len(self))
         sums = self._fold(x, None, batch_size, tally.fold, tally.finish)[0].double().sum(0)
-        return trust.summary(self._samples, self._model, tally, sums.tolist())
+        chain = None if self._sampler is None else chain_of(self._sampler)
+        return trust.summary(self._samples, self._model, tally, sums.tolist(), chain)
 
     def _reader(self) -> Likelihood:
         return self._likelihood or Assumed(self._model)
@@ -325,6 +389,13 @@ class Posterior:
         return model
 
     def _require_samples(self) -> list[Sample]:
+        if not self._samples and self._sampler is not None and (plan := self._plan()):
+            raise RuntimeError(
+                f"the posterior has no samples yet: the sampler is at step {self._sampler.steps:,} "
+                f"of total_steps={plan.cycles.total_steps:,}, and samples come at the end of a "
+                "cycle. Build the posterior before the loop, and give as total_steps the steps "
+                "that the loop takes."
+            )
         if not self._samples:
             raise RuntimeError(
                 "the posterior has no samples yet: call collect() after each step, and run "
@@ -339,13 +410,18 @@ class Posterior:
 
     def state_dict(self) -> dict[str, Any]:
         """Return the samples and the settings, for a checkpoint; it loads with `weights_only`."""
-        return storage.encode(
-            self._samples, self._shapes, dataclasses.asdict(self._collection), self._likelihood
-        )
+        return self._encode({})
+
+    def _encode(self, left_out: frozen_body.Fingerprints) -> dict[str, Any]:
+        collection = dataclasses.asdict(self._collection)
+        return storage.encode(self._samples, self._shapes, collection, self._likelihood, left_out)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Take the samples and the settings of `state_dict`. A bad one changes nothing."""
-        samples, collection, likelihood = storage.decode(state_dict, self._model, self._likelihood)
+        self._decode(state_dict, None)
+
+    def _decode(self, saved: dict[str, Any], path: PathLike | None) -> None:
+        samples, collection, likelihood = storage.decode(saved, self._model, self._likelihood, path)
         try:
             self._collection = Collection(**collection)
         except TypeError as error:
@@ -353,9 +429,22 @@ class Posterior:
         self._samples, self._likelihood = samples, likelihood
         self._shapes = shapes_of(self._model, likelihood)
 
-    def save(self, path: PathLike) -> None:
-        """Write one safetensors file, atomically."""
-        write_tensors(path, storage.KIND, **self.state_dict())
+    def save(self, path: PathLike, *, frozen: bool | None = None) -> None:
+        """Write a safetensors file, atomically.
+
+        Args:
+            path: Where to write it.
+            frozen: Whether the file holds the frozen parameters. Without them, `load` needs a model
+                that has the same ones. If None, and they are many, they go into a second file in
+                the same folder, which `load` reads only if the model's differ.
+        """
+        body = {} if frozen else frozen_body.body_of(self._samples, self._model)
+        if frozen is None and sum(map(len, body.values())) < frozen_body.WORTH_A_FILE:
+            body = {}
+        fingerprints = {name: frozen_body.fingerprint(values) for name, values in body.items()}
+        if frozen is None and body:
+            frozen_body.write_beside(path, body, fingerprints)
+        write_tensors(path, storage.KIND, **self._encode(fingerprints))
 
     @classmethod
     def load(
@@ -374,7 +463,7 @@ class Posterior:
         posterior = cls(model, sampler, likelihood=likelihood, schedule=schedule)
         try:
             header, tensors = read_tensors(path, storage.KIND)
-            posterior.load_state_dict({"header": header, "tensors": tensors})
+            posterior._decode({"header": header, "tensors": tensors}, path)
         except ValueError as error:
             raise ValueError(f"cannot load {path}: {error}") from error
         return posterior

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from sparse_sgld.likelihoods import Bernoulli, Categorical, Gaussian, widened
 
 KINDS = {kind.__name__: kind for kind in (Bernoulli, Categorical, Gaussian)}
+ENOUGH = 20  # outputs between 0 and 1 to suggest that they are probabilities
 
 
 class Uncertainty(NamedTuple):
@@ -33,13 +34,36 @@ class Interval(NamedTuple):
 
 
 class Assumed(Categorical):
-    """Classes along the last dimension, where a single logit stands for two."""
+    """Classes along the last dimension, where a single output stands for two."""
 
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         # Where a layer like these has as many outputs, the last dimension is surely its.
         sizes = ("out_features", "num_embeddings")
         self._widths = {getattr(layer, name, 0) for layer in model.modules() for name in sizes}
+        self._ends_in_sigmoid = isinstance([*model.modules()][-1], nn.Sigmoid)
+        self._has_warned = False
+
+    def _as_logits(self, output: Tensor) -> Tensor:
+        """Undo a final softmax or sigmoid, which would otherwise be applied twice."""
+        rounding, output = min(32 * torch.finfo(output.dtype).eps, 0.01), widened(output)
+        if not (output.numel() and output.min() >= 0 and output.max() <= 1):
+            return output
+        tiny, is_single = torch.finfo(output.dtype).tiny, output.shape[-1] == 1
+        if not is_single and (output.sum(-1) - 1).abs().max() < rounding:
+            return output.clamp(min=tiny).log()
+        if is_single and self._ends_in_sigmoid:
+            return output.clamp(min=tiny).log() - (1 - output).clamp(min=tiny).log()
+        fills_the_range = output.numel() >= ENOUGH and output.max() - output.min() > 0.6
+        if (self._ends_in_sigmoid or fills_the_range) and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                "the model's outputs all lie between 0 and 1, but are read as logits. If they are "
+                "probabilities, use predict(x).mean(0), or leave the final sigmoid out.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return output
 
     def _checked(self, logits: Tensor) -> Tensor:
         if logits.dim() > 2 and logits.shape[-1] not in self._widths:
@@ -51,7 +75,7 @@ class Assumed(Categorical):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        logits = widened(logits if logits.dim() > 1 else logits.unsqueeze(-1))
+        logits = self._as_logits(logits if logits.dim() > 1 else logits.unsqueeze(-1))
         return logits if logits.shape[-1] > 1 else torch.cat([torch.zeros_like(logits), logits], -1)
 
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:

@@ -7,18 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld._files import check_version, damaged
+from sparse_sgld._files import PathLike, check_version, damaged
 from sparse_sgld.likelihoods import Likelihood
 
+from . import frozen
 from .predictive import KINDS
 from .samples import Sample, Shapes, Stored, check_architecture, shapes_of
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KIND = "posterior"
 
 
 def encode(
-    samples: list[Sample], shapes: Shapes, collection: dict[str, Any], likelihood: Likelihood | None
+    samples: list[Sample],
+    shapes: Shapes,
+    collection: dict[str, Any],
+    likelihood: Likelihood | None,
+    left_out: frozen.Fingerprints,
 ) -> dict[str, Any]:
     """Return the header, and the tensors: a few for each parameter, however many the samples."""
     tensors = {
@@ -31,7 +36,7 @@ def encode(
             [sample.temperatures for sample in samples], dtype=torch.float64, device="cpu"
         ).nan_to_num(-1),
     }
-    for name in shapes if samples else ():
+    for name in (name for name in shapes if samples and name not in left_out):
         distinct: dict[Stored, int] = {}
         which = [distinct.setdefault(sample.tensors[name], len(distinct)) for sample in samples]
         indices = [stored.index for stored in distinct if stored.index is not None]
@@ -44,7 +49,7 @@ def encode(
             [torch.zeros(0, dtype=torch.int32, device="cpu"), *indices]
         )
     header = {"format_version": FORMAT_VERSION, "shapes": shapes, "collection": collection}
-    header["likelihood"] = description(likelihood)
+    header |= {"likelihood": description(likelihood), "frozen": left_out}
     return {"header": json.dumps(header), "tensors": tensors}
 
 
@@ -56,7 +61,7 @@ def description(likelihood: Likelihood | None) -> dict[str, Any] | None:
 
 
 def decode(
-    saved: dict[str, Any], model: nn.Module, likelihood: Likelihood | None
+    saved: dict[str, Any], model: nn.Module, likelihood: Likelihood | None, path: PathLike | None
 ) -> tuple[list[Sample], dict[str, Any], Likelihood | None]:
     """Return the samples, the collection settings and, unless one is given, the likelihood."""
     try:
@@ -72,10 +77,10 @@ def decode(
         if len(chains) != len(steps) or (steps and known.shape != (len(steps), 2)):
             raise damaged(KIND, "its lists of chains, steps and temperatures differ in length")
         temperatures = map(tuple, known.where(known >= 0, math.nan).tolist())
-        columns = {
-            name: _column(name, tensors, math.prod(shape), len(chains))
-            for name, shape in (shapes.items() if chains else ())
-        }
+        body = frozen.restore(header.get("frozen", {}), model, path)
+        columns = {name: [stored] * len(chains) for name, stored in body.items()}
+        for name in (name for name in shapes if chains and name not in body):
+            columns[name] = _column(name, tensors, math.prod(shapes[name]), len(chains))
         samples = [
             Sample({name: column[i] for name, column in columns.items()}, *facts)
             for i, facts in enumerate(zip(chains, steps, temperatures, strict=True))

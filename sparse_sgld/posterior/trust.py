@@ -10,7 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sparse_sgld._rules.cycles import usual_cycles
 from sparse_sgld.likelihoods import Gaussian, Likelihood, widened
+from sparse_sgld.optim.chain import Chain
+from sparse_sgld.optim.progress import shortfall
 
 from .samples import Sample
 from .weights import distance
@@ -22,8 +25,8 @@ ALIKE_IF_COLD, ALIKE = 0.1, 0.001
 TOLERANCE = 1.5  # the factor by which the measured temperature may be off
 
 MORE_MODES = (
-    "Run under a SamplingSchedule with several cycles (raise total_steps, or set cycles), or merge "
-    "independent chains."
+    "Run several cycles (raise total_steps, or set cycles, on the sampler or its SamplingSchedule),"
+    " or merge independent chains."
 )
 WARMER = "Give SparseSGLD.auto the likelihood's parameters too, or set temperature=1."
 
@@ -48,6 +51,36 @@ def warn_of_missing_schedule() -> None:
         RuntimeWarning,
         stacklevel=3,
     )
+
+
+def warn_of_cold_regression(samples: Sequence[Sample]) -> None:
+    if (asked := _temperatures(samples)[0]) < COLD_BELOW:
+        warnings.warn(
+            f"this regression has no likelihood, so its chain ran cold (temperature {asked:.2g}), "
+            "and these intervals may be far too narrow. Use likelihoods.Gaussian() as the loss, "
+            "give its parameters to the sampler, and give it to Posterior as likelihood.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def on_plan(chain: Chain) -> list[str]:
+    """Return what is to be said of a live run: that it is unfinished, or could have more cycles."""
+    plan, notes = chain.plan, []
+    if short := shortfall(chain.settings, plan, chain.steps):
+        notes.append(f"The model is not yet as sparse as was asked: {short}")
+    if plan is not None and plan.obeys_lr and not plan.has_given_cycles:
+        total, n = plan.cycles.total_steps, chain.settings.num_data
+        count = usual_cycles(total, chain.total, n, plan.cycles.warm)
+        gain = (
+            f"With no scheduler, SparseSGLD.auto would fit {count} into these steps, each ending "
+            "in a different network, which gives better uncertainty."
+        )
+        no_gain = "Leaving its scheduler out would gain nothing: only one fits into these steps."
+        notes.append(
+            f"The script sets lr, so the run has one cycle. {gain if count > 1 else no_gain}"
+        )
+    return notes
 
 
 def warn_if_alike(
@@ -112,8 +145,18 @@ class Tally:
         return [torch.stack([torch.ones_like(columns[0]), *columns]).reshape(4, -1).sum(1)[None]]
 
 
-def summary(samples: Sequence[Sample], model: nn.Module, tally: Tally, sums: list[float]) -> str:
-    paragraphs = _on_spread(samples, model, tally, sums), _on_temperature(samples, tally.has_noise)
+def summary(
+    samples: Sequence[Sample],
+    model: nn.Module,
+    tally: Tally,
+    sums: list[float],
+    chain: Chain | None,
+) -> str:
+    paragraphs = [
+        _on_spread(samples, model, tally, sums),
+        _on_temperature(samples, tally.has_noise),
+    ]
+    paragraphs += [] if chain is None else on_plan(chain)
     return "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in paragraphs)
 
 

@@ -11,6 +11,14 @@ CASES = {
     "a falling budget": {"density": 0.15, "density_steps": 3},
     "a budget that needs trimming": {"density": 0.3, "density_steps": 0, "rests": True},
     "the prior, with holdout": {"u": 0.3, "screening": "holdout", "precondition": False},
+    "AdamW's keywords, and Nesterov": {
+        "density": 0.5,
+        "total_steps": 4,
+        "betas": (0.9, 0.9),
+        "nesterov": True,
+        "weight_decay": 2.0,
+        "decoupled_weight_decay": True,
+    },
     "no momentum, from nothing": {"density": 0.2, "init": "empty", "momentum": 0.0},
 }
 

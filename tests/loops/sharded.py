@@ -22,6 +22,7 @@ CASES = {
     "nonzero": {"init": "nonzero"},
     "reference": {},
     "scheduled": {"slab_precision": "learn"},
+    "planned": {"total_steps": 12, "cycles": 2, "density_steps": None, "density": 0.4},
 }
 
 
@@ -56,7 +57,7 @@ def run(case, ranks=0, steps=12):
         if case == "reference" and ranks:
             patch.setattr(_kernels, "choose", lambda *_: _kernels.Reference)
         sampler = sampler_for(model, **USUAL | CASES[case])
-        posterior = Posterior(model, sampler, thin=3)
+        posterior = Posterior(model, sampler, thin=1 if case == "planned" else 3)
         if case == "scheduled":
             schedule = SamplingSchedule(sampler, steps, 2)
             sampler.register_step_post_hook(lambda *_: schedule.step())

@@ -22,6 +22,7 @@ CAN_SHARD = hasattr(torch.cpu.Stream, "record_event")
 needs_fsdp = pytest.mark.skipif(not CAN_SHARD, reason="this torch cannot run FSDP2 on the CPU")
 
 DDP_CASES = {
+    "planned": {"total_steps": 12, "cycles": 2, "density_steps": None},
     "ramp": {},
     "cut at once": {"density_steps": 0},
     "one seed": {"density_steps": 0, "seed": 3},

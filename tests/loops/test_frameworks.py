@@ -1,7 +1,9 @@
 """Lightning, Hugging Face and accelerate each give the chain of a plain loop."""
 
 import lightning
+import peft
 import pytest
+import skorch
 import torch
 import torch.nn.functional as F
 import transformers
@@ -253,3 +255,53 @@ def test_accelerate(tmp_path):
     second[0].load_state(tmp_path)
     run(*second)
     torch.testing.assert_close(second[1].state_dict(), plain_loop(12))
+
+
+def test_lightning_with_total_steps_needs_no_schedule(tmp_path):
+    options = {"total_steps": 12, "cycles": 2, "density_steps": None}
+    trainer, _ = fit(Module(**options), 7, 2, callback=LightningCallback())
+    trainer.save_checkpoint(tmp_path / "half.ckpt")
+    resumed = Module(5, **options)
+    _, posterior = fit(resumed, 12, 2, tmp_path / "half.ckpt", LightningCallback())
+    torch.testing.assert_close(resumed.network.state_dict(), plain_loop(12, **options))
+    assert posterior.steps == [6, 12]
+
+
+@pytest.mark.parametrize("kind", [SparseSGLD, SparseSGLD.auto])
+def test_trainer_builds_the_sampler_for_a_lora_model_and_resumes(kind, tmp_path):
+    def run(checkpoint=None):
+        torch.manual_seed(0)
+        sizes = {"hidden_size": 16, "intermediate_size": 16, "vocab_size": 20}
+        config = transformers.BertConfig(num_hidden_layers=1, num_attention_heads=2, **sizes)
+        base = transformers.BertForSequenceClassification(config)
+        model = peft.get_peft_model(base, peft.LoraConfig(task_type="SEQ_CLS", r=4))
+        rows = [{"input_ids": x, "labels": x[0] % 2} for x in torch.randint(1, 20, (16, 5))]
+        arguments = transformers.TrainingArguments(
+            tmp_path, max_steps=20, save_steps=18, weight_decay=0.01, use_cpu=True, report_to=[],
+            disable_tqdm=True,
+        )  # fmt: skip
+        options = {"lr": 1e-3, "betas": (0.9, 0.999), "decoupled_weight_decay": True}
+        options |= {"num_data": 16, "density": 0.3, "total_steps": 20}
+        callback = HuggingFaceCallback()
+        trainer = transformers.Trainer(
+            model, arguments, train_dataset=rows, callbacks=[callback],
+            optimizer_cls_and_kwargs=(kind, options),
+        )  # fmt: skip
+        trainer.train(checkpoint)
+        assert trainer.optimizer.optimizer.density() == 87 / 290
+        return callback.posterior.predict({"input_ids": rows[0]["input_ids"][None]})
+
+    whole = run()
+    assert len(whole) == 4
+    assert_same(run(str(tmp_path / "checkpoint-18")), whole)
+
+
+@pytest.mark.parametrize("kind", [SparseSGLD, SparseSGLD.auto])
+def test_skorch_builds_the_sampler(kind):
+    options = {"num_data": 16, "density": 0.5, "total_steps": 60, "momentum": 0.9}
+    net = skorch.NeuralNetClassifier(
+        mlp(), criterion=nn.CrossEntropyLoss, optimizer=kind, lr=0.05, max_epochs=60, verbose=0,
+        train_split=None, **{f"optimizer__{name}": value for name, value in options.items()},
+    ).fit(X, Y)  # fmt: skip
+    assert net.optimizer_.density() == 169 / 339
+    assert net.score(X, Y) > 0.9

@@ -10,7 +10,7 @@ from torch import nn
 
 from sparse_sgld import SamplingSchedule, SparseSGLD, likelihoods
 from sparse_sgld.optim.initial_weights import describe
-from tests.helpers import mlp, train
+from tests.helpers import FIXTURES, Run, mlp, train
 
 INITS = [nn.init.normal_, nn.init.kaiming_uniform_, nn.init.orthogonal_, nn.init.zeros_]
 
@@ -37,8 +37,8 @@ def test_a_small_new_head_keeps_weights_and_large_embeddings_take_less_than_thei
     body = [trained(64, 64, 0.2) for _ in range(4)]
     embeddings, head = trained(1000, 64, 1.0), nn.Parameter(0.01 * torch.randn(50, 64))
     sampler = SparseSGLD.auto([embeddings, *body, head], 1000, 0.1, density_steps=30)
-    for group in sampler.param_groups:
-        group["params"][0].grad = 1e-3 * torch.randn_like(group["params"][0])
+    for parameter in sampler.param_groups[0]["params"]:
+        parameter.grad = 1e-3 * torch.randn_like(parameter)
     for _ in range(30):
         sampler.step()
     densities = [float(sampler.mask(p).float().mean()) for p in (embeddings, *body, head)]
@@ -53,7 +53,7 @@ def test_scales_and_scalars_stay_dense_and_biases_do_if_they_fit():
     params = [*model.parameters(), *likelihoods.Gaussian().parameters()]
 
     def sparse(density):
-        return [g["sparse"] for g in SparseSGLD.auto(params, 100, density).param_groups]
+        return SparseSGLD.auto(params, 100, density).param_groups[0]["sparse"]
 
     assert sparse(0.01) == [True, True, False, True, True, True, False]
     assert sparse(0.5) == [True, False, False, False, True, False, False]
@@ -72,7 +72,7 @@ def test_groups_come_before_overrides_and_those_before_its_own_choices():
     model = mlp()
     groups = [{"params": model[0].weight, "lr": 0.5}, {"params": model.parameters()}]
     sampler = SparseSGLD.auto(groups, 100, 0.5, lr=0.25, momentum=0)
-    assert [(g["lr"], g["momentum"]) for g in sampler.param_groups] == [(0.5, 0)] + [(0.25, 0)] * 3
+    assert [(g["lr"], g["momentum"]) for g in sampler.param_groups] == [(0.5, 0), (0.25, 0)]
 
 
 @pytest.mark.parametrize("build", [mlp, lambda: nn.Linear(10, 3)])
@@ -98,3 +98,27 @@ def test_density_1_drops_nothing(build):
 def test_bad_arguments_are_named(params, density, message):
     with pytest.raises((ValueError, TypeError), match=message):
         SparseSGLD.auto(params(), 100, density)
+
+
+def test_a_groups_lr_scales_the_steps_of_all_its_tensors():
+    def first_moves(factor):
+        model = nn.Sequential(nn.Linear(900, 8), nn.Linear(8, 8))
+        sampler = SparseSGLD.auto(model.parameters(), 100, 1, temperature=0, weight_decay=0)
+        sampler.param_groups[0]["lr"] *= factor
+        before = copy.deepcopy(model)
+        for parameter in model.parameters():
+            parameter.grad = torch.ones_like(parameter)
+        sampler.step()
+        return [
+            (old.weight - new.weight).mean().item() for old, new in zip(before, model, strict=True)
+        ]
+
+    wide, narrow = first_moves(1)
+    assert narrow / wide == pytest.approx((900 / 16) ** 0.5, rel=1e-3)
+    assert first_moves(3) == pytest.approx([3 * wide, 3 * narrow], rel=1e-3)
+
+
+def test_a_checkpoint_with_a_group_for_each_tensor_goes_on_as_it_did():
+    saved, run = torch.load(FIXTURES / "auto_v3.pt", weights_only=True), Run(seed=5)
+    run.load_state_dict(saved)
+    torch.testing.assert_close(run.on(10).model.state_dict(), saved["ten_steps_on"])

@@ -1,4 +1,5 @@
 import copy
+import math
 
 import pytest
 import torch
@@ -53,7 +54,7 @@ def spoil_index(state):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda state: state["sampler"].update(format_version=4), "version 4.*upgrade"),
+        (lambda state: state["sampler"].update(format_version=5), "version 5.*upgrade"),
         (lambda state: state.pop("sampler"), "not the state_dict of a SparseSGLD"),
         (
             lambda state: state.update(sampler_for(mlp(width=25)).state_dict()),
@@ -91,7 +92,7 @@ def test_each_format_opens_whole(version, device):
     expected = saved["sampler"]
     if version == 3:  # which is stored in the shaped form
         expected = saved["compact"]
-    expected["sampler"]["format_version"] = 3
+    expected["sampler"] |= {"format_version": 4, "plan": None, "padding": []}
     expected["sampler"]["settings"] |= {
         "uses_relevance": version > 1,
         "fall_from": 1,
@@ -112,7 +113,8 @@ def test_the_oldest_moments_resume_bit_for_bit():
     ages = torch.arange(1, OLDEST + 1, dtype=torch.int16)
     entry = entry_of(OLDEST, torch.arange(OLDEST), ages, {"moment": torch.ones(OLDEST)})
     assert torch.equal(ages_of(OLDEST, entry), ages)
-    torch.testing.assert_close(moment_mass(ages)[1:], entry["moment_mass"][1:], rtol=1e-6, atol=0)
+    masses = moment_mass(ages, math.log(0.999))
+    torch.testing.assert_close(masses[1:], entry["moment_mass"][1:], rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("move_first", [True, False])

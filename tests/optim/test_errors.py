@@ -38,7 +38,7 @@ def test_a_bad_argument_is_refused_by_name(name, value):
         ({"lr": -1}, "lr must be"),
         ({"sparse": 1}, "sparse must be"),
         ({"density": 0.5}, "whole model"),
-        ({"weight_decay": 0.1}, "slab_precision"),
+        ({"weight_decay": 0.1, "slab_precision": 2}, "one of the two"),
     ],
 )
 def test_a_bad_group_is_refused(option, message):
@@ -48,7 +48,7 @@ def test_a_bad_group_is_refused(option, message):
 
 def test_an_impossible_budget_is_refused_before_any_weight_changes():
     model = mlp()
-    with pytest.raises(ValueError, match=r"alone hold 27. Choose density in \(0.07965, 1\]"):
+    with pytest.raises(ValueError, match=r"alone hold 27.*a density above 0.083"):
         sampler_for(model, density=0.05, init="empty")
     with pytest.raises(ValueError, match="nothing to sparsify"):
         sampler_for([model[0].bias])

@@ -97,7 +97,8 @@ def test_groups_of_batches_and_reused_weights_change_nothing(monkeypatch):
     model, (x, y) = mlp(), batch()
     sampler = sampler_for(model, density_steps=4)
     posterior = Posterior(model, sampler)
-    train(model, sampler, 7, posterior)
+    with pytest.warns(RuntimeWarning, match="step 1 is kept.*burn_in to 4"):
+        train(model, sampler, 7, posterior)
     each = torch.stack([posterior.load_sample(i, mlp())(x).softmax(1) for i in range(7)])
     monkeypatch.setattr(evaluation, "GROUP_BATCHES", 2)
     close(posterior.predict_proba(x, batch_size=3), each.mean(0))

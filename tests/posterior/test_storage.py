@@ -51,13 +51,13 @@ def test_a_hundred_sparse_lenets_take_under_4_mb(tmp_path):
 
 
 def newer(header, _):
-    header["format_version"] = 3
+    header["format_version"] = 4
 
 
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "version 3.*upgrade"),
+        (newer, "version 4.*upgrade"),
         (lambda _, tensors: tensors["index/0.weight"][-1:].fill_(240), "out of range"),
         (lambda _, tensors: tensors["index/0.weight"][:1].fill_(-1), "out of range"),
         (lambda _, tensors: tensors["index/0.weight"][:2].fill_(3), "repeated"),
@@ -97,3 +97,36 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         Posterior.load(FIXTURE, mlp()).save(tmp_path / "posterior")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def with_frozen_body(seed, width):
+    model = mlp(seed, width)
+    model[0].requires_grad_(False)
+    return model
+
+
+def adapted(width):
+    model = with_frozen_body(0, width)
+    sampler = SparseSGLD(model.parameters(), 1e-3, 100, density=0.1, total_steps=20, seed=0)
+    posterior = Posterior(model, sampler)
+    train(model, sampler, 20)
+    return posterior
+
+
+def test_a_large_frozen_body_goes_into_a_file_of_its_own_which_only_another_model_needs(tmp_path):
+    posterior, x = adapted(10_000), torch.randn(4, 10)
+    posterior.save(path := tmp_path / "adapter")
+    posterior.save(tmp_path / "whole", frozen=True)
+    assert path.stat().st_size < (tmp_path / "whole").stat().st_size - 440_000
+    assert_same(Posterior.load(path, with_frozen_body(1, 10_000)).predict(x), posterior.predict(x))
+    next(tmp_path.glob("frozen-*")).unlink()
+    assert_same(Posterior.load(path, with_frozen_body(0, 10_000)).predict(x), posterior.predict(x))
+    with pytest.raises(ValueError, match=r"'0\.weight' is not in the file.*same pretrained"):
+        Posterior.load(path, with_frozen_body(1, 10_000))
+
+
+def test_format_3_opens_on_its_frozen_body():
+    model = with_frozen_body(0, 24)
+    posterior = Posterior.load(FIXTURES / "posterior_v3.safetensors", model)
+    expected = adapted(24).load_sample(-1, mlp()).state_dict()
+    torch.testing.assert_close(posterior.load_sample(-1, mlp(7)).state_dict(), expected)

@@ -84,3 +84,18 @@ def test_a_cold_regression_warns_of_narrow_intervals():
 def test_a_file_of_format_1_has_a_summary():
     posterior = Posterior.load(FIXTURES / "posterior_v1.safetensors", mlp())
     assert "temperature is not in this file" in words(posterior, batch()[0])
+
+
+@pytest.mark.parametrize("last", [nn.Sigmoid(), nn.Softmax(-1)])
+def test_a_final_sigmoid_or_softmax_is_not_applied_twice(last):
+    model = nn.Sequential(nn.Linear(10, 1 if isinstance(last, nn.Sigmoid) else 3), last)
+    sampler, x = SparseSGLD(model.parameters(), 0.0, 10, u=0), 9 * batch()[0]
+    posterior = Posterior(model, sampler)
+    sampler.step(lambda: model(x).sum().backward())
+    posterior.collect()
+    expected = model(x).detach()
+    torch.testing.assert_close(posterior.predict_proba(x)[:, -expected.shape[1] :], expected)
+    model.append(nn.Identity())  # as if `forward` called the function
+    if isinstance(last, nn.Sigmoid):
+        with pytest.warns(RuntimeWarning, match="between 0 and 1"):
+            posterior.predict_proba(x.repeat(2, 1))

@@ -85,10 +85,11 @@ def _probe(
         if len(state.residual):
             theta[k] += state.residual[slots[k]]
     rms, shrinkage = scratch.chosen_rms, options.shrinkage
+    rate, log_decay = options.moment_rate, options.log_moment_decay
     for k in range(count):
         slope = langevin.with_prior(slopes[k], theta[k], shrinkage)
-        mass = langevin.moment_mass(langevin.next_age(np.int16(ages[k])))
-        rms[k] = langevin.root_mean_square(langevin.next_moment(moments[k], slope), mass)
+        mass = langevin.moment_mass(langevin.next_age(np.int16(ages[k])), log_decay)
+        rms[k] = langevin.root_mean_square(langevin.next_moment(moments[k], slope, rate), mass)
     for k in range(count):
         total += rms[k]
     return total, count

@@ -82,14 +82,14 @@ def _update_moments(
         for i in range(len(theta)):
             rms[i] = ZERO if age[i] else INACTIVE
         return
-    shrinkage = options.shrinkage
+    shrinkage, rate, log_decay = options.shrinkage, options.moment_rate, options.log_moment_decay
     for i in range(len(theta)):
         slope = langevin.with_prior(slopes[i], theta[i], shrinkage)
-        moment[i] = langevin.next_moment(moment[i], slope)
+        moment[i] = langevin.next_moment(moment[i], slope, rate)
         age[i] = langevin.next_age(age[i])
     masses = scratch.masses
     for i in range(len(theta)):
-        masses[i] = langevin.moment_mass(age[i])
+        masses[i] = langevin.moment_mass(age[i], log_decay)
     for i in range(len(theta)):
         value = langevin.root_mean_square(moment[i], masses[i])
         rms[i] = value if age[i] else INACTIVE
@@ -101,15 +101,19 @@ def _move(
 ) -> None:
     lr, momentum, variance = options.lr, options.momentum, options.noise_variance
     shrinkage, preconditioned = options.shrinkage, options.preconditioned != 0
-    velocity, rms, noise = state.velocity[low:], scratch.rms, scratch.normals
+    epsilon, limit = options.epsilon, options.noise_limit
+    lookahead, decay = options.lookahead, options.decay
+    velocity, rms, normals = state.velocity[low:], scratch.rms, scratch.normals
     if not momentum:
         velocity = scratch.velocity[: len(theta)]
         velocity.fill(0)
     for i in range(len(theta)):
-        h = langevin.preconditioner(abs(rms[i]), momentum) if preconditioned else ONE
+        h = langevin.preconditioner(abs(rms[i]), momentum, epsilon) if preconditioned else ONE
         slope = langevin.with_prior(slopes[i], theta[i], shrinkage)
-        new = langevin.next_velocity(velocity[i], slope, noise[i], h, lr, momentum, variance)
-        moved, is_active = theta[i] + new, rms[i] >= 0
+        noise = langevin.noise(normals[i], h, variance, limit)
+        new = langevin.next_velocity(velocity[i], slope, noise, h, lr, momentum)
+        moved = langevin.next_weight(theta[i], velocity[i], new, lookahead, decay)
+        is_active = rms[i] >= 0
         velocity[i] = new if is_active else ZERO
         theta[i] = moved if is_active else ZERO
 

@@ -27,6 +27,10 @@ def multiply_add(x: Any, factor: Any, term: Any) -> Any:
     return x * factor + term
 
 
+def lesser(x: Any, bound: Any) -> Any:
+    return tl.minimum(x, bound)
+
+
 def minimum(x: Any, bound: Any) -> Any:
     return tl.minimum(x, bound)
 

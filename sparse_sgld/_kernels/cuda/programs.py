@@ -11,6 +11,11 @@ from . import tiles
 from .tiles import BATCH, TILE, VECTOR, choose, draw, of_tile, read, write
 
 
+def _rms(options: Any, moment: Any, age: Any) -> Any:
+    mass = langevin.moment_mass(age, tl.load(options + tiles.AT_LOG_MOMENT_DECAY))
+    return langevin.root_mean_square(moment, mass)
+
+
 def check(
     integers: Any, floats: Any, owner: Any, failures: Any, sums: Any,
     ages: Any, moments: Any, residuals: Any,
@@ -45,8 +50,9 @@ def check(
         theta = tiles.theta_at(row, residuals, first, probe, age != 0, False)
         gradient = read(row, tiles.AT_GRADIENT, first, probe, age != 0, False)
         slope = langevin.with_prior(gradient, theta, tl.load(options + tiles.AT_SHRINKAGE))
-        moment = langevin.next_moment(tl.load(of_tile(moments) + probe, age != 0, 0.0), slope)
-        rms = langevin.root_mean_square(moment, langevin.moment_mass(langevin.next_age(age)))
+        moment = tl.load(of_tile(moments) + probe, age != 0, 0.0)
+        moment = langevin.next_moment(moment, slope, tl.load(options + tiles.AT_MOMENT_RATE))
+        rms = _rms(options, moment, langevin.next_age(age))
         total += tl.sum(tl.where(age != 0, rms, 0.0), 0)
         count += tl.sum((age != 0).to(tl.float32), 0)
         done += BATCH
@@ -80,14 +86,18 @@ def _move(
     theta = tiles.theta_at(row, residuals, first, place, used, aligned)
     gradient = read(row, tiles.AT_GRADIENT, first, place, used, aligned)
     slope = langevin.with_prior(gradient, theta, tl.load(options + tiles.AT_SHRINKAGE))
-    moment = langevin.next_moment(tl.load(of_tile(moments) + place, has_moment, 0.0), slope)
-    rms = langevin.root_mean_square(moment, langevin.moment_mass(older))
-    h = tl.where(has_moment, langevin.preconditioner(rms, momentum), 1.0)
-    noise = draws.normal(draw(integers, row, draws.NOISE, first, place))
-    velocity = tl.load(of_tile(velocities) + place, has_velocity, 0.0)
+    moment = tl.load(of_tile(moments) + place, has_moment, 0.0)
+    moment = langevin.next_moment(moment, slope, tl.load(options + tiles.AT_MOMENT_RATE))
+    rms, epsilon = _rms(options, moment, older), tl.load(options + tiles.AT_EPSILON)
+    h = tl.where(has_moment, langevin.preconditioner(rms, momentum, epsilon), 1.0)
+    z = draws.normal(draw(integers, row, draws.NOISE, first, place))
     variance = tl.load(options + tiles.AT_NOISE_VARIANCE)
-    velocity = langevin.next_velocity(velocity, slope, noise, h, lr, momentum, variance)
-    lost = write(row, first, place, tl.where(age != 0, theta + velocity, 0.0), inside, aligned)
+    noise = langevin.noise(z, h, variance, tl.load(options + tiles.AT_NOISE_LIMIT))
+    old = tl.load(of_tile(velocities) + place, has_velocity, 0.0)
+    velocity = langevin.next_velocity(old, slope, noise, h, lr, momentum)
+    lookahead, decay = tl.load(options + tiles.AT_LOOKAHEAD), tl.load(options + tiles.AT_DECAY)
+    moved = langevin.next_weight(theta, old, velocity, lookahead, decay)
+    lost = write(row, first, place, tl.where(age != 0, moved, 0.0), inside, aligned)
     tl.store(of_tile(moments) + place, moment, has_moment)
     tl.store(of_tile(ages) + place, older.to(tl.int16), has_moment)
     tl.store(of_tile(velocities) + place, velocity, has_velocity)
@@ -147,12 +157,11 @@ def score_screened(
             else:
                 is_relevant = active & tiles.is_set(options, tiles.AT_USES_RELEVANCE)
                 moment = tl.load(of_tile(moments) + place, is_relevant, 0.0)
-                rms = langevin.root_mean_square(moment, langevin.moment_mass(age))
                 value = screening.score(
                     tl.where(active, theta, _proposal(integers, row, options, first, place)),
                     read(row, tiles.AT_SCREEN_GRADIENT, first, place, valid, False),
                     draws.logistic(draw(integers, row, draws.COIN, first, place)),
-                    screening.relevance(rms, mean_rms, active),
+                    screening.relevance(_rms(options, moment, age), mean_rms, active),
                     tl.load(options + tiles.AT_CURVATURE),
                     tl.load(options + tiles.AT_NUM_DATA),
                     tl.load(options + tiles.AT_BOOST),

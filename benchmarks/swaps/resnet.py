@@ -1,0 +1,66 @@
+"""A small ResNet: Nesterov momentum, no decay on norms and biases, warm-up, and an EMA copy."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import CosineAnnealingLR, LinearLR, SequentialLR
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
+from torch.utils.data import DataLoader
+
+from sparse_sgld import Posterior, SparseSGLD
+
+from . import common
+
+
+def conv(inputs: int, outputs: int, size: int, stride: int) -> nn.Module:
+    layer = nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False)
+    return nn.Sequential(layer, nn.BatchNorm2d(outputs))
+
+
+class Block(nn.Module):
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.first, self.second = conv(inputs, outputs, 3, 2), conv(outputs, outputs, 3, 1)
+        self.shortcut = conv(inputs, outputs, 1, 2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.relu(self.second(F.relu(self.first(x))) + self.shortcut(x))
+
+
+args = common.arguments(density=0.1)
+train_set, test_set = common.images(args, 12_800)
+loader, epochs = DataLoader(train_set, batch_size=64, shuffle=True), 6
+body = conv(1, 16, 3, 2), nn.ReLU(), Block(16, 32), Block(32, 64)
+model = nn.Sequential(*body, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 10))
+ema = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(0.99), use_buffers=True)
+groups = [
+    {"params": [p for p in model.parameters() if p.dim() > 1], "weight_decay": 5e-4},
+    {"params": [p for p in model.parameters() if p.dim() == 1], "weight_decay": 0.0},
+]
+steps = epochs * len(loader)
+
+if args.swap:
+    swap = {"num_data": len(train_set), "density": args.density, "total_steps": steps}
+    optimizer = SparseSGLD(groups, lr=0.1, momentum=0.9, nesterov=True, **swap)
+    posterior = Posterior(model, optimizer)
+else:
+    optimizer = torch.optim.SGD(groups, lr=0.1, momentum=0.9, nesterov=True)
+phases = [LinearLR(optimizer, 0.01, total_iters=100), CosineAnnealingLR(optimizer, steps - 100)]
+scheduler = SequentialLR(optimizer, phases, [100])
+
+report = common.Report()
+for _ in range(epochs):
+    for x, y in loader:
+        optimizer.zero_grad(set_to_none=True)
+        F.cross_entropy(model(x), y).backward()
+        optimizer.step()
+        scheduler.step()
+        ema.update_parameters(model)
+report.trained()
+
+x, y = test_set.tensors
+if args.swap:
+    optimizer.mask_copy(ema, model)
+with torch.no_grad():
+    probabilities = posterior.predict_proba(x) if args.swap else model.eval()(x).softmax(1)
+    report.classes(probabilities, y, EMA=100 * float((ema.eval()(x).argmax(1) == y).float().mean()))

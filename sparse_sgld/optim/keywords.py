@@ -1,0 +1,148 @@
+"""Checking a parameter group's options: our own, and those of `torch.optim`'s SGD and Adam."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from sparse_sgld._checks import check_flag, check_integer, check_number
+from sparse_sgld._rules.langevin import MOMENT_DECAY
+
+from .groups import ADAM_EPSILON, LEARN, Group
+from .settings import Settings
+
+OF_THE_MODEL = (*(field.name for field in dataclasses.fields(Settings)), "seed")
+OF_THE_MODEL += ("total_steps", "cycles")
+# Options of torch that may only ask for nothing, each with its remedy.
+REFUSED = {
+    "dampening": "leave it out, and multiply lr by 1 − dampening",
+    "maximize": "leave it out, and negate the objective",
+    "amsgrad": "leave it out; a larger eps also bounds the steps",
+    "differentiable": "leave it out, since a step draws masks, which have no gradient",
+    "capturable": "leave it out, and call step() outside the CUDA graph",
+}
+# Options of torch that checkpoints up to format 3 may hold, though they had no effect then.
+HONOURED = ("weight_decay", "decoupled_weight_decay", "nesterov", "betas", "eps")
+LARGE_COUPLED_DECAY = 0.005
+
+
+def merged(defaults: dict[str, Any], own: Group) -> dict[str, Any]:
+    """Return the checked options of a group, whose `own` come before the sampler's `defaults`.
+
+    Two options may say the same thing: `betas` and `momentum`, or a coupled `weight_decay` and
+    `slab_precision`. Whichever the group sets itself holds.
+    """
+    group = {**defaults, **own}
+    if own.get("betas") is not None:
+        momentum = _betas("betas", own["betas"])[0]
+        if own.get("momentum") not in (None, 0, momentum):
+            raise ValueError("betas[0] is the momentum: give betas or momentum, not both")
+        group |= {"momentum": momentum, "precondition": True}
+        if group.get("eps") is None:
+            group["eps"] = ADAM_EPSILON
+    elif group.get("betas") is not None:
+        group["betas"] = group["momentum"], group["betas"][1]
+    if own.get("slab_precision") is not None and not group.get("decoupled_weight_decay"):
+        if own.get("weight_decay"):
+            raise ValueError(
+                "weight_decay is slab_precision / num_data: give one of the two, or set "
+                "decoupled_weight_decay=True"
+            )
+        group["weight_decay"] = None
+    return checked_group(group)
+
+
+def checked_group(group: Group) -> dict[str, Any]:
+    """Return a group's options as plain Python values, which load with `weights_only=True`."""
+    for name in OF_THE_MODEL:
+        if name in group:
+            raise ValueError(
+                f"{name} holds for the whole model: pass it to SparseSGLD, not in a parameter group"
+            )
+    for name, remedy in REFUSED.items():
+        if group.get(name):
+            raise ValueError(f"SparseSGLD cannot honour {name}={group[name]!r}: {remedy}")
+    options = {
+        "lr": check_number("lr", group["lr"], "[0, inf)"),
+        "momentum": check_number("momentum", group["momentum"], "[0, 1)"),
+        "precondition": check_flag("precondition", group["precondition"]),
+        "temperature": _each({"temperature": group["temperature"]}, "temperature", _not_negative),
+        "slab_precision": _each(group, "slab_precision", _slab),
+        "spike_precision": _each(group, "spike_precision", _positive),
+        "screen": _screen(group["screen"]),
+        "sparse": _each(group, "sparse", check_flag),
+    }
+    checks: list[Callable[[str, Any], Any]] = [
+        _not_negative,
+        check_flag,
+        check_flag,
+        _betas,
+        _positive,
+    ]
+    for name, check in zip(HONOURED, checks, strict=True):
+        if group.get(name) is not None:
+            options[name] = check(name, group[name])
+    return options
+
+
+def warn_of_mistakes(groups: list[Group]) -> None:
+    """Two of Adam's keywords are easily left out, since its class stood for them."""
+    if any("eps" in group for group in groups) and not any(g["precondition"] for g in groups):
+        raise ValueError(
+            "eps belongs to Adam's preconditioner: add betas=(0.9, 0.999), or leave eps out"
+        )
+    for group in groups:
+        decay = 0 if "decoupled_weight_decay" in group else group.get("weight_decay", 0)
+        if group["precondition"] and decay >= LARGE_COUPLED_DECAY:
+            warnings.warn(
+                f"weight_decay={decay} is added to the gradient, as in Adam, where it is very "
+                "strong. In place of AdamW pass decoupled_weight_decay=True; to confirm, False.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+            return
+
+
+def _each(group: Group, name: str, check: Callable[[str, Any], Any]) -> Any:
+    """Check an option that may be unset, or be a list with a value for each tensor."""
+    value = group[name]
+    if isinstance(value, list) and len(value) == len(group.get("params", ())):
+        return [check(name, each) for each in value]
+    return None if value is None else check(name, value)
+
+
+def _positive(name: str, value: Any) -> float:
+    return check_number(name, value, "(0, inf)")
+
+
+def _not_negative(name: str, value: Any) -> float:
+    return check_number(name, value, "[0, inf)")
+
+
+def _slab(name: str, value: Any) -> float | str:
+    if isinstance(value, str) and value != LEARN:
+        raise TypeError(f'{name} must be a number above 0 or "learn", got {value!r}')
+    return value if isinstance(value, str) else _positive(name, value)
+
+
+def _betas(name: str, value: Any) -> tuple[float, float]:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise TypeError(f"{name} must be two numbers, such as (0.9, 0.999), got {value!r}")
+    first, second = (check_number(f"{name}[{i}]", value[i], "[0, 1)") for i in range(2))
+    if second > MOMENT_DECAY:
+        raise ValueError(
+            f"SparseSGLD cannot honour {name}[1]={second}, since it counts only a weight's first "
+            f"8,000 gradients: use {MOMENT_DECAY}"
+        )
+    return first, second
+
+
+def _screen(screen: Any) -> float:
+    try:
+        if hasattr(screen, "__index__"):
+            return check_integer("screen", screen, 1)
+        return check_number("screen", screen, "(0, 1]")
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"screen must be a fraction in (0, 1] or an integer count of at least 1, got {screen!r}"
+        ) from None

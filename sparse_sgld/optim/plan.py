@@ -1,0 +1,127 @@
+"""The plan of a run: the budget's falls, the restarts, and each step's size and temperature.
+
+A sampler with `total_steps` runs the plan inside `step`, and leaves its groups' `lr` to the script.
+`SamplingSchedule` runs the same plan from outside, and writes the step size into the groups.
+"""
+
+import math
+
+from sparse_sgld import _shards
+from sparse_sgld._rules.cycles import COLD, WARM_FROM, Cycles, usual_cycles
+
+from . import padding, recommended
+from .chain import Chain
+from .groups import Group, Member, members_of, sampling_temperature
+from .initial_weights import INITIAL, InitialWeights
+from .restart import restart
+from .settings import Plan, checked_cycles
+
+MEASURE_EVERY = 10  # steps between two readings of the tensors' densities, which wait for a GPU
+# Steps are enlarged this many times at most, and with the preconditioner only up to this size.
+MOST_ENLARGEMENT, LARGEST_ADAM_LR = 20, 0.03
+# A script's `lr` was chosen to converge once, so it needs longer cycles than a recommended one.
+SLOWER = 3
+
+
+def cycles_for(
+    chain: Chain, groups: list[Group], total_steps: int, count: int | None, slower: int = 1
+) -> Cycles:
+    """Return `count` cycles, or as many as fit if each takes `slower` times the usual steps."""
+    warm = any(sampling_temperature(group) >= WARM_FROM for group in groups)
+    cycles = checked_cycles(total_steps, 1 if count is None else count, warm)
+    if count is not None:
+        return cycles
+    steps, n = cycles.total_steps // slower, chain.settings.num_data
+    return Cycles(cycles.total_steps, usual_cycles(steps, chain.total, n, warm), warm)
+
+
+def adopt(chain: Chain, groups: list[Group], total_steps: int, count: int | None) -> None:
+    """Give a new chain a plan of its own."""
+    slower = 1 if all("lr_scale" in group for group in groups) else SLOWER
+    chain.plan = Plan(cycles_for(chain, groups, total_steps, count, slower), count is not None)
+    prepare(chain, groups, chain.plan.cycles)
+
+
+def phase(cycles: Cycles, step: int) -> tuple[float, float]:
+    """Return a step's size, as a share of the largest, and the highest temperature it may have."""
+    share, samples = cycles.phase(step)
+    return share, math.inf if samples else COLD
+
+
+def prepare(chain: Chain, groups: list[Group], cycles: Cycles) -> None:
+    """Get ready for the coming step.
+
+    A restart comes one step into a cycle, since the sample that ends the last is collected later.
+    """
+    start, landing = cycles.fall(max(chain.steps - 1, cycles.start))
+    restarts = chain.steps - 1 == start > chain.settings.fall_step
+    if restarts:
+        chain.require_whole_step()
+        with padding.kept_at_zero(chain):
+            restart(chain, [InitialWeights(*each) for group in groups for each in group[INITIAL]])
+    chain.settings.fall_step, chain.settings.density_steps = start, landing - start
+    if chain.steps and (
+        restarts or chain.steps < MEASURE_EVERY or chain.steps % MEASURE_EVERY == 0
+    ):
+        _follow_matrices_from_zero(groups)
+        if chain.plan is not None and not all("lr_scale" in group for group in groups):
+            counts = chain.store.counts()
+            chain.plan.densities = [counts[p] / max(p.numel(), 1) for p in chain.store.names]
+
+
+def _follow_matrices_from_zero(groups: list[Group]) -> None:
+    """A matrix that started at zero, as half of a LoRA layer does, competes at its present size."""
+    for group in (g for g in groups if isinstance(g["spike_precision"], list)):
+        spikes = list(group["spike_precision"])  # a state_dict may hold the old list
+        for i, (parameter, initial) in enumerate(zip(group["params"], group[INITIAL], strict=True)):
+            if parameter.requires_grad and recommended.starts_at_zero(parameter, initial):
+                size = float(_shards.whole(parameter.detach()).float().square().mean().sqrt())
+                spikes[i] = recommended.spike_precision(size) if size > 1e-12 else spikes[i]
+        group["spike_precision"] = spikes
+
+
+def notice_script_lr(chain: Chain, groups: list[Group]) -> None:
+    """Hand `lr` over to a script that sets it. The present cycle then lasts to the run's end."""
+    plan = chain.plan
+    if plan is None or plan.obeys_lr:
+        return
+    has_scheduler = not plan.has_view and any("initial_lr" in group for group in groups)
+    if has_scheduler or any(float(group["lr"]) != group["given_lr"] for group in groups):
+        plan.obeys_lr, cycles = True, plan.cycles
+        if not plan.has_given_cycles and cycles.fall(chain.steps)[0] < cycles.last_start:
+            plan.cycles = Cycles(cycles.total_steps, 1, cycles.warm, chain.steps)
+            chain.settings.fall_step, chain.settings.fall_from = chain.steps, chain.density()
+            prepare(chain, groups, plan.cycles)
+
+
+def lr_share(chain: Chain) -> float:
+    """Return the share of the groups' `lr` that the coming step takes."""
+    plan = chain.plan
+    return 1.0 if plan is None or plan.obeys_lr else phase(plan.cycles, chain.steps)[0]
+
+
+def enlargements(chain: Chain, groups: list[Group]) -> list[float]:
+    """Return how many times larger each tensor's steps are than its group asks for.
+
+    A script's `lr` suits its dense network. A step changes a unit's input in proportion to its
+    number of weights, so a thinned tensor takes steps of 1/density times that size.
+    """
+    densities, factors = iter(chain.plan.densities if chain.plan else ()), []
+    for group in groups:
+        most = 1.0 if "lr_scale" in group else MOST_ENLARGEMENT
+        if group["precondition"] and (lr := group.get("given_lr")):
+            most = min(most, max(LARGEST_ADAM_LR / lr, 1))
+        factors += [1 / max(next(densities, 1.0), 1 / most) for _ in group["params"]]
+    return factors
+
+
+def members_under_plan(chain: Chain, groups: list[Group]) -> list[Member]:
+    """Read the groups for the coming step."""
+    if chain.plan is None:
+        return members_of(groups, chain.settings.num_data)
+    hottest = phase(chain.plan.cycles, chain.steps)[1]
+    members = members_of(groups, chain.settings.num_data, lr_share(chain), hottest)
+    return [
+        member if factor == 1 else member._replace(lr=factor * member.lr)
+        for member, factor in zip(members, enlargements(chain, groups), strict=True)
+    ]
