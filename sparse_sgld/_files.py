@@ -21,7 +21,17 @@ def cache_folder() -> Path:
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """Open a binary file that replaces `path` only once all of it is on the disk."""
+    """Open a binary file that replaces `path` only once all of it is on the disk.
+
+    Args:
+        path: The file to write. Its folder must exist.
+
+    Example:
+        >>> with atomic_write("checkpoint.pt") as file:
+        ...     torch.save({"step": 7}, file)
+        >>> torch.load("checkpoint.pt")
+        {'step': 7}
+    """
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: create the folder {target.parent} first")

@@ -64,6 +64,13 @@ class Categorical(Likelihood):
     """One class of several, from logits along `dim`: 1 for images, −1 for tokens.
 
     Labels are whole numbers, shaped like the logits without `dim`. Those of −100 are ignored.
+
+    Args:
+        dim: The dimension of the classes.
+
+    Example:
+        >>> likelihoods.Categorical()(torch.zeros(5, 2), torch.ones(5).long())
+        tensor(0.6931)
     """
 
     def __init__(self, dim: int = -1) -> None:
@@ -100,7 +107,12 @@ class Categorical(Likelihood):
 
 
 class Bernoulli(Likelihood):
-    """A yes or a no for each logit, so any number of labels at once."""
+    """A yes or a no for each logit, so any number of labels at once.
+
+    Example:
+        >>> likelihoods.Bernoulli()(torch.zeros(5), torch.ones(5))
+        tensor(0.6931)
+    """
 
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         logits = widened(output)
@@ -121,6 +133,13 @@ class Gaussian(Likelihood):
     The noise's standard deviation is exp(`log_std`), a parameter that starts at 0: give it to the
     sampler with the model's, and standardise the targets. With `heteroscedastic` the model gives
     that logarithm for each target, as a pair (mean, log_std) or along a last dimension of 2.
+
+    Args:
+        heteroscedastic: Whether the model predicts the noise too.
+
+    Example:
+        >>> likelihoods.Gaussian()(torch.zeros(5), torch.zeros(5)).detach()
+        tensor(0.9189)
     """
 
     def __init__(self, heteroscedastic: bool = False) -> None:

@@ -9,26 +9,79 @@ __all__ = ["accuracy", "brier", "calibration_error", "nll"]
 
 
 def accuracy(probabilities: Tensor, labels: Tensor) -> float:
-    """Return the share of inputs whose likeliest class is the right one."""
+    """Return the share of inputs whose likeliest class is the right one.
+
+    Args:
+        probabilities: [n, classes].
+        labels: [n], as class numbers.
+
+    Returns:
+        A number from 0 to 1.
+
+    Example:
+        >>> p, y = torch.tensor([[0.75, 0.25], [0.25, 0.75]]), torch.tensor([0, 0])
+        >>> metrics.accuracy(p, y)
+        0.5
+    """
     probabilities, labels = _checked(probabilities, labels)
     return float((probabilities.argmax(1) == labels).double().mean())
 
 
 def nll(probabilities: Tensor, labels: Tensor) -> float:
-    """Return the mean negative log-likelihood in nats. A probability counts as 1e-38 at least."""
+    """Return the mean negative log-likelihood in nats. A probability counts as 1e-38 at least.
+
+    Args:
+        probabilities: [n, classes].
+        labels: [n], as class numbers.
+
+    Returns:
+        A number from 0 up; lower is better.
+
+    Example:
+        >>> p, y = torch.tensor([[0.75, 0.25], [0.25, 0.75]]), torch.tensor([0, 0])
+        >>> round(metrics.nll(p, y), 3)
+        0.837
+    """
     probabilities, labels = _checked(probabilities, labels)
     return float(-probabilities.gather(1, labels[:, None]).clamp(min=1e-38).log().mean())
 
 
 def brier(probabilities: Tensor, labels: Tensor) -> float:
-    """Return the mean squared distance to the one-hot label, summed over classes: 0 to 2."""
+    """Return the mean squared distance to the one-hot label, summed over classes: 0 to 2.
+
+    Args:
+        probabilities: [n, classes].
+        labels: [n], as class numbers.
+
+    Returns:
+        The Brier score; lower is better.
+
+    Example:
+        >>> p, y = torch.tensor([[0.75, 0.25], [0.25, 0.75]]), torch.tensor([0, 0])
+        >>> metrics.brier(p, y)
+        0.625
+    """
     probabilities, labels = _checked(probabilities, labels)
     truth = torch.nn.functional.one_hot(labels, probabilities.shape[1])
     return float((probabilities - truth).square().sum(1).mean())
 
 
 def calibration_error(probabilities: Tensor, labels: Tensor, bins: int = 15) -> float:
-    """Return the expected gap between confidence and accuracy, over bins of equal width."""
+    """Return the expected gap between confidence and accuracy, over bins of equal width.
+
+    Args:
+        probabilities: [n, classes].
+        labels: [n], as class numbers.
+        bins: How many bins of confidence.
+
+    Returns:
+        A number from 0 to 1; lower is better.
+
+    Example:
+        >>> p, y = torch.tensor([[0.75, 0.25], [0.25, 0.75]]), torch.tensor([0, 0])
+        >>> metrics.calibration_error(p, y)
+        0.25
+    """
     count, confidence, correct = reliability_bins(probabilities, labels, bins)
     return float((count * (confidence - correct).abs()).sum() / count.sum())
 

@@ -28,7 +28,7 @@ from . import (
     workarounds,
 )
 from .chain import Chain
-from .groups import LEARN, Group, learned_precisions, names_of, note_step, parameters_of
+from .groups import LEARN, learned_precisions, note_step
 from .settings import Settings
 from .unit_switches import UnitSwitches
 
@@ -165,7 +165,7 @@ class SparseSGLD(torch.optim.Optimizer):
         if is_planned and is_open:
             is_dense = all(group["sparse"] is False for group in groups)
             settings.density = 1.0 if is_dense else recommended.DENSITY
-        self._start(groups)
+        start.join(self._chain, self.defaults, groups, groups)
         if total_steps is not None:
             plan.adopt(self._chain, groups, total_steps, cycles)
         self._started = True
@@ -215,28 +215,6 @@ class SparseSGLD(torch.optim.Optimizer):
             usual["momentum"] = 0.9
         return cls(groups, num_data=num_data, density=density, **usual | overrides)
 
-    def _start(self, new: list[Group]) -> None:
-        """Settle the options that the `new` groups leave open, and give their tensors a state."""
-        chain, groups = self._chain, self.param_groups
-        for parameter, name in names_of(groups).items():
-            start.check_parameter(parameter, name)
-        is_planned = not chain.settings.counts_frozen
-        recommends = is_planned or any("lr_scale" in group for group in new)
-        if self.defaults["temperature"] is None:
-            self.defaults["temperature"] = recommended.temperature(groups) if recommends else 1.0
-        for group in new:
-            if group["temperature"] is None:
-                group["temperature"] = self.defaults["temperature"]
-            if not recommends and group["slab_precision"] is None and "weight_decay" not in group:
-                group["slab_precision"] = 1.0
-        if recommends:
-            recommended.fill_in(new, groups, chain.settings, chain.switches is not None)
-        for group in new if is_planned else ():
-            group["given_lr"] = group["lr"]
-        rows = padding.rows_in(list(parameters_of(new)), len(chain.store.names))
-        start.add_groups(chain, groups, new)
-        chain.padding = chain.padding + rows
-
     @property
     def state(self) -> defaultdict[Tensor, Any]:
         """Each parameter's state. Steps keep it packed, so reading this costs O(parameters)."""
@@ -276,7 +254,7 @@ class SparseSGLD(torch.optim.Optimizer):
             param_group["learned_precision"] = learned_precisions(param_group)
         if self._started:
             try:
-                self._start(self.param_groups[-1:])
+                start.join(self._chain, self.defaults, self.param_groups, self.param_groups[-1:])
             except ValueError:
                 self.param_groups.pop()
                 raise
@@ -316,7 +294,7 @@ class SparseSGLD(torch.optim.Optimizer):
     def _look_at_first_weights(self) -> None:
         """They may have been loaded, or shared between ranks, since the sampler was built."""
         chain, groups = self._chain, self.param_groups
-        recommended.follow_loaded_weights(groups, chain.settings, chain.switches is not None)
+        recommended.follow_loaded_weights(chain, groups)
         if world_size() > 1:
             distributed.agree(chain, groups)
 

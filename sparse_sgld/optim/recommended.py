@@ -10,9 +10,9 @@ from torch import Tensor
 from sparse_sgld._rules.cycles import COLD, WARM_FROM
 from sparse_sgld.likelihoods import is_noise
 
+from .chain import Chain
 from .groups import ADAM_EPSILON, LEARN, Group, each_of, learned_precisions, parameters_of
 from .initial_weights import INITIAL, InitialWeights, describe
-from .settings import Settings
 
 DENSITY = 0.1
 LARGEST_LR = 0.02
@@ -53,13 +53,13 @@ def note_initial_weights(groups: list[Group]) -> None:
             group.setdefault(INITIAL, [list(next(initials)) for _ in group["params"]])
 
 
-def fill_in(new: list[Group], groups: list[Group], settings: Settings, has_units: bool) -> None:
+def fill_in(chain: Chain, groups: list[Group], new: list[Group]) -> None:
     """Set the options that the `new` ones among the `groups` leave open.
 
     An open option is None, but for `lr`, which is open if "lr_scale" is None.
     """
     note_initial_weights(groups)
-    for group, chosen in zip(groups, _by_group(groups, settings, has_units), strict=True):
+    for group, chosen in zip(groups, _by_group(chain, groups), strict=True):
         if not any(group is each for each in new):
             continue
         if group.get("lr_scale", 1.0) is None:
@@ -77,15 +77,16 @@ def fill_in(new: list[Group], groups: list[Group], settings: Settings, has_units
             group[name] = chosen[name] if group[name] is None else group[name]
 
 
-def follow_loaded_weights(groups: list[Group], settings: Settings, has_units: bool) -> None:
+def follow_loaded_weights(chain: Chain, groups: list[Group]) -> None:
     """Choose again what was chosen from the weights, if others have been loaded since."""
-    if not all(INITIAL in group for group in groups):
+    # If the sampler has itself switched weights off, their zeros would pass for training.
+    if not all(INITIAL in group for group in groups) or chain.density() < 1:
         return
-    before, old = _by_group(groups, settings, has_units), [g.pop(INITIAL) for g in groups]
+    before, old = _by_group(chain, groups), [g.pop(INITIAL) for g in groups]
     note_initial_weights(groups)
     if old == [group[INITIAL] for group in groups]:
         return
-    for group, was, now in zip(groups, before, _by_group(groups, settings, has_units), strict=True):
+    for group, was, now in zip(groups, before, _by_group(chain, groups), strict=True):
         if isinstance(group.get("lr_scale"), list):
             rows = zip(each_of(group, "lr_scale"), now["lr"], was["lr"], strict=True)
             group["lr_scale"] = [scale * new / former for scale, new, former in rows]
@@ -107,14 +108,15 @@ def _has_matrix_at_zero(groups: list[Group]) -> bool:
     return any(p.requires_grad and starts_at_zero(p, initial) for p, initial in pairs)
 
 
-def _by_group(groups: list[Group], settings: Settings, has_units: bool) -> list[dict[str, Any]]:
+def _by_group(chain: Chain, groups: list[Group]) -> list[dict[str, Any]]:
     """Return for each group the recommended options, each as a list."""
-    params = list(parameters_of(groups))
+    params, settings = list(parameters_of(groups)), chain.settings
+    has_units = chain.switches is not None
     initials = [InitialWeights(*each) for group in groups for each in group[INITIAL]]
     # With units a layer loses outputs as well as inputs.
     density = (settings.density or DENSITY) ** (0.5 if has_units else 1)
     chosen = _options_for(params, initials, settings.num_data, density)
-    counted = [i for i, p in enumerate(params) if settings.counts_frozen or p.requires_grad]
+    counted = [i for i, p in enumerate(params) if chain.is_counted(p)]
     if len(counted) < len(params):  # the others keep what they would need if they thawed
         some = [params[i] for i in counted], [initials[i] for i in counted]
         for i, options in zip(

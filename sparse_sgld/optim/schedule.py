@@ -23,6 +23,16 @@ class CyclicalLR(LRScheduler):
 
     Large steps carry the chain to a new mode and small ones sample it, so give `Posterior` the
     same `cycle_steps`. Call `step()` after each of the sampler's steps.
+
+    Args:
+        optimizer: Any optimizer.
+        cycle_steps: The length of a cycle.
+        last_epoch: As for any scheduler.
+
+    Example:
+        >>> sampler = SparseSGLD(nn.Linear(4, 2).parameters(), 0.1, 100)
+        >>> CyclicalLR(sampler, cycle_steps=50).get_last_lr()
+        [0.1]
     """
 
     def __init__(self, optimizer: Optimizer, cycle_steps: int, last_epoch: int = -1) -> None:
@@ -48,6 +58,11 @@ class SamplingSchedule(LRScheduler):
         sampler: Build the schedule before its first step: it notes how the weights started.
         total_steps: The sampler's steps in all. After them the last cycle's end goes on.
         cycles: None chooses from 1 to 8, so that each is long enough for this model and data.
+
+    Example:
+        >>> sampler = SparseSGLD.auto(nn.Linear(40, 2).parameters(), 100, density=0.5)
+        >>> SamplingSchedule(sampler, total_steps=1600).cycles
+        4
     """
 
     optimizer: SparseSGLD

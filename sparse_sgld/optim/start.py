@@ -3,6 +3,7 @@
 import math
 import operator
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,11 +14,35 @@ from sparse_sgld._rules.budget import Budget
 from sparse_sgld._rules.draws import MAX_TENSOR_SIZE
 from sparse_sgld._rules.screening import room
 
+from . import padding, recommended
 from .chain import Chain
 from .groups import Group, each_of, names_of, parameters_of
 
 
-def add_groups(chain: Chain, groups: list[Group], new: list[Group]) -> None:
+def join(chain: Chain, defaults: dict[str, Any], groups: list[Group], new: list[Group]) -> None:
+    """Settle the options that the `new` groups leave open, and start their tensors."""
+    names = names_of(groups)
+    for parameter in parameters_of(new):
+        check_parameter(parameter, names[parameter])
+    is_planned = not chain.settings.counts_frozen
+    recommends = is_planned or any("lr_scale" in group for group in new)
+    if defaults["temperature"] is None:
+        defaults["temperature"] = recommended.temperature(groups) if recommends else 1.0
+    for group in new:
+        if group["temperature"] is None:
+            group["temperature"] = defaults["temperature"]
+        if not recommends and group["slab_precision"] is None and "weight_decay" not in group:
+            group["slab_precision"] = 1.0
+    if recommends:
+        recommended.fill_in(chain, groups, new)
+    for group in new if is_planned else ():
+        group["given_lr"] = group["lr"]
+    rows = padding.rows_in(list(parameters_of(new)), len(chain.store.names))
+    _add_groups(chain, groups, new)
+    chain.padding = chain.padding + rows
+
+
+def _add_groups(chain: Chain, groups: list[Group], new: list[Group]) -> None:
     """Give the parameters of the `new` groups their first state, or refuse and change nothing."""
     entries, store, first, names = {}, chain.store, len(new) == len(groups), names_of(groups)
     if chain.switches is not None:
@@ -26,7 +51,6 @@ def add_groups(chain: Chain, groups: list[Group], new: list[Group]) -> None:
         )
     for group in new:
         for parameter, sparse in zip(group["params"], each_of(group, "sparse"), strict=True):
-            check_parameter(parameter, names[parameter])
             entries[parameter] = _first_entry(chain, sparse, parameter, chain.settings.init)
         _warn_of_weight_norm(group, entries)
         if chain.settings.init == "nonzero":
@@ -120,7 +144,7 @@ def _warn_of_weight_norm(group: Group, entries: dict[Tensor, Entry]) -> None:
                 f"{name} seems to be divided by its norm (weight_norm), which gives NaN once a row "
                 "has no active weight. Give it a group with sparse=False, or remove the norm.",
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
 
 
@@ -140,7 +164,7 @@ def _warn_if_nothing_is_zero(counts: dict[Tensor, int]) -> None:
             'init="nonzero" found no zero weight, so all start active. If the model was pruned '
             "with torch.nn.utils.prune, call prune.remove on its modules first.",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

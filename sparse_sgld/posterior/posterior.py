@@ -220,7 +220,15 @@ class Posterior:
         return merged
 
     def predict(self, x: Inputs, batch_size: int | None = 512) -> Tensor:
-        """Return every sample's outputs, stacked as [samples, batch, …]."""
+        """Return every sample's outputs, stacked as [samples, batch, …].
+
+        Args:
+            x: A tensor, a mapping or tuple of inputs, or a `DataLoader`.
+            batch_size: Rows in each forward pass; None never cuts `x`.
+
+        Returns:
+            The outputs, on the CPU.
+        """
         return self._stacked(x, batch_size, lambda output: output)
 
     def predict_proba(self, x: Inputs, batch_size: int | None = 512) -> Tensor:
@@ -228,6 +236,13 @@ class Posterior:
 
         With no likelihood, classes lie along the last dimension and a single logit gives the two
         columns [1 − p, p].
+
+        Args:
+            x: A tensor, a mapping or tuple of inputs, or a `DataLoader`.
+            batch_size: Rows in each forward pass; None never cuts `x`.
+
+        Returns:
+            A tensor shaped like the model's output, on the CPU.
         """
         reader = self._reader()
 
@@ -238,7 +253,15 @@ class Posterior:
         return self._fold(x, None, batch_size, fold, lambda total: [total.div_(len(self))])[0]
 
     def uncertainty(self, x: Inputs, batch_size: int | None = 512) -> Uncertainty:
-        """Return averaged class probabilities, their entropy and the mutual information."""
+        """Return averaged class probabilities, their entropy and the mutual information.
+
+        Args:
+            x: A tensor, a mapping or tuple of inputs, or a `DataLoader`.
+            batch_size: Rows in each forward pass; None never cuts `x`.
+
+        Returns:
+            The named tuple (`probabilities`, `entropy`, `mutual_information`).
+        """
         trust.warn_if_alike(self._require_samples(), self._model)
         reader = self._reader()
 
@@ -257,7 +280,16 @@ class Posterior:
     def log_likelihood(
         self, x: Inputs, y: Tensor | None = None, batch_size: int | None = 512
     ) -> Tensor:
-        """Return each row's log predictive density. A loader's batches bring their own `y`."""
+        """Return each row's log predictive density. A loader's batches bring their own `y`.
+
+        Args:
+            x: A tensor, a mapping or tuple of inputs, or a `DataLoader`.
+            y: The targets.
+            batch_size: Rows in each forward pass; None never cuts `x`.
+
+        Returns:
+            A value for each row, in nats.
+        """
         reader = self._reader()
 
         def fold(total: Tensor | None, output: Tensor, labels: Tensor | None) -> Tensor:
@@ -279,6 +311,15 @@ class Posterior:
 
         The interval is for a new observation if the noise is known: from a Gaussian likelihood,
         or as the standard deviation `noise_std`. Otherwise it is for the mean function.
+
+        Args:
+            x: A tensor, a mapping or tuple of inputs, or a `DataLoader`.
+            level: The probability inside the interval.
+            noise_std: A known noise, in the targets' units.
+            batch_size: Rows in each forward pass; None never cuts `x`.
+
+        Returns:
+            The named tuple (`mean`, `lower`, `upper`, `includes_noise`).
         """
         tail = (1 - check_number("level", level, "(0, 1)")) / 2
         if noise_std is not None:

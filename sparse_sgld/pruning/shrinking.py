@@ -30,8 +30,17 @@ def shrink(model: nn.Module, example: Any) -> nn.Module:
         model: Sampled with `Units`, or sparse in any other way. It is not changed.
         example: A small batch of inputs, as for `Units`. The result is checked on it.
 
+    Returns:
+        The narrower copy.
+
     Raises:
         RuntimeError: If the two models differ on the example.
+
+    Example:
+        >>> model = nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 2))
+        >>> model[2].weight.data[:, 3:] = 0
+        >>> shrink(model, torch.randn(16, 4))[0].out_features
+        3
     """
     model, batch = unwrap(model), Example.of(example)
     surrogate = Surrogate(model, batch)
@@ -75,6 +84,16 @@ def load_shrunk(model: nn.Module, weights: PathLike | Mapping[str, Tensor]) -> n
     Args:
         model: Of the original architecture. Weights that do not fit it leave it unchanged.
         weights: The shrunk model's `state_dict()`, or a safetensors file of it.
+
+    Returns:
+        `model` itself.
+
+    Example:
+        >>> model = nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 2))
+        >>> model[2].weight.data[:, 3:] = 0
+        >>> weights = shrink(model, torch.randn(16, 4)).state_dict()
+        >>> load_shrunk(model, weights)[2].in_features
+        3
     """
     model = unwrap(model)
     if not isinstance(weights, Mapping):

@@ -26,6 +26,15 @@ def to_sparse(model: nn.Module, *, verbose: bool = False) -> nn.Module:
     Args:
         model: It is not changed.
         verbose: Print how each matrix is stored and run.
+
+    Returns:
+        The copy, which computes the same function.
+
+    Example:
+        >>> model, x = nn.Linear(300, 300), torch.randn(2, 300)
+        >>> model.weight.data *= torch.rand(300, 300) < 0.01
+        >>> torch.allclose(to_sparse(model)(x), model(x), atol=1e-6)
+        True
     """
     verbose = check_flag("verbose", verbose)
     result = copied(unwrap(model), torch.clone).eval().requires_grad_(False)

@@ -302,6 +302,8 @@ def test_skorch_builds_the_sampler(kind):
     net = skorch.NeuralNetClassifier(
         mlp(), criterion=nn.CrossEntropyLoss, optimizer=kind, lr=0.05, max_epochs=60, verbose=0,
         train_split=None, **{f"optimizer__{name}": value for name, value in options.items()},
-    ).fit(X, Y)  # fmt: skip
-    assert net.optimizer_.density() == 169 / 339
+    ).initialize()  # fmt: skip
+    posterior = Posterior(net.module_, net.optimizer_)
+    net.partial_fit(X, Y)
+    assert (len(posterior), net.optimizer_.density()) == (4, 169 / 339)
     assert net.score(X, Y) > 0.9

@@ -122,3 +122,12 @@ def test_a_checkpoint_with_a_group_for_each_tensor_goes_on_as_it_did():
     saved, run = torch.load(FIXTURES / "auto_v3.pt", weights_only=True), Run(seed=5)
     run.load_state_dict(saved)
     torch.testing.assert_close(run.on(10).model.state_dict(), saved["ten_steps_on"])
+
+
+@pytest.mark.parametrize("option", [{"density_steps": 0}, {"init": "empty"}])
+def test_weights_that_the_sampler_switched_off_are_not_taken_for_loaded_ones(option):
+    model = mlp()
+    sampler = SparseSGLD.auto(model.parameters(), 100, 0.2, **option)
+    chosen = [sampler.param_groups[0][name] for name in ("lr_scale", "spike_precision")]
+    train(model, sampler, 1)
+    assert [sampler.param_groups[0][name] for name in ("lr_scale", "spike_precision")] == chosen
