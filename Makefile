@@ -3,7 +3,7 @@ VENV ?= .venv
 OLDEST ?= .venv-oldest
 BIN := $(VENV)/bin
 
-.PHONY: run test test-oldest lint data
+.PHONY: run test test-oldest lint docs data
 
 # Flags for the example go in ARGS: make run ARGS="--seed 1 --resume"
 run: $(VENV)/.installed data
@@ -24,6 +24,9 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.installed-test
+	$(BIN)/mkdocs build --strict
+
 data:
 	@sh scripts/debian_fashion_mnist.sh || echo "Debian's package is out of reach; the example will download the images."
 
@@ -35,5 +38,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -e ".[test]"
+	$(BIN)/python -m pip install -e ".[test,docs]"
 	touch $@ $(VENV)/.installed

@@ -1,8 +1,12 @@
+import doctest
 import importlib
 import re
 
 import pytest
+import torch
 
+import sparse_sgld
+from sparse_sgld import metrics
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -40,3 +44,16 @@ def test_the_reference_has_every_public_name():
             )
             for word in (name, *(m for m in members if not m.startswith("_") and m != "get_lr")):
                 assert re.search(rf"\b{word}\b", reference), word
+
+
+@pytest.mark.parametrize(
+    "name", sorted({*sparse_sgld.__all__, "metrics"} - {"InputSchedule", "__version__"})
+)
+def test_the_examples_in_docstrings_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"torch": torch, "nn": torch.nn, "metrics": metrics, **vars(sparse_sgld)}
+    runner = doctest.DocTestRunner()
+    for example in doctest.DocTestFinder().find(names[name], globs=names):
+        runner.run(example)
+    assert runner.tries
+    assert not runner.failures

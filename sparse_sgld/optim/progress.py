@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sparse_sgld import _shards
+from sparse_sgld.likelihoods import is_noise
 
 from .groups import Member
 from .settings import Plan, Settings
@@ -24,7 +25,7 @@ class LossWatch:
     """An optimizer never sees the loss, so this follows the gradient of the model's last bias.
 
     That is a batch's mean residual. Its square is, on average, proportional to the squared error,
-    or for classes to the Brier score.
+    or for classes to the Brier score. Under a sampled noise it is divided by that, and says nothing.
     """
 
     def __init__(self) -> None:
@@ -45,6 +46,8 @@ class LossWatch:
         if steps == end:
             squares, self._squares = self._squares, []
             is_whole = len(squares) >= end // stride  # it is not, in a run that was resumed
+            if any(is_noise(member.parameter) for member in members):
+                return
             if is_whole and (rise := _collapse([float(x) for x in squares])):
                 warnings.warn(
                     f"the loss seems to have collapsed as the budget fell to density="

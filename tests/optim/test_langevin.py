@@ -28,7 +28,7 @@ def test_cold_and_dense_it_is_sgd(momentum, device):
 
 
 def test_preconditioned_it_is_adam_without_momentum(device):
-    follows(torch.optim.Adam, {"betas": (0.0, 0.999), "eps": 1e-4}, {"precondition": True}, device)
+    follows(torch.optim.Adam, {"betas": (0.0, 0.999)}, {"precondition": True}, device)
 
 
 KERNELS = {

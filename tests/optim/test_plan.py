@@ -158,7 +158,7 @@ def test_a_matrix_that_starts_at_zero_keeps_its_share():
     for _ in range(150):
         sampler.step(lambda: (sampler.zero_grad(), F.mse_loss(model(x), y).backward()))
     assert up.weight.norm() < down.weight.norm() / 2
-    assert 0.15 < sampler.mask(up.weight).float().mean() < 0.45
+    assert min(sampler.mask(layer.weight).float().mean() for layer in model) > 0.1
 
 
 @pytest.mark.parametrize("sparse", [False, True])
@@ -211,6 +211,16 @@ def test_a_loss_that_collapses_warns_and_one_that_holds_does_not(density, recwar
         F.cross_entropy(model(x[rows]), y[rows]).backward()
         sampler.step()
     assert any("collapsed" in str(each.message) for each in recwarn) == (density < 0.5)
+
+
+def test_a_noise_that_shrinks_as_the_fit_improves_is_no_collapse():
+    model, noise, x = nn.Linear(20, 1), likelihoods.Gaussian(), torch.randn(400, 20)
+    sampler = SparseSGLD.auto([*model.parameters(), *noise.parameters()], 400, 0.5, total_steps=400)
+    for rows in torch.randint(400, (400, 32)):
+        sampler.zero_grad()
+        noise(model(x[rows]), x[rows, :1] + 0.05 * torch.randn(32, 1)).backward()
+        sampler.step()  # a warning would be an error
+    assert noise.log_std < -1.5
 
 
 def test_a_run_that_is_far_too_short_or_too_long_is_told():

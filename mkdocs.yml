@@ -1,0 +1,35 @@
+site_name: sparse_sgld
+site_description: Sparse Bayesian deep learning for PyTorch
+theme: readthedocs
+nav:
+  - Start: index.md
+  - tutorial.md
+  - Using it:
+      - guide.md
+      - prediction.md
+      - deployment.md
+      - regression.md
+      - inputs.md
+      - compatibility.md
+  - Results:
+      - swaps.md
+      - lenet.md
+      - performance.md
+  - Details:
+      - method.md
+      - reference.md
+      - api.md
+      - formats.md
+      - architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            filters: ["!^_"]
