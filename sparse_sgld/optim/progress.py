@@ -25,7 +25,7 @@ class LossWatch:
     """An optimizer never sees the loss, so this follows the gradient of the model's last bias.
 
     That is a batch's mean residual. Its square is, on average, proportional to the squared error,
-    or for classes to the Brier score. Under a sampled noise it is divided by that, and says nothing.
+    or for classes to the Brier score. A sampled noise rescales it, and it then says nothing.
     """
 
     def __init__(self) -> None:
