@@ -21,15 +21,16 @@ def test_interpreted_they_make_the_chain_of_the_reference(tmp_path, monkeypatch)
         interpret()
         from sparse_sgld._kernels import tested
         from sparse_sgld._kernels.cuda.translate import compiled
-        from tests.kernels.cases import CASES, run
+        from tests.kernels.cases import run
         assert tested("cuda", torch.device("cpu"), torch.float32).__name__ == "Fused"
         compiled()["BATCH"] = 512  # the self-test has covered the loops, and this is quicker
-        results = [run(case, 3) for case in CASES] + [run("a falling budget", 2, spoil=1)]
+        results = [run(case, 3) for case in sys.argv[2:]] + [run("a falling budget", 2, spoil=1)]
         torch.save(results, sys.argv[1])
     """
-    subprocess.run([sys.executable, "-c", code, tmp_path / "results.pt"], check=True)
+    cases = [case for case in CASES if "AdamW" not in case]  # the self-test has its options
+    subprocess.run([sys.executable, "-c", code, tmp_path / "results.pt", *cases], check=True)
     monkeypatch.setattr(_kernels, "choose", lambda *_: _kernels.Reference)
-    expected = [run(case, 3) for case in CASES] + [run("a falling budget", 1)]
+    expected = [run(case, 3) for case in cases] + [run("a falling budget", 1)]
     assert_same_chain(torch.load(tmp_path / "results.pt"), expected)
 
 

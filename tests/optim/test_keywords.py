@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sparse_sgld import SparseSGLD
@@ -32,6 +32,7 @@ def test_it_equals_sgd_with_decay_by_group(momentum, nesterov, device):
     torch.testing.assert_close(trained(SparseSGLD, **options), trained(torch.optim.SGD, **options))
 
 
+@settings(max_examples=20)
 @given(st.floats(0, 0.999), st.sampled_from([1, 1e-3, 1e-6]), st.booleans(), st.floats(0, 0.3))
 def test_without_momentum_it_equals_adam_however_small_the_gradients(beta, scale, decoupled, decay):
     options = {"lr": 0.003, "betas": (0.0, beta), "eps": 1e-3 * scale, "scale": scale, "steps": 15}

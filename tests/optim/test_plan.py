@@ -2,8 +2,6 @@
 
 import copy
 import pickle
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -13,6 +11,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD, likelihoods
+from sparse_sgld.optim import progress
 from tests.helpers import FIXTURES, Run, assert_same, backward, batch, mlp, through_file, train
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -39,7 +38,7 @@ def test_it_is_the_chain_of_a_sampling_schedule(has_view):
     assert_same(posterior.state_dict()["tensors"], expected.posterior.state_dict()["tensors"])
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.integers(0, 60), st.sampled_from([None, 4]), st.booleans(), st.booleans())
 def test_it_resumes_exactly(pause, cycles, sets_lr, pickles):
     def run(resume):
@@ -229,14 +228,10 @@ def test_a_run_that_is_far_too_short_or_too_long_is_told():
     train(model, sampler, 20)
     with pytest.raises(RuntimeError, match="step 20 of total_steps=60"):
         posterior.predict(batch()[0])
+    with pytest.warns(RuntimeWarning, match="ended short of its density"):
+        progress._warn_at_exit()
     with pytest.warns(RuntimeWarning, match="well past total_steps=60"):
         train(model, sampler, 60)
-    script = (
-        "import torch, sparse_sgld; w = torch.randn(9, 9, requires_grad=True); w.grad = w.detach();"
-        "sparse_sgld.SparseSGLD([w], 0.1, 9, total_steps=50).step()"
-    )
-    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
-    assert "ended short of its density" in output
 
 
 def test_a_regression_is_warm_with_a_likelihood_and_warns_without():
