@@ -166,14 +166,12 @@ def test_chains_that_disagree_warn():
 
 
 @BOTH
-@pytest.mark.parametrize("bad", [np.nan, np.inf, pd.NA, "many"])
+@pytest.mark.parametrize("bad", [np.inf, "many"])
 def test_a_bad_value_is_refused_with_its_columns_name(bad, estimator):
     X, y = table(estimator)
     frame = pd.DataFrame(X, columns=list("abcdef"))
     fitted = estimator(**QUICK).fit(frame, y)
-    frame["d"] = frame["d"].astype(
-        "Float64" if bad is pd.NA else type(bad) if bad != "many" else object
-    )
+    frame["d"] = frame["d"].astype(object if bad == "many" else float)
     frame.loc[4, "d"] = bad
     for call in (
         lambda: estimator().fit(frame, y),

@@ -11,7 +11,7 @@ import torch
 from safetensors import safe_open
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import log_loss
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.estimator_checks import check_estimator, estimator_checks_generator
 
 from sparse_sgld.regression import SparseNetClassifier, SparseNetRegressor
 from tests.helpers import ROOT
@@ -132,11 +132,17 @@ def test_a_fit_neither_follows_nor_changes_torchs_settings_and_sparse_is_as_dens
     assert torch.get_num_threads() == threads
 
 
-@pytest.mark.parametrize("estimator", [SparseNetRegressor, SparseNetClassifier])
 @pytest.mark.filterwarnings("ignore")
-def test_scikit_learns_checks(estimator):
-    results = check_estimator(estimator(**TINY | {"hidden_layer_sizes": 32}), on_fail=None)
+def test_scikit_learns_checks():
+    """The two share all but their predictions, so the classifier takes only its own checks."""
+    options = TINY | {"hidden_layer_sizes": 32}
+    results = check_estimator(SparseNetRegressor(**options), on_fail=None)
     assert [result for result in results if result["status"] == "failed"] == []
+    checks = estimator_checks_generator(SparseNetClassifier(**options))
+    own = [pair for pair in checks if "classif" in getattr(pair[1], "func", pair[1]).__name__]
+    assert len(own) > 5
+    for estimator, check in own:
+        check(estimator)
 
 
 @pytest.mark.parametrize(
@@ -175,7 +181,7 @@ def test_format_1_opens_and_bad_files_are_refused(tmp_path):
         SparseNetRegressor.load(path)
     with safe_open(fixture, "pt") as file:
         ((key, text),) = file.metadata().items()
-    for change, message in (({"format_version": 2}, "upgrade"), ({"levels": 1}, "damaged")):
+    for change, message in (({"format_version": 3}, "upgrade"), ({"levels": 1}, "damaged")):
         header = {key: json.dumps(json.loads(text) | change)}
         safetensors.torch.save_file(safetensors.torch.load_file(fixture), path, header)
         with pytest.raises(ValueError, match=message):

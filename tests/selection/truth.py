@@ -3,7 +3,8 @@
 import itertools
 
 import numpy as np
-from scipy.special import comb, expit, logsumexp
+from scipy.special import comb, expit, log_softmax, logsumexp, softmax
+from scipy.stats import multivariate_t
 
 
 def standardised(values):
@@ -80,3 +81,26 @@ def logistic_inclusion(X, y, u=1.5, *, learn=False, groups=None):
         )
 
     return _inclusion(log_evidence, groups, u, learn)
+
+
+def softmax_inclusion(X, y, u):
+    """Three classes: importance sampling, with a coefficient for each class that is N(0, 1/2)."""
+    X, rng, labels = standardised(X), np.random.default_rng(0), np.eye(3)[y]
+
+    def log_evidence(model):
+        columns = np.column_stack([np.ones(len(y)), X[:, model]])
+        precision = np.repeat([0.02] + [2.0] * sum(model), 3)
+        mode = np.zeros(len(precision))
+        for _ in range(15):
+            mean = softmax(columns @ mode.reshape(-1, 3), 1)
+            weights = mean[:, :, None] * (np.eye(3) - mean[:, None])
+            hessian = np.einsum("ia,ib,ikl->akbl", columns, columns, weights).reshape(len(mode), -1)
+            covariance = np.linalg.inv(hessian + np.diag(precision))
+            mode += covariance @ ((columns.T @ (labels - mean)).ravel() - precision * mode)
+        proposal = multivariate_t(mode, covariance, df=8, seed=rng)
+        theta = proposal.rvs(5000)
+        logits = log_softmax(columns @ theta.reshape(len(theta), -1, 3), 2)
+        prior = (np.log(precision / (2 * np.pi)) - precision * theta**2).sum(1) / 2
+        return logsumexp((logits * labels).sum((1, 2)) + prior - proposal.logpdf(theta))
+
+    return _inclusion(log_evidence, np.arange(X.shape[1]), u, False)

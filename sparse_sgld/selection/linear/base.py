@@ -1,5 +1,6 @@
 """What the linear and the logistic estimator share: running chains, and summarising their draws."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -18,13 +19,22 @@ from sparse_sgld.selection.selector import Selector, Training, tails
 from sparse_sgld.selection.tables.factors import Encoding
 from sparse_sgld.selection.tables.standardising import Table
 
+from . import effects
 from .lasso import lasso
 from .neighbours import neighbours
-from .plan import check_arguments, is_papers, make_plan, remedy, short_plan, with_priors
-from .problem import Plan, Problem, capped, make_problem
+from .plan import (
+    check_arguments,
+    has_own_prior,
+    is_papers,
+    make_plan,
+    remedy,
+    short_plan,
+    with_priors,
+)
+from .problem import Plan, Problem, capped, class_contrasts, make_problem, with_own_prior
 from .running import run_chains
 
-PICKLE_VERSION = 2
+PICKLE_VERSION = 3
 MOST_HIDDEN = 60  # columns that the look at what a prior hides may add, which keeps it cheap
 
 
@@ -33,6 +43,7 @@ class SpikeSlab(Selector):
     """The arguments, which `SpikeSlabRegressor` describes. Subclasses prepare y, and predict."""
 
     _logistic: ClassVar[bool]
+    _unknown = None  # an `effects.Unknown`, which earlier releases did not keep
     prior: str = "fixed"
     method: str = "exact"
     u: float | None = None
@@ -58,12 +69,18 @@ class SpikeSlab(Selector):
     n_chains: int = 4
     n_jobs: int | None = -1
     random_state: Any = None
-    progress: bool = False
+    progress: bool | None = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Sample the posterior. X is an array, a pandas or polars frame, a tensor or sparse.
+        """Sample the posterior, given an array, a pandas or polars frame, a tensor or sparse X.
 
-        A row's weight is the number of times that it counts.
+        Args:
+            X: [n, p]. Text becomes a factor, and missing values are filled and marked.
+            y: [n].
+            sample_weight: The number of times that each row counts.
+
+        Returns:
+            This estimator.
         """
         return self._fit(X, y, sample_weight)
 
@@ -90,15 +107,22 @@ class SpikeSlab(Selector):
         ones = self._logistic and intercept
         return {"standardize": bool(self.standardize), "centre": intercept, "ones": ones}
 
+    def _forced(self, data: Training) -> ndarray:
+        """The intercept already does all that a constant column could."""
+        is_redundant = data.table.constant & (self.fit_intercept | (data.table.ends == 0).all(0))
+        return np.flatnonzero((data.labels == FORCED) & ~is_redundant)
+
     def _run(
-        self, data: Training, y: ndarray, y_scale: float = 1.0, noise_variance: float | None = None
-    ) -> tuple[ndarray, np.random.RandomState, list[Warning]]:
-        """Run the chains on y, which is in units of `y_scale`; return the draws of σ² in those."""
-        table, p = data.table, len(data.labels)
-        problem = self._problem(data, y, noise_variance)
+        self, data: Training, y: ndarray, y_scale: float = 1.0, noise_variance: float | None = None,
+        outputs: int = 1, offset: ndarray | None = None,
+    ) -> tuple[ndarray, np.random.RandomState, list[Warning]]:  # fmt: skip
+        """Run the chains on y, which is in units of `y_scale`; return the draws of σ² in those.
+
+        `offset` holds coefficients of the forced columns that have been taken out of y.
+        """
+        table, p, forced = data.table, len(data.labels), self._forced(data)
+        problem = self._problem(data, y, noise_variance, outputs)
         plan, width = make_plan(self, problem, table.design), table.design.width
-        # The intercept already does all that a constant column could.
-        forced = np.flatnonzero((data.labels == FORCED) & ~(table.constant & self.fit_intercept))
         theta = lasso(table.design, problem) if self.init == "lasso" else np.zeros(width)
         start = np.concatenate([np.arange(p, width), forced, np.flatnonzero(theta)])
         random = check_random_state(self.random_state)
@@ -108,23 +132,68 @@ class SpikeSlab(Selector):
         )
 
         draws = scipy.sparse.vstack([chain.coef for chain in chains], format="csr")
-        self.coef_draws_ = draws[:, :p]
-        self.coef_draws_.data *= (y_scale / table.scale)[self.coef_draws_.indices]
-        self.intercept_draws_ = draws[:, p:].sum(axis=1) - self.coef_draws_ @ table.centre
-        self.coef_, self.n_iter_ = self.coef_draws_.mean(axis=0), plan.iterations
+        self._set_coefficients(draws, table, y_scale, forced, offset)
+        self.n_iter_ = plan.iterations
         self.coef_names_ = np.array(self._encoding.encoded_names(), dtype=object)
         on = draws[:, problem.members[problem.first[:-1]]]
         batches = np.stack([chain.inclusion for chain in chains])
         self._select(table, problem.switch_of[:p], forced, on, batches)
+        slabs = np.concatenate([chain.slab for chain in chains])
+        self._unknown = self._prior_of_unknown(table, problem, draws, slabs, y_scale)
         cautions = self._disagreement(remedy(self, plan))
-        last = draws[[-1]]
+        last = draws[[-1]][:, :width]
         cautions += self._hidden(table, problem, plan, last.indices, last.toarray()[0], seeds)
         return np.concatenate([chain.noise for chain in chains]), random, cautions
 
-    def _problem(self, data: Training, y: ndarray, noise_variance: float | None) -> Problem:
-        if is_papers(self) and (self._encoding.levels or (data.weights != 1).any()):
+    def _set_coefficients(
+        self, draws: Any, table: Table, y_scale: float, forced: ndarray, offset: ndarray | None
+    ) -> None:
+        """Take the draws to the user's units. With several classes, each gets its own logit's."""
+        p, width = len(table.scale), table.design.width
+        by_output = [draws[:, first : first + width] for first in range(0, draws.shape[1], width)]
+        if len(by_output) > 1:
+            weights = class_contrasts(len(by_output) + 1)
+            by_output = [sum(map(operator.mul, by_output, row)) for row in weights]
+        coefficients, intercepts = [], []
+        for own in by_output:
+            coef = own[:, :p].tocsr()
+            coef.data *= y_scale
+            if offset is not None:  # every draw has the forced columns
+                coef.data += np.bincount(forced, offset, p)[coef.indices]
+            coef.data /= table.scale[coef.indices]
+            coefficients.append(coef)
+            intercepts.append(own[:, p:].sum(axis=1) - coef @ table.centre)
+        if len(by_output) == 1:
+            self.coef_draws_, self.intercept_draws_ = coefficients[0], intercepts[0]
+            self.coef_ = self.coef_draws_.mean(axis=0)
+        else:
+            self.coef_draws_ = scipy.sparse.hstack(coefficients, format="csr")
+            self.intercept_draws_ = np.column_stack(intercepts)
+            self.coef_ = self.coef_draws_.mean(axis=0).reshape(-1, p)
+
+    def _prior_of_unknown(
+        self, table: Table, problem: Problem, draws: Any, slabs: ndarray, y_scale: float
+    ) -> effects.Unknown:
+        """A new level's effect is a draw from the prior, wherever its factor is switched on."""
+        firsts, is_empty, spreads = self._encoding.firsts, (table.ends == 0).all(0), {}
+        for j in self._encoding.levels:
+            columns = np.arange(firsts[j], firsts[j + 1])
+            spreads[j] = np.zeros(len(slabs))
+            for column in columns[~table.constant[columns]][:1]:
+                is_on = draws[:, [column]].toarray().ravel() != 0
+                precision = (problem.precisions[column] or slabs) * (
+                    2 if problem.outputs > 1 else 1
+                )
+                spreads[j] = is_on * y_scale / table.scale[column] / np.sqrt(precision)
+        return effects.Unknown(is_empty, table.deviation, spreads)
+
+    def _problem(
+        self, data: Training, y: ndarray, noise_variance: float | None, outputs: int
+    ) -> Problem:
+        has_groups = self._encoding.levels or self._encoding.marked
+        if is_papers(self) and (has_groups or (data.weights != 1).any()):
             raise ValueError(
-                'categorical columns and sample_weight need method="exact" and plain=False'
+                'categorical columns, NaN and sample_weight need method="exact" and plain=False'
             )
         problem = make_problem(
             data.table,
@@ -133,7 +202,10 @@ class SpikeSlab(Selector):
             logistic=self._logistic,
             noise_variance=noise_variance,
             centred=bool(self.fit_intercept) and not self._logistic,
+            outputs=outputs,
         )
+        if has_own_prior(self, len(forced := self._forced(data)), data.weights.sum()):
+            problem = with_own_prior(problem, data.table, forced, self._encoding.source[forced])
         problem = with_priors(self, problem, data.table, learn=self.prior == "learn")
         if not is_papers(self):
             leaders = problem.members[problem.first[:-1]]
@@ -165,42 +237,70 @@ class SpikeSlab(Selector):
         )
         return [UserWarning(message)]
 
+    def _by_output(self) -> list[Any]:
+        """Return the draws of the coefficients, for each class if there are over two."""
+        p = self.coef_.shape[-1]
+        return [self.coef_draws_[:, first : first + p] for first in range(0, self.coef_.size, p)]
+
     def _over_draws(self, X: Any, summarise: Callable[[ndarray], ndarray]) -> ndarray:
-        """Summarise the linear predictors [rows, draws], a few hundred rows at a time."""
-        X = self._read(X)
-        X = X.tocsr() if scipy.sparse.issparse(X) else X
-        used = np.unique(self.coef_draws_.indices)
-        draws, parts = self.coef_draws_[:, used].T, []
-        for first in range(0, X.shape[0], 256):
-            predictors = X[first : first + 256][:, used] @ draws
-            dense = predictors.toarray() if scipy.sparse.issparse(predictors) else predictors
-            parts.append(summarise(dense + self.intercept_draws_))
+        """Summarise the linear predictors [rows, draws], a few hundred rows at a time.
+
+        With over two classes, they are [classes, rows, draws].
+        """
+        numbers, X = self._read_new(X)
+        X, encoding, unknown = X.tocsr() if scipy.sparse.issparse(X) else X, self._encoding, None
+        outputs, parts = self._by_output(), []
+        used = np.unique(outputs[0].indices)
+        draws = [own[:, used].T for own in outputs]
+        if self._unknown is not None:
+            unknown = encoding.unknown(numbers, self._unknown.is_empty)
+            unknown = unknown[:, inputs := np.unique(unknown.indices)]
+            for k, own in enumerate(outputs if len(inputs) else ()):
+                new = [effects.unknown_effect(j, k, own, encoding, self._unknown) for j in inputs]
+                draws[k] = scipy.sparse.vstack([draws[k], scipy.sparse.csr_array(np.array(new))])
+        for first in range(0, X.shape[0], step := max(256 // len(outputs), 16)):
+            rows = X[first : first + step][:, used]
+            rows = rows.toarray() if scipy.sparse.issparse(rows) else rows
+            if unknown is not None:
+                rows = np.hstack([rows, unknown[first : first + step].toarray()])
+            eta = (
+                np.stack([rows @ own for own in draws])
+                + np.atleast_2d(self.intercept_draws_.T)[:, None]
+            )
+            parts.append(summarise(eta if len(outputs) > 1 else eta[0]))
         return np.concatenate(parts)
 
     def credible_interval(self, level: float = 0.95) -> ndarray:
-        """Return each coefficient's central interval, [p, 2]. Where inactive, it counts as 0."""
+        """Return the central interval of each of `coef_`. Where inactive, it counts as 0.
+
+        Args:
+            level: The probability inside an interval.
+
+        Returns:
+            An array shaped like `coef_`, with a last dimension of 2. For a factor, `summary` has
+            the contrasts between its levels, which are narrower.
+        """
         check_is_fitted(self)
-        ends, columns = tails(level), self.coef_draws_.tocsc()
-        result = np.zeros((len(self.coef_), 2))
-        used = np.flatnonzero(np.diff(columns.indptr))
-        for some in np.array_split(used, len(used) // 256 + 1) if len(used) else ():
-            result[some] = np.quantile(columns[:, some].toarray(), ends, axis=0).T
-        return result
+        ends = effects.statistics(self.coef_draws_, tails(level))[:, 2:]
+        return ends.reshape(*self.coef_.shape, 2)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a table of all columns, likeliest first, with intervals and sets at `level`.
+        """Return a table of all columns, likeliest first, with intervals and credible sets.
 
-        A factor has a row without an effect, and then one for each level.
+        A factor has a row without an effect, and then each level's difference from its `reference`
+        level. With over two classes, effects are log-odds against the first class.
+
+        Args:
+            level: The probability inside an interval or a set.
+
+        Returns:
+            A DataFrame, indexed by the columns' names.
         """
-        lower, upper = self.credible_interval(level).T
-        variance = self.coef_draws_.power(2).mean(axis=0) - self.coef_**2
-        effects = {"mean": self.coef_, "std": np.sqrt(variance.clip(0))}
-        encoding, factors = self._encoding, np.array(list(self._encoding.levels), int)
-        frame = pd.DataFrame(
-            {
-                name: np.append(np.full(len(factors), np.nan), values)
-                for name, values in (effects | {"lower": lower, "upper": upper}).items()
-            },
-            index=[encoding.names[j] for j in factors] + encoding.encoded_names(),
-        )
-        return self._summary(level, frame, np.append(factors, encoding.source))
+        check_is_fitted(self)
+        facts, outputs = (self._encoding, self._unknown, tails(level)), self._by_output()
+        if len(outputs) == 1:
+            found = {"": effects.contrasts(outputs[0], *facts)}
+        else:
+            pairs = zip(self.classes_[1:], outputs[1:], strict=True)
+            found = {f"[{name}]": effects.contrasts(x - outputs[0], *facts, 2) for name, x in pairs}
+        return self._summary(level, *effects.table(found, self._encoding, self._unknown))

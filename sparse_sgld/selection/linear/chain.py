@@ -11,11 +11,21 @@ from sparse_sgld.selection.tables.standardising import Design
 from .loops import exact, paper
 from .loops import state as records
 from .loops.state import FOCUS, Data, Fits, Gram, Matrix, Output, State, Switches
-from .problem import ITERATIONS_AT_ONCE, MAX_MODEL_SIZE, Draws, Options, Plan, Problem
+from .plan import slowness
+from .problem import (
+    ITERATIONS_AT_ONCE,
+    MAX_MODEL_SIZE,
+    Draws,
+    Options,
+    Plan,
+    Problem,
+    class_contrasts,
+)
 
 GRAM_ENTRIES = 4_000_000  # 64 MB a thread at most, and only what is used is ever touched
 HOTTEST = 0.5  # the power of the likelihood on the last rung
 LEAST_SCREEN = 25
+WIDE_POWER = 1.75  # a flip of a wide switch costs many times what a new factor does
 
 
 def empty_gram(problem: Problem, entries: int = GRAM_ENTRIES) -> Gram:
@@ -40,16 +50,21 @@ class Chain:
             raise _too_large()
         room = min(X.width, MAX_MODEL_SIZE + 3 * np.diff(problem.first).max(initial=0))
         _check_sizes(X, problem, options, gram, room)
-        matrix, responses = _matrix(X, problem), np.zeros(X.width, records.CACHED)
-        responses["value"] = problem.response  # which only the logistic sampler ever replaces
+        matrix, outputs = _matrix(X, problem), problem.outputs
+        responses = np.zeros(X.width * outputs, records.CACHED)
+        responses["value"][::outputs] = problem.response  # which the logistic sampler replaces
         table = np.zeros(problem.switches + 1, records.SWITCH)
         table["first"], table["near_first"] = problem.first, problem.near_first
+        slow = slowness(np.diff(problem.first))
+        table["try_chance"][:-1] = np.where(slow > 1, 1 / slow**WIDE_POWER, 1)
         place = np.full((rungs, X.width), -1, np.int64)
-        y, predictors = _plain(problem.y, "f8"), np.zeros((2, rungs + 1, X.n))
-        self._fits = Fits(matrix, y, bool(problem.logistic), *predictors)
+        y, (eta, residual) = _plain(problem.y, "f8"), np.zeros((2, rungs + 1, outputs * X.n))
+        contrasts = _plain(class_contrasts(outputs + 1)[: None if outputs > 1 else 0], "f8")
+        classes = contrasts, np.zeros((len(contrasts) + 2, X.n * (outputs > 1)))
+        self._fits = Fits(matrix, y, bool(problem.logistic), eta, residual, *classes)
         lower = np.zeros((room, room | 1))  # an odd length spreads the rows over the cache
         self.state = state = State(
-            Data(matrix, gram, lower, np.zeros(X.n), responses),
+            Data(matrix, gram, lower, np.zeros((outputs, X.n)), responses),
             Switches(table, _plain(problem.members, "i8"), _plain(problem.near, "i8"), place),
             np.zeros(rungs, records.RUNG),
             np.zeros(rungs, records.MODEL),
@@ -59,14 +74,15 @@ class Chain:
         self._start_models(problem, start, theta)
         state.rungs["power"] = np.geomspace(1, HOTTEST, rungs)
         state.rungs["step_size"], state.rungs["curvature"] = 0.5, 0.25
-        state.factor["intercept"], state.work["candidate"]["row"] = problem.intercept, rungs
+        state.models["outputs"], state.models["stride"] = outputs, max(room, 1)
+        state.work["candidate"]["row"] = rungs
         state.scan["length"] = options.screen
         self.use_prior(problem.log_prior)
         self.focus_on(np.ones(problem.switches))
         self._output = Output(
             np.zeros(2, np.int64),
             np.zeros(ITERATIONS_AT_ONCE, records.DRAW),
-            np.zeros(ITERATIONS_AT_ONCE * room, records.ENTRY),
+            np.zeros(ITERATIONS_AT_ONCE * room * outputs, records.ENTRY),
         )
         orders = (np.arange(count, dtype=np.int64) for count in (problem.switches, X.n))
         self._screen = paper.Screen(np.zeros(options.screen, paper.PICK), *orders)
@@ -139,8 +155,8 @@ class Chain:
         draws, entries = map(np.concatenate, zip(*self._kept, strict=True))
         starts = np.append(0, draws["length"].cumsum())
         parts = entries["theta"].copy(), entries["column"].copy(), starts
-        coef = scipy.sparse.csr_array(parts, shape=(len(draws), len(self.state.data.X.columns)))
-        return Draws(coef, draws["noise"], inclusion)
+        coef = scipy.sparse.csr_array(parts, shape=(len(draws), len(self.state.data.responses)))
+        return Draws(coef, draws["noise"], draws["slab"], inclusion)
 
 
 def _plain(array: ndarray, dtype: str) -> ndarray:
@@ -153,6 +169,7 @@ def _matrix(X: Design, problem: Problem) -> Matrix:
     starts = X.n * np.arange(X.width + 1, dtype=np.int64) if X.is_dense else X.starts
     columns["start"], columns["end"], columns["switch"] = starts[:-1], starts[1:], problem.switch_of
     columns["shift"], columns["square"] = X.shift, X.squares
+    columns["precision"] = problem.precisions
     columns["total"] = 0 if X.is_dense else X.total
     values, rows, root = _plain(X.values, "f8"), _plain(X.rows, "i8"), _plain(X.root, "f8")
     return Matrix(bool(X.is_dense), values, rows, root, float(X.mass), columns)
@@ -168,8 +185,13 @@ def _numbers_in(*tuples: Any) -> Any:
 
 def _check_sizes(X: Design, problem: Problem, options: Options, gram: Gram, room: int) -> None:
     """The loops trust these lengths and positions."""
+    if room * problem.outputs > records.BY_OUTPUT[0]:
+        raise ValueError(
+            f"with {problem.outputs + 1} classes the table may have "
+            f"{records.BY_OUTPUT[0] // problem.outputs - 1:,} columns: drop some, or merge classes"
+        )
     by_row = X.root, problem.y
-    by_column = X.shift, X.squares, problem.switch_of, problem.response
+    by_column = X.shift, X.squares, problem.switch_of, problem.response, problem.precisions
     by_switch = problem.first, problem.near_first, problem.log_prior
     stored = X.n * X.width if X.is_dense else X.starts[X.width]
     ranges = (X.rows, X.n), (problem.members, X.width), (problem.near, problem.switches)
@@ -183,6 +205,7 @@ def _check_sizes(X: Design, problem: Problem, options: Options, gram: Gram, room
         and options.screen <= problem.switches
         and max(options.batch, options.refit_batch) <= X.n
         and room <= records.ROOM[0]
+        and (problem.outputs == 1 or 0 <= problem.y.min() <= problem.y.max() <= problem.outputs)
     ):
         raise ValueError("the arrays of this regression do not fit each other: please report this")
 

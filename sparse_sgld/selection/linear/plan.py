@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from sparse_sgld._checks import check_choice, check_flag, check_integer, check_number
 from sparse_sgld.selection.tables.standardising import Design, Table
 
@@ -11,6 +13,7 @@ from .problem import GAUSSIAN, MALA, SGLD, Options, Plan, Problem
 LEAST_ITERATIONS, SWEEPS = 4000, 50  # by default, the more of these
 # A logistic iteration goes over all rows. With many, its draws are nearly independent.
 MANY_ROWS, FEWEST_ITERATIONS = 10_000, 1400
+WIDE, MOST_SLOWNESS = 50, 32  # columns of a switch; see `slowness`
 DRAWS = 1000  # kept from a chain by default
 U, SLAB_PRECISION = 1.5, 1.0  # where they are neither given nor learned
 _REFITS = {"gaussian": GAUSSIAN, "mala": MALA, "sgld": SGLD}
@@ -32,8 +35,10 @@ def check_arguments(given: Any, logistic: bool) -> None:
     check_choice("init", given.init, ("null", "lasso"))
     if given.u is not None:
         check_number("u", given.u, "[0, inf)")
-    for name in ("standardize", "fit_intercept", "plain", "holdout", "boost", "progress"):
+    for name in ("standardize", "fit_intercept", "plain", "holdout", "boost"):
         check_flag(name, getattr(given, name))
+    if given.progress is not None:
+        check_flag("progress", given.progress)
     for name in ("n_chains", "screen", "batch_size"):
         check_integer(name, getattr(given, name), 1)
     for name, least in (("n_iter", 1), ("burn_in", 0), ("thin", 1), ("n_temperatures", 1)):
@@ -79,12 +84,26 @@ def with_priors(given: Any, problem: Problem, table: Table, *, learn: bool) -> P
     return problem._replace(log_prior=log_prior)
 
 
+def slowness(width: Any) -> Any:
+    """Return how many iterations share one factor, which costs the cube of a switch's width."""
+    return np.minimum(1 + width**2 // WIDE**2, MOST_SLOWNESS)
+
+
+def has_own_prior(given: Any, forced: int, rows: float) -> bool:
+    """Say whether forced columns are outside the slab. They stay in a model that is fully given."""
+    is_learned = given.prior == "learn" and given.slab_precision is None
+    return 0 < forced <= rows / 2 and (bool(given.standardize) or is_learned)
+
+
 def make_plan(given: Any, problem: Problem, X: Design) -> Plan:
     n, p = X.n, problem.switches
     screen = min(int(given.screen), p)
     least = LEAST_ITERATIONS
     if problem.logistic and n > MANY_ROWS and not is_papers(given):
         least = max(least * MANY_ROWS // n, FEWEST_ITERATIONS)
+    period = int(slowness(np.diff(problem.first).max(initial=0)))
+    if period > 2 and not problem.logistic:  # whose coefficients are drawn exactly
+        least = FEWEST_ITERATIONS
     iterations = int(given.n_iter or max(least, SWEEPS * p // max(screen, 1)))
     burn_in = iterations // 4 if given.burn_in is None else int(given.burn_in)
     if burn_in >= iterations:
@@ -97,6 +116,7 @@ def make_plan(given: Any, problem: Problem, X: Design) -> Plan:
         screen=screen,
         burn_in=burn_in,
         thin=int(given.thin or max((iterations - burn_in) // DRAWS, 1)),
+        period=period,
         exact=given.method == "exact",
         holdout=bool(given.holdout),
         boost=bool(given.boost),
@@ -118,7 +138,7 @@ def short_plan(given: Any, plan: Plan) -> Plan | None:
     if is_papers(given) or given.prior == "learn" or _is_size_given(given):
         return None
     iterations = plan.iterations // 8
-    options = Options(screen=plan.options.screen, burn_in=iterations // 4, thin=iterations)
+    options = Options(plan.options.screen, iterations // 4, iterations, plan.options.period)
     return Plan(False, options, iterations, 1) if iterations >= 50 else None
 
 

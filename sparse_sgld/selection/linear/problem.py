@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from scipy.linalg import helmert
 from scipy.special import gammaln
 
 from sparse_sgld.selection.grouping import numbered
@@ -18,7 +19,9 @@ NOISE_FLOOR = 1e-8
 LINEAR_SLAB, LOGISTIC_SLAB = (0.5, 0.05), (1.0, 0.5)
 MOST_DECAY = 0.8  # the ratio of the prior probabilities of neighbouring sizes
 BARRED = 1000.0  # in nats, for each switch beyond the largest model
-MAX_MODEL_SIZE = 2000
+MAX_MODEL_SIZE, MAX_OUTPUTS = 2000, 255
+# Precisions outside the slab: of the classifier's intercept, and of a forced column.
+INTERCEPT_PRECISION, LINEAR_FORCED, LOGISTIC_FORCED = 0.01, 0.01, 0.16
 ITERATIONS_AT_ONCE = 100  # between two returns to Python, for the progress bar and Ctrl-C
 GAUSSIAN, MALA, SGLD = range(3)  # the ways to refit
 
@@ -28,7 +31,8 @@ class Problem(NamedTuple):
 
     y: ndarray
     logistic: bool
-    intercept: int  # its column, or −1
+    outputs: int  # 1, or one less than the classes
+    precisions: ndarray  # of each column's own prior, or 0 if it has the slab
     switches: int
     first: ndarray  # switch g has the columns `members[first[g]:first[g + 1]]`
     members: ndarray
@@ -52,6 +56,7 @@ class Options(NamedTuple):
     screen: int
     burn_in: int
     thin: int
+    period: int = 1  # iterations between two draws of σ² and of the slab
     exact: bool = True
     holdout: bool = False
     boost: bool = False
@@ -72,8 +77,9 @@ class Plan(NamedTuple):
 class Draws(NamedTuple):
     """What one chain yields, in the prior's units."""
 
-    coef: Any  # a sparse [draws, columns]
+    coef: Any  # a sparse [draws, outputs × columns]
     noise: ndarray
+    slab: ndarray
     inclusion: ndarray  # [batches of iterations, switches]
 
 
@@ -85,6 +91,7 @@ def make_problem(
     logistic: bool,
     noise_variance: float | None,
     centred: bool,
+    outputs: int = 1,
 ) -> Problem:
     """Return a problem with flat priors and no neighbours.
 
@@ -105,7 +112,8 @@ def make_problem(
     return Problem(
         y=y,
         logistic=logistic,
-        intercept=p if X.width > p else -1,
+        outputs=outputs,
+        precisions=np.where(np.arange(X.width) < p, 0, INTERCEPT_PRECISION),
         switches=count,
         first=np.searchsorted(switch_of[members], np.arange(count + 1)),
         members=members,
@@ -159,3 +167,21 @@ def with_learned_slab(problem: Problem, table: Table) -> Problem:
     spread = table.design.mass if problem.logistic else problem.response_square or typical
     slab = typical / spread
     return problem._replace(slab=slab, slab_shape=shape, slab_rate=rate / slab)
+
+
+def with_own_prior(problem: Problem, table: Table, forced: ndarray, sources: ndarray) -> Problem:
+    """Take forced columns out of the slab, and give them a wide prior in their own units.
+
+    `sources` is the input of each. A factor's levels share the variance of one column.
+    """
+    X, precisions = table.design, problem.precisions.copy()
+    squares = np.bincount(sources, X.squares[forced])[sources] / X.mass
+    unit = 1.0 if problem.logistic else problem.response_square / X.mass or 1.0
+    precision = LOGISTIC_FORCED if problem.logistic else LINEAR_FORCED
+    precisions[forced] = precision * np.maximum(squares, 1e-300) / unit
+    return problem._replace(precisions=precisions)
+
+
+def class_contrasts(classes: int) -> ndarray:
+    """Return [classes, outputs], under which a difference of two logits has the slab as prior."""
+    return helmert(classes).T / math.sqrt(2)

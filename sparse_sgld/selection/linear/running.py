@@ -6,8 +6,8 @@ import threading
 import joblib
 import numpy as np
 from numpy import ndarray
-from tqdm.auto import tqdm
 
+from sparse_sgld.selection.progress import progress_bar
 from sparse_sgld.selection.tables.standardising import Design
 
 from .problem import ITERATIONS_AT_ONCE, Draws, Plan, Problem, capped, independent_sizes
@@ -24,7 +24,7 @@ def run_chains(
     theta: ndarray,
     seeds: ndarray,
     n_jobs: int | None = 1,
-    progress: bool = False,
+    progress: bool | None = False,
 ) -> list[Draws]:
     """Run one chain for each seed, on threads that share the design."""
     from .chain import Chain, empty_gram  # which needs numba, as predicting does not
@@ -63,7 +63,7 @@ def run_chains(
             chain.use_prior(problem.log_prior)
         return chain.draws(np.array(batches) * len(batches) / (plan.iterations - burn_in))
 
-    with tqdm(total=plan.iterations * len(seeds), disable=not progress, desc="sampling") as bar:
+    with progress_bar(plan.iterations * len(seeds), progress) as bar:
         try:
             jobs = itertools.starmap(joblib.delayed(run), enumerate(seeds))
             return joblib.Parallel(n_jobs, require="sharedmem")(jobs)

@@ -48,10 +48,18 @@ class SparseNet(Selector):
     n_jobs: int | None = -1
     device: Any = "cpu"
     random_state: Any = None
-    progress: bool = False
+    progress: bool | None = None
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Sample the posterior. X is an array, a pandas or polars frame, a tensor or sparse."""
+        """Sample the posterior. X is an array, a pandas or polars frame, a tensor or sparse.
+
+        Args:
+            X: [n, p]. Text becomes a factor, and missing values are filled and marked.
+            y: [n].
+
+        Returns:
+            This estimator.
+        """
         return self._fit(X, y, None)
 
     def _hidden(self) -> list[int]:
@@ -64,7 +72,8 @@ class SparseNet(Selector):
     def _check_arguments(self) -> dict[str, bool]:
         self._hidden()
         check_number("u", self.u, "[0, inf)")
-        check_flag("progress", self.progress)
+        if self.progress is not None:
+            check_flag("progress", self.progress)
         for name in ("n_cycles", "n_chains"):
             check_integer(name, getattr(self, name), 1)
         if self.cycle_steps is not None:
@@ -120,8 +129,10 @@ class SparseNet(Selector):
         return torch.from_numpy(self._padded((_dense(X, "f8") - self._centre) / self._scale))
 
     def _over_rows(self, X: Any, compute: Any) -> ndarray:
+        return self._over_encoded(self._read(X), compute)
+
+    def _over_encoded(self, X: Any, compute: Any) -> ndarray:
         """Join what `compute` makes of standardised rows, a thousand at a time."""
-        X = self._read(X)
         X = X.tocsr() if scipy.sparse.issparse(X) else X
         parts = (X[first : first + 1024] for first in range(0, X.shape[0], 1024))
         return np.concatenate([compute(self._standardised(part)) for part in parts])
@@ -135,13 +146,29 @@ class SparseNet(Selector):
         """Return the names of those outputs, and of what they measure."""
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a table of all inputs, likeliest first, with the credible sets at `level`."""
+        """Return a table of all inputs, likeliest first, with the credible sets at `level`.
+
+        Args:
+            level: The probability that a set has an active column.
+
+        Returns:
+            A DataFrame, indexed by the columns' names.
+        """
         check_is_fitted(self)
         inputs = pd.DataFrame(index=self._encoding.names)
         return self._summary(level, inputs, np.arange(len(inputs)))
 
     def plot_effects(self, X: Any, level: float = 0.95, top: int = 12) -> "Figure":
-        """Plot the prediction along each selected input, averaged over up to 100 rows of X."""
+        """Plot the prediction along each selected input, averaged over up to 100 rows of X.
+
+        Args:
+            X: A table with the columns that were fitted.
+            level: The probability inside the bands.
+            top: The most inputs to show.
+
+        Returns:
+            A matplotlib `Figure`.
+        """
         from sparse_sgld.selection.reports import effects
 
         X, ends, top = _dense(self._read(X), "f8"), tails(level), check_integer("top", top, 1)
@@ -161,7 +188,11 @@ class SparseNet(Selector):
         """Take that back."""
 
     def save(self, path: PathLike) -> None:
-        """Write the fitted estimator to one safetensors file, atomically. It holds no row."""
+        """Write the fitted estimator to one safetensors file, atomically. It holds no row.
+
+        Args:
+            path: Where to write it.
+        """
         check_is_fitted(self)
         encoding, selection = self._encoding, self._selection
         named = hasattr(self, "feature_names_in_")
@@ -179,18 +210,28 @@ class SparseNet(Selector):
             "names": encoding.names,
             "named": named,
             "levels": [[j, storage.levels_as_json(some)] for j, some in encoding.levels.items()],
+            "found": list(encoding.found),
+            "missing": list((encoding.missing or {}).items()),
             "widths": self._widths,
             "steps": self.n_iter_,
             "response": self._response(),
         }
         arrays = {"centre": self._centre, "scale": self._scale, "correlation": self._correlation}
         arrays |= {name: getattr(selection, name) for name in ("switch_of", "forced", "batches")}
+        arrays |= {} if encoding.means is None else {"means": encoding.means}
         arrays["draws"] = selection.draws.toarray()
         storage.write(path, storage.Contents(header, arrays, self._posterior.state_dict()))
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Read what `save` wrote. Nothing is unpickled."""
+        """Read what `save` wrote. Nothing is unpickled.
+
+        Args:
+            path: The file.
+
+        Returns:
+            A fitted estimator.
+        """
         try:
             return cls._from_contents(*storage.read(path))
         except (KeyError, TypeError, IndexError, json.JSONDecodeError) as error:
@@ -207,7 +248,9 @@ class SparseNet(Selector):
             raise ValueError(f"it holds a {header['kind']}: use SparseNet{header['kind'].title()}")
         self.hidden_layer_sizes = tuple(self.hidden_layer_sizes)
         levels = {j: storage.levels_from_json(some) for j, some in header["levels"]}
-        self._encoding, self._widths = Encoding(header["names"], levels), header["widths"]
+        gaps = dict(header.get("missing", ())), arrays.get("means")
+        self._encoding = Encoding(header["names"], levels, header.get("found", ()), *gaps)
+        self._widths = header["widths"]
         self.n_features_in_, self.n_iter_ = len(header["names"]), header["steps"]
         if header["named"]:
             self.feature_names_in_ = np.array(header["names"], dtype=object)

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import nn
-from tqdm.auto import tqdm
 
 from sparse_sgld import InputSchedule, Posterior, SparseSGLD, Units, likelihoods
+from sparse_sgld.selection.progress import progress_bar
 
 LR, BATCH = 0.01, 128
 PER_CYCLE, THINNING = 8, 40  # samples at the end of a cycle, which is so many gaps long
@@ -66,11 +66,11 @@ def columns_read(posterior: Posterior, widths: list[int]) -> ndarray:
     return np.array([(model[0].weight != 0).any(0).numpy() for _ in samples])
 
 
-def run_chains(run: Run, seeds: ndarray, n_jobs: int | None, progress: bool) -> Posterior:
+def run_chains(run: Run, seeds: ndarray, n_jobs: int | None, progress: bool | None) -> Posterior:
     """A step is mostly Python, so the chains need processes. On a GPU they take turns."""
     workers = min(joblib.effective_n_jobs(n_jobs), len(seeds)) if run.device.type == "cpu" else 1
     steps, states = run.cycles * run.cycle_steps, []
-    with tqdm(total=steps * len(seeds), disable=not progress, desc="sampling") as bar:
+    with progress_bar(steps * len(seeds), progress, is_long=workers > 1) as bar:
         update = bar.update if workers == 1 else None
         jobs = (joblib.delayed(_chain)(run, int(seed), update) for seed in seeds)
         for state in joblib.Parallel(workers, "loky", return_as="generator", max_nbytes=None)(jobs):

@@ -27,12 +27,18 @@ class SparseNetRegressor(RegressorMixin, SparseNet):
         n_jobs: Processes for them on the CPU; −1 is one for each core.
         device: Where the chains run. Predictions are made on the CPU.
         random_state: A seed or a `RandomState`.
-        progress: Show a progress bar.
+        progress: Show a progress bar. None shows one for a long fit, in a terminal or notebook.
 
     Attributes:
         inclusion_probability_: [p]. `chain_inclusion_probability_` is [chains, p].
         support_: [p], true where that is above one half.
         n_iter_: The steps that each chain took.
+
+    Example:
+        >>> X, y, _ = datasets.simulate_linear(100, 5, signals=1, seed=0)
+        >>> model = SparseNetRegressor(n_cycles=1, cycle_steps=40, n_chains=1, random_state=0)
+        >>> model.fit(X, y).inclusion_probability_.shape
+        (5,)
     """
 
     def _sample(self, data: Training) -> list[Warning]:
@@ -52,11 +58,30 @@ class SparseNetRegressor(RegressorMixin, SparseNet):
         return self._posterior.predict(x).numpy() * self._y_scale + self._y_centre
 
     def predict(self, X: Any) -> ndarray:
-        """Return the posterior mean of the response."""
-        return self._over_rows(X, lambda x: self._draws(x).mean(0)[:, 0])
+        """Return the posterior mean of the response.
+
+        Args:
+            X: A table with the columns that were fitted.
+
+        Returns:
+            An array [n].
+        """
+        return self._mean(self._read(X))
+
+    def _mean(self, X: Any) -> ndarray:
+        return self._over_encoded(X, lambda x: self._draws(x).mean(0)[:, 0])
 
     def predict_interval(self, X: Any, level: float = 0.95, *, noise: bool = True) -> ndarray:
-        """Return central intervals [n, 2]: of a new observation, or without `noise` of its mean."""
+        """Return central intervals [n, 2]: of a new observation, or without `noise` of its mean.
+
+        Args:
+            X: A table with the columns that were fitted.
+            level: The probability inside an interval.
+            noise: Whether the interval includes the noise.
+
+        Returns:
+            The lower and the upper ends.
+        """
         ends = tails(level)
         if not noise:
             return self._over_rows(X, lambda x: np.quantile(self._draws(x)[..., 0], ends, 0).T)
@@ -70,6 +95,12 @@ class SparseNetClassifier(ClassifierMixin, SparseNet):
     """The same for two or more classes.
 
     Arguments and attributes are those of `SparseNetRegressor`, with `classes_`.
+
+    Example:
+        >>> X, y, _ = datasets.simulate_logistic(100, 5, signals=1, seed=0)
+        >>> model = SparseNetClassifier(n_cycles=1, cycle_steps=40, n_chains=1, random_state=0)
+        >>> model.fit(X, y).inclusion_probability_.shape
+        (5,)
     """
 
     def _sample(self, data: Training) -> list[Warning]:
@@ -93,11 +124,25 @@ class SparseNetClassifier(ClassifierMixin, SparseNet):
         return probabilities if len(self.classes_) > 2 else probabilities[..., 1:]
 
     def predict_proba(self, X: Any) -> ndarray:
-        """Return the probabilities of the classes, averaged over the samples."""
+        """Return the probabilities of the classes, averaged over the samples.
+
+        Args:
+            X: A table with the columns that were fitted.
+
+        Returns:
+            A column for each of `classes_`.
+        """
         return self._over_rows(X, lambda x: self._posterior.predict_proba(x).numpy())
 
     def predict(self, X: Any) -> ndarray:
-        """Return the most probable class."""
+        """Return the most probable class.
+
+        Args:
+            X: A table with the columns that were fitted.
+
+        Returns:
+            An array [n] of `classes_`.
+        """
         likeliest = self.predict_proba(X).argmax(1)
         return self.classes_[likeliest]
 
@@ -105,6 +150,13 @@ class SparseNetClassifier(ClassifierMixin, SparseNet):
         """Return central credible intervals of the probabilities, [n, classes, 2].
 
         With two classes they are [n, 2], of `classes_[1]`.
+
+        Args:
+            X: A table with the columns that were fitted.
+            level: The probability inside an interval.
+
+        Returns:
+            The lower and the upper ends.
         """
         ends = tails(level)
         each = self._over_rows(

@@ -45,6 +45,19 @@ class InputSchedule(CyclicalLR):
         groups: A whole number for each column. Columns with one number share a switch.
         force_in: The positions of columns that are always on, with their groups. A constant
             column is never on.
+
+    Example:
+        >>> x = torch.randn(100, 5)
+        >>> y, model = x[:, :1].square(), nn.Sequential(nn.Linear(5, 8), nn.SiLU(), nn.Linear(8, 1))
+        >>> loss, units = likelihoods.Gaussian(), Units(model, x, inputs=True)
+        >>> params = [*model.parameters(), *loss.parameters()]
+        >>> sampler = SparseSGLD.auto(params, 100, 1, units=units)
+        >>> schedule = InputSchedule(model, sampler, loss, x, y, cycle_steps=200, force_in=[0])
+        >>> loss(model(x), y).backward()
+        >>> sampler.step()
+        >>> schedule.step()
+        >>> bool(model[0].weight[:, 0].any())
+        True
     """
 
     optimizer: SparseSGLD

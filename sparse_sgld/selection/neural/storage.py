@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from sparse_sgld._files import PathLike, check_version, read_tensors, write_tensors
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KIND, _POSTERIOR = "estimator", "posterior/"
 
 

@@ -31,12 +31,12 @@ def effect_of(
     settings: ndarray
     if j in encoding.levels:
         levels = [str(level) for level in encoding.levels[j]]
-        values, settings = np.arange(len(columns)), np.eye(len(columns))
+        values, settings = np.arange(len(levels)), np.eye(len(levels), len(columns))
     else:
-        if len(values := np.unique(X[:, columns])) > POINTS:
-            low, high = np.quantile(X[:, columns], [0.01, 0.99])
+        if len(values := np.unique(X[:, columns[0]])) > POINTS:
+            low, high = np.quantile(X[:, columns[0]], [0.01, 0.99])
             values = np.linspace(low, high, POINTS)
-        settings = values[:, None]
+        settings = values[:, None] * np.eye(1, len(columns))  # and nothing is missing
     rows = X[np.random.default_rng(0).permutation(len(X))[:ROWS]]
     changed = np.tile(rows, (len(values), 1, 1))
     changed[..., columns] = settings[:, None]

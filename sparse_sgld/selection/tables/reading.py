@@ -1,5 +1,6 @@
-"""Accepting tables in their many forms, and refusing bad ones by column and row."""
+"""Accepting tables in their many forms, and naming at once all that cannot be used."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,10 @@ import pandas as pd
 import scipy.sparse
 import torch
 from numpy import ndarray
+
+from . import text
+from .factors import UNSEEN
+from .text import WIDEST_SWITCH
 
 
 def plain(data: Any) -> Any:
@@ -48,65 +53,126 @@ def _from_polars(column: Any) -> Any:
 
 def as_numbers(values: pd.Series, what: str, remedy: str) -> ndarray:
     """Return floats, with NaN for what is missing. Dates and text are refused as `what`."""
-    values = values.astype(object)
-    if pd.api.types.infer_dtype(values).startswith(("date", "time", "period")):
+    if text.is_temporal(values := text.cleaned(values)):
+        raise ValueError(f"{what} {text.DATES}")
+    numbers, others = text.numbers_in(values)
+    if len(others):
         raise ValueError(
-            f"{what} holds dates or times: drop it, or turn it into numbers, such as the days "
-            "since the first"
+            f"{what} is not numeric: row {others[0]} holds {values[others[0]]!r:.60}. {remedy}"
         )
-    numbers = pd.to_numeric(values.where(values.notna(), np.nan), errors="coerce")
-    if len(rows := np.flatnonzero(numbers.isna() & values.notna())):
-        raise ValueError(
-            f"{what} is not numeric: row {rows[0]} holds {values.iloc[rows[0]]!r:.60}. {remedy}"
-        )
-    return numbers.to_numpy(float)
+    return numbers
 
 
-def numeric_frame(X: pd.DataFrame, levels: dict[int, pd.Index]) -> pd.DataFrame:
-    """Return a frame of numbers, in which a factor holds the positions of its `levels`."""
-    kinds = enumerate(X.dtypes)
-    others = [j for j, kind in kinds if j in levels or not pd.api.types.is_numeric_dtype(kind)]
-    X = X.copy(deep=False)
-    for j in others:
-        values, what = X.iloc[:, j], f"column {X.columns[j]!r}"
+def _not_numeric(X: pd.DataFrame) -> list[int]:
+    return [j for j, kind in enumerate(X.dtypes) if not pd.api.types.is_numeric_dtype(kind)]
+
+
+def factors_of(X: Any) -> tuple[dict[int, pd.Index], list[int]]:
+    """Return the levels of each factor by its position, and which factors were found in text."""
+    levels, found, problems = {}, [], {}
+    for j in _not_numeric(X) if isinstance(X, pd.DataFrame) else ():
+        if isinstance(kind := X.dtypes.iloc[j], pd.CategoricalDtype):
+            levels[j] = kind.categories
+            if len(levels[j]) > WIDEST_SWITCH:
+                problems[j] = (
+                    f"has {len(levels[j]):,} levels, and a factor may have {WIDEST_SWITCH}: merge "
+                    "the rare ones, or drop the column if it only names rows"
+                )
+        elif text.is_temporal(values := text.cleaned(X.iloc[:, j])):
+            problems[j] = text.DATES
+        elif len(others := text.numbers_in(values)[1]):
+            levels[j] = text.levels_in(values)
+            found.append(j)
+            if problem := text.problem_with(values, others):
+                problems[j] = problem
+    if found and (separator := text.separator_in(list(X.columns))):
+        raise ValueError(
+            f"the table seems to have been read with the wrong separator, since it has a column "
+            f"named {str(X.columns[0])[:60]!r}: read the file with sep={separator!r}"
+        )
+    _refuse(X, problems)
+    return levels, found
+
+
+def _refuse(X: pd.DataFrame, problems: dict[int, str]) -> None:
+    lines = [f"column {X.columns[j]!r} {problem}." for j, problem in sorted(problems.items())]
+    if len(lines) > 1:
+        lines.insert(0, f"{len(lines)} columns cannot be used:")
+    if lines:
+        raise ValueError("\n  ".join(lines))
+
+
+def numeric_frame(X: pd.DataFrame, levels: dict[int, pd.Index], found: Sequence[int]) -> Any:
+    """Return a frame of numbers, in which a factor holds the positions of its `levels`.
+
+    A factor that was `found` in text may hold levels that it did not have then.
+    """
+    X, problems, unseen = X.copy(deep=False), {}, []
+    for j in sorted({*levels, *_not_numeric(X)}):
+        values = X.iloc[:, j]
         if j in levels:
-            X.isetitem(j, _codes(values, levels[j], what))
+            numbers = _codes(values, levels[j], declared=j not in found)
+            if len(rows := np.flatnonzero(numbers == UNSEEN)):
+                level = f"the level {values.iloc[rows[0]]!r} in row {rows[0]}"
+                if j in found:
+                    unseen.append(f"column {X.columns[j]!r} has {level}")
+                else:
+                    problems[j] = (
+                        f"has {level}, which it did not have at fit: declare it among the column's "
+                        "categories, and fit again"
+                    )
+        elif text.is_temporal(values := text.cleaned(values)):
+            problems[j] = text.DATES
+            continue
         else:
-            remedy = 'Mend that, or make the column a factor with astype("category").'
-            X.isetitem(j, as_numbers(values, what, remedy))
+            numbers, rows = text.numbers_in(values)
+            if len(rows):
+                problems[j] = (
+                    f"held numbers at fit, but has {values[rows[0]]!r:.60} in row {rows[0]}"
+                )
+        X.isetitem(j, numbers)
+    _refuse(X, problems)
+    if unseen:
+        message = f"{'; '.join(unseen)}. Its effect is unknown, since the training rows lacked it."
+        warnings.warn(message, UserWarning, stacklevel=5)
     return X
 
 
-def _codes(values: pd.Series, levels: pd.Index, what: str) -> ndarray:
-    codes = levels.get_indexer(values.astype(object))
+def _codes(values: pd.Series, levels: pd.Index, *, declared: bool) -> ndarray:
+    """Return NaN for what is missing. A level that is not spelt as at fit is found all the same."""
+    codes = levels.get_indexer(values.astype(object)).astype(float)
     if len(rows := np.flatnonzero(codes < 0)):
-        if values.isna().iloc[rows[0]]:
-            raise ValueError(
-                f"{what} has a missing value (NaN) in row {rows[0]}: drop the row, or give such "
-                "rows a level of their own"
-            )
-        raise ValueError(
-            f"{what} has the level {values.iloc[rows[0]]!r} in row {rows[0]}, which it did not "
-            "have at fit: declare it among the column's categories, and fit again"
-        )
+        rest, places = text.cleaned(values.iloc[rows]), dict[Any, int]()
+        for place, level in enumerate(levels):
+            places.setdefault(text.key_of(level), place)
+
+        def place_of(level: Any) -> int:
+            # A file whose rows happen to hold only a factor's "1" and "2" is read as numbers.
+            is_number = not declared and isinstance(level, int | float)
+            return places.get(f"{level:g}" if is_number else text.key_of(level), UNSEEN)
+
+        codes[rows] = rest.map(place_of, na_action="ignore").to_numpy(float)
     return codes
 
 
-def refuse_missing(X: Any, names: Sequence[Any] | None) -> None:
-    """Name the first column that holds NaN or infinity."""
+def has_gaps(X: Any, names: Sequence[Any] | None) -> bool:
+    """Say whether a table has missing values. Those that cannot be filled are refused."""
     sparse = scipy.sparse.issparse(X)
     with np.errstate(all="ignore"):
         if np.isfinite((X.data if sparse else X).sum()):
-            return
+            return False
     if sparse:
         entries = X.tocoo()
         rows, columns = (axis[~np.isfinite(entries.data)] for axis in entries.coords)
     else:
-        rows, columns = np.nonzero(~np.isfinite(X))
+        rows, columns = np.nonzero(np.isinf(X))
     if len(columns):
-        first = columns.argmin()
-        name = int(columns[first]) if names is None else names[columns[first]]
-        raise ValueError(
-            f"column {name!r} contains NaN or infinity, first in row {rows[first]}: drop or impute "
-            "those values, for example with SimpleImputer"
+        distinct, firsts = (x[:20] for x in np.unique(columns, return_index=True))
+        places = ", and ".join(
+            f"column {int(j) if names is None else names[j]!r}, first in row {rows[first]}"
+            for j, first in zip(distinct, firsts, strict=True)
         )
+        if sparse:
+            raise ValueError(f"the sparse X contains NaN or infinity in {places}: impute those")
+        raise ValueError(f"X contains infinity in {places}: replace it, for example by NaN")
+    return not sparse

@@ -1,5 +1,6 @@
 """Reading what has one value for each row: the response and the weights."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy import ndarray
 from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
+from . import text
 from .reading import as_numbers, plain
 
 
@@ -18,16 +20,35 @@ def _read(values: Any, what: str, rows: int, *, numeric: bool) -> ndarray:
     if len(array) != rows:
         raise ValueError(f"{what} has {len(array):,} values, but X has {rows:,} rows")
     if numeric and array.dtype.kind not in "biuf":
-        array = as_numbers(pd.Series(array), what, "Mend or drop that row.")
+        remedy = 'Mend or drop that row. For a decimal comma, read the file with decimal=",".'
+        array = as_numbers(pd.Series(array), what, remedy)
     elif array.dtype == object:
         array = pd.Series(array).infer_objects().to_numpy()
+        _warn_of_two_spellings(array, what)
     missing = ~np.isfinite(array) if array.dtype.kind == "f" else pd.isna(array)
     if missing.any():
         raise ValueError(
-            f"{what} contains NaN, infinity or a missing value, first in row {missing.argmax()}: "
-            "drop such rows"
+            f"{what} contains NaN, infinity or a missing value, first in row {missing.argmax()} "
+            f"and in {missing.sum():,} in all: drop such rows"
         )
     return array.astype(np.float64) if numeric else array
+
+
+def _warn_of_two_spellings(labels: ndarray, what: str) -> None:
+    """Labels come back as they were given, so two spellings cannot be merged in silence."""
+    seen: dict[Any, Any] = {}
+    for label in pd.unique(labels):
+        if (
+            isinstance(label, str)
+            and (other := seen.setdefault(text.key_of(label), label)) != label
+        ):
+            warnings.warn(
+                f"{what} has the classes {other!r} and {label!r}, which differ only in case or "
+                "spaces. If they are one, clean them, as with str.strip().str.lower().",
+                UserWarning,
+                stacklevel=7,
+            )
+            return
 
 
 def read_response(y: Any, rows: int, *, numeric: bool) -> ndarray:

@@ -39,6 +39,8 @@ class Table:
     scale: ndarray
     constant: ndarray
     reach: ndarray  # each column's farthest value from its centre, in standard deviations
+    ends: ndarray  # [2, columns]: the least and the greatest value
+    deviation: ndarray
 
 
 def as_matrix(X: Design) -> Any:
@@ -76,7 +78,17 @@ def make_table(
     rounding = 4 * float(np.finfo(np.float32).eps) if X.dtype == np.float32 else 2e-13
     reach = np.maximum(high - means, means - low) / np.where(deviation > 0, deviation, np.inf)
     constant = high - low <= rounding * _unit(low, high)
-    return Table(design._replace(squares=squares), means, scale, constant, reach)
+    design = design._replace(squares=squares)
+    return Table(design, means, scale, constant, reach, np.stack([low, high]), deviation)
+
+
+def least_squares(X: Design, columns: ndarray, y: ndarray) -> tuple[ndarray, ndarray]:
+    """Return the smallest coefficients of some columns that fit y best, and what is left of it."""
+    some = as_matrix(X)[:, columns]
+    some = (some if X.is_dense else some.toarray()) - np.outer(X.root, X.shift[columns])
+    coef = np.linalg.lstsq(some, y * X.root, rcond=1e-10)[0]
+    left = y - some @ coef / X.root
+    return coef, left * (np.abs(left).max() > 1e-12 * np.abs(y).max())  # or it is only rounding
 
 
 def correlations(X: Design, switch_of: ndarray, switches: ndarray) -> ndarray:

@@ -9,7 +9,8 @@ from numpy import ndarray
 
 from sparse_sgld.selection.grouping import with_forced
 
-from .factors import WIDEST_SWITCH, Encoding
+from .factors import Encoding
+from .text import WIDEST_SWITCH
 
 
 def switch_labels(groups: Any, force_in: Any, encoding: Encoding, *, named: bool) -> ndarray:
@@ -18,7 +19,7 @@ def switch_labels(groups: Any, force_in: Any, encoding: Encoding, *, named: bool
     known = {name: j for j, name in enumerate(encoding.names)} if named else {}
     labels = with_forced(_grouped(groups, p, known), _forced(force_in, p, known))
     widths = np.bincount(labels[encoding.source] + 1, minlength=2)[1:]
-    if widths.max() > WIDEST_SWITCH:
+    if widths.max() > WIDEST_SWITCH + 1:  # a factor may also mark its gaps
         raise ValueError(
             f"the group of column {encoding.names[np.argmax(labels == widths.argmax())]!r} has "
             f"{widths.max():,} columns, and groups may have {WIDEST_SWITCH}: split it"

@@ -8,14 +8,15 @@ from sparse_sgld._numba import jitable, jitable_with
 
 from .columns import claim_row, dense_dot, dot, inner_product
 from .numerics import log, normal
-from .state import INTERCEPT_PRECISION, Data, Factor, Model, Work
+from .state import Data, Factor, Model, Work
 
 LONG_ROW = 24  # from which vector instructions are faster
 
 
 @jitable
-def slab_of(factor: Factor, model: Model, j: int) -> float:
-    return INTERCEPT_PRECISION if j == factor.intercept else model.slab
+def slab_of(columns: ndarray, model: Model, j: int) -> float:
+    """The intercept and forced columns may have a prior of their own."""
+    return columns[j].precision if columns[j].precision > 0 else model.slab
 
 
 @jitable_with(forceinline=True)
@@ -41,13 +42,13 @@ def solve_transposed(lower: ndarray, size: int, vector: ndarray) -> None:
 @jitable_with(forceinline=True)
 def whiten(data: Data, factor: Factor, model: Model, a: int) -> None:
     """Compute entry a of the whitened mean, from those before it."""
-    j = model.columns[a]
-    response = data.responses[j]
-    if response.tag != factor.target_version:
-        response.tag = factor.target_version
-        response.value = dot(data.X, j, data.target, factor.target_total)
-    explained = _product(data.lower[a], a, factor.centre[:])
-    factor.centre[a] = (factor.tau * response.value - explained) / data.lower[a, a]
+    j, row = model.columns[a], data.lower[a]
+    for k in range(model.outputs):
+        response, centre = data.responses[j * model.outputs + k], factor.centre[k * model.stride :]
+        if response.tag != factor.target_version:
+            response.tag = factor.target_version
+            response.value = dot(data.X, j, data.target[k], factor.target_total[k])
+        centre[a] = (factor.tau * response.value - _product(row, a, centre)) / row[a]
 
 
 @jitable
@@ -70,18 +71,20 @@ def extend(data: Data, factor: Factor, model: Model, first: int, columns: ndarra
         row = data.lower[size]
         for a in range(size):
             row[a] = inner_product(data.X, data.gram, model.columns[a], k)
-        square, slab = data.X.columns[k].square, slab_of(factor, model, k)
+        square, slab = data.X.columns[k].square, slab_of(data.X.columns, model, k)
         _solve_row(data.lower, factor.tau, size, square, slab)
         whiten(data, factor, model, size)
 
 
 @jitable
-def log_bayes_factor(lower: ndarray, factor: Factor, slab: float, first: int, end: int) -> float:
+def log_bayes_factor(lower: ndarray, factor: Factor, model: Model, first: int, end: int) -> float:
     """Return that of some columns, given those before them."""
     total = 0.0
     for a in range(first, end):
-        pivot = lower[a, a]
-        total += log(slab / (pivot * pivot)) + factor.centre[a] * factor.centre[a]
+        total += model.outputs * log(model.slab / (lower[a, a] * lower[a, a]))
+        for k in range(model.outputs):
+            centre = factor.centre[k * model.stride + a]
+            total += centre * centre
     return total / 2
 
 
@@ -95,7 +98,7 @@ def factorise(data: Data, factor: Factor, model: Model, tau: float) -> None:
 
 @jitable
 def draw_gaussian(
-    lower: ndarray, factor: Factor, work: Work, model: Model, response_square: float
+    data: Data, factor: Factor, work: Work, model: Model, response_square: float
 ) -> float:
     """Draw a linear model's coefficients exactly, and return half its residual sum of squares."""
     explained = 0.0
@@ -103,9 +106,10 @@ def draw_gaussian(
         noise = normal(work)
         model.theta[a] = factor.centre[a] + noise
         explained += factor.centre[a] * factor.centre[a] - noise * noise
-    solve_transposed(lower, model.length, model.theta[:])
+    solve_transposed(data.lower, model.length, model.theta[:])
     for a in range(model.length):
-        explained += model.slab * model.theta[a] * model.theta[a]
+        slab = slab_of(data.X.columns, model, model.columns[a])
+        explained += slab * model.theta[a] * model.theta[a]
     return max(response_square - explained / factor.tau, 0.0) / 2
 
 
@@ -119,15 +123,20 @@ def _reflect(vector: ndarray, a: int, cos: float, sin: float) -> None:
 def move_to_end(lower: ndarray, factor: Factor, model: Model, places: ndarray, j: int) -> None:
     """Make an active column the last, by reflections of the factor, in O(size²)."""
     last, place, moved = model.length - 1, places[j], factor.spare
-    theta = model.theta[place]
+    for k in range(model.outputs):
+        theta = model.theta[k * model.stride :]
+        own = theta[place]
+        for a in range(place, last):
+            theta[a] = theta[a + 1]
+        theta[last] = own
     for b in range(model.length):
         moved[b] = lower[place, b] if b <= place else 0.0
     for a in range(place, last):
-        model.columns[a], model.theta[a] = model.columns[a + 1], model.theta[a + 1]
+        model.columns[a] = model.columns[a + 1]
         places[model.columns[a]] = a
         for b in range(a + 2):
             lower[a, b] = lower[a + 1, b]
-    model.columns[last], model.theta[last], places[j] = j, theta, last
+    model.columns[last], places[j] = j, last
     for b in range(model.length):
         lower[last, b] = moved[b]
     for a in range(max(place, 0), last):
@@ -135,5 +144,6 @@ def move_to_end(lower: ndarray, factor: Factor, model: Model, places: ndarray, j
         inverse = 1 / sqrt(left * left + right * right)
         for b in range(a, model.length):
             _reflect(lower[b], a, left * inverse, right * inverse)
-        _reflect(factor.centre[:], a, left * inverse, right * inverse)
-        _reflect(factor.position[:], a, left * inverse, right * inverse)
+        for k in range(model.outputs):
+            _reflect(factor.centre[:], k * model.stride + a, left * inverse, right * inverse)
+            _reflect(factor.position[:], k * model.stride + a, left * inverse, right * inverse)

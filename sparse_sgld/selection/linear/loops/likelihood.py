@@ -10,11 +10,54 @@ from .state import Fit, Fits, Model, Settings, Work
 
 
 @jitable_with(fastmath=REORDER)
+def _evaluate_classes(fits: Fits, etas: ndarray, residual: ndarray) -> tuple[float, float]:
+    """Write the residuals of a softmax. Return its log-likelihood, and its curvatures' sum."""
+    y, root, logits, contrasts = fits.y, fits.X.root, fits.logits, fits.contrasts
+    (classes, outputs), n, value, curvature = contrasts.shape, len(y), 0.0, 0.0
+    largest, total = logits[classes], logits[classes + 1]
+    largest.fill(-1e300)
+    total.fill(0)
+    for c in range(classes):
+        own = logits[c]
+        own.fill(0)
+        for k in range(outputs):
+            amount, eta = contrasts[c, k], etas[k * n :]
+            for i in range(n if amount else 0):
+                own[i] += amount * eta[i]
+        for i in range(n):
+            own[i] /= root[i]
+            largest[i] = own[i] if own[i] > largest[i] else largest[i]
+    for i in range(n):
+        value += root[i] * root[i] * (logits[int(y[i]), i] - largest[i])
+    for c in range(classes):
+        own = logits[c]
+        for i in range(n):
+            own[i] = exp(own[i] - largest[i])
+            total[i] += own[i]
+    for i in range(n):
+        value -= root[i] * root[i] * log(total[i])
+    residual.fill(0)
+    for c in range(classes):
+        own = logits[c]
+        for i in range(n):
+            probability = own[i] / total[i]
+            curvature += root[i] * root[i] * probability * (1 - probability)
+            own[i] = root[i] * ((1.0 if y[i] == c else 0.0) - probability)
+        for k in range(outputs):
+            amount, errors = contrasts[c, k], residual[k * n :]
+            for i in range(n if amount else 0):
+                errors[i] += amount * own[i]
+    return value, curvature / (2 * outputs)
+
+
+@jitable_with(fastmath=REORDER)
 def evaluate(fits: Fits, fit: Fit) -> None:
     """Bring the rest of `fit` up to date with its row of `eta`."""
     y, root, etas, residual = fits.y, fits.X.root, fits.eta[fit.row], fits.residual[fit.row]
     value, residual_sum, curvature = 0.0, 0.0, 0.0
-    if fits.logistic:
+    if len(fits.contrasts):
+        value, curvature = _evaluate_classes(fits, etas, residual)
+    elif fits.logistic:
         # Several loops, since the processor overlaps the iterations of short ones.
         for i in range(len(y)):
             residual[i] = exp(-min(abs(etas[i] / root[i]), 100.0))
@@ -38,13 +81,16 @@ def evaluate(fits: Fits, fit: Fit) -> None:
 
 
 @jitable
-def refresh(fits: Fits, model: Model, theta: ndarray, fit: Fit) -> None:
-    """Compute `fit` from coefficients for the model's first columns, in O(n·size)."""
+def refresh(fits: Fits, model: Model, theta: ndarray, size: int, fit: Fit) -> None:
+    """Compute `fit` from coefficients for the model's first `size` columns, in O(n·size)."""
     eta = fits.eta[fit.row]
     for i in range(len(eta)):
         eta[i] = 0.0
-    for a in range(len(theta)):
-        add_column(fits.X, model.columns[a], theta[a], eta)
+    for k in range(model.outputs):
+        for a in range(size):
+            add_column(
+                fits.X, model.columns[a], theta[k * model.stride + a], eta[k * len(fits.y) :]
+            )
     evaluate(fits, fit)
 
 
@@ -66,11 +112,11 @@ def draw_noise(settings: Settings, work: Work, model: Model, half_rss: float, po
 
 
 @jitable
-def draw_slab(settings: Settings, work: Work, model: Model) -> None:
+def draw_slab(settings: Settings, columns: ndarray, work: Work, model: Model) -> None:
     shape, rate = settings.slab_shape, settings.slab_rate
     if shape > 0:
         for a in range(model.length):
-            if model.columns[a] != settings.intercept:
-                shape += 0.5
-                rate += model.theta[a] * model.theta[a] / 2
+            for k in range(0 if columns[model.columns[a]].precision > 0 else model.outputs):
+                theta = model.theta[k * model.stride + a]
+                shape, rate = shape + 0.5, rate + theta * theta / 2
         model.slab = gamma(work, shape) / rate

@@ -27,14 +27,22 @@ def first_stage(log_ratio: float) -> float:
     return max(min(log_ratio, 0.0), LEAST_LOG_CHANCE)
 
 
+@jitable_with(forceinline=True)
+def _starts(model: Model) -> range:
+    """Return where each output's values start."""
+    return range(0, model.outputs * model.stride, model.stride)
+
+
 @jitable_with(fastmath=REORDER)
 def _set_target(target: ndarray, fits: Fits, factor: Factor, fit: Fit, curvature: float) -> None:
-    eta, residual, root = fits.eta[fit.row], fits.residual[fit.row], fits.X.root
-    inverse, total = 1 / curvature, 0.0
-    for i in range(len(target)):
-        target[i] = value = eta[i] + residual[i] * inverse
-        total += value * root[i]
-    factor.target_total = total
+    root, inverse = fits.X.root, 1 / curvature
+    for k in range(len(target)):
+        eta, residual = fits.eta[fit.row, k * len(root) :], fits.residual[fit.row, k * len(root) :]
+        own, total = target[k], 0.0
+        for i in range(len(root)):
+            own[i] = value = eta[i] + residual[i] * inverse
+            total += value * root[i]
+        factor.target_total[k] = total
     factor.target_version += 1
 
 
@@ -50,20 +58,22 @@ def prepare(
 ) -> None:
     _set_target(data.target, fits, factor, model.fit, curvature)
     factorise(data, factor, model, power * curvature)
-    for a in range(model.length):
-        factor.position[a] = 0.0
-        for b in range(a + 1):
-            factor.position[b] += data.lower[a, b] * model.theta[a]
+    for first in _starts(model):
+        for a in range(model.length):
+            factor.position[first + a] = 0.0
+            for b in range(a + 1):
+                factor.position[first + b] += data.lower[a, b] * model.theta[first + a]
 
 
 @jitable
-def _gain(factor: Factor, work: Work, model: Model, size: int, power: float) -> float:
+def _gain(columns: ndarray, work: Work, model: Model, size: int, power: float) -> float:
     """Return how far the candidate's log posterior lies above the model's."""
     total = power * (work.candidate.log_likelihood - model.fit.log_likelihood)
-    for a in range(max(size, model.length)):
-        new = work.theta[a] if a < size else 0.0
-        old = model.theta[a] if a < model.length else 0.0
-        total -= slab_of(factor, model, model.columns[a]) * (new * new - old * old) / 2
+    for first in _starts(model):
+        for a in range(max(size, model.length)):
+            new = work.theta[first + a] if a < size else 0.0
+            old = model.theta[first + a] if a < model.length else 0.0
+            total -= slab_of(columns, model, model.columns[a]) * (new * new - old * old) / 2
     return total
 
 
@@ -72,19 +82,21 @@ def _try_proposal(
     data: Data, fits: Fits, factor: Factor, work: Work, model: Model, size: int, power: float
 ) -> float:
     """Make the candidate from the whitened proposal, approximate there, and return the gain."""
-    for a in range(size):
-        work.theta[a] = work.proposal[a]
-    solve_transposed(data.lower, size, work.theta[:])
-    refresh(fits, model, work.theta[:size], work.candidate)
+    for first in _starts(model):
+        for a in range(first, first + size):
+            work.theta[a] = work.proposal[a]
+        solve_transposed(data.lower, size, work.theta[first:])
+    refresh(fits, model, work.theta[:], size, work.candidate)
     _set_target(data.target, fits, factor, work.candidate, factor.tau / power)
     _whiten_first(data, factor, model, size)
-    return _gain(factor, work, model, size, power)
+    return _gain(fits.X.columns, work, model, size, power)
 
 
 @jitable
 def _take_proposal(fits: Fits, factor: Factor, work: Work, model: Model, size: int) -> None:
-    for a in range(size):
-        model.theta[a], factor.position[a] = work.theta[a], work.proposal[a]
+    for first in _starts(model):
+        for a in range(first, first + size):
+            model.theta[a], factor.position[a] = work.theta[a], work.proposal[a]
     copy_fit(fits, work.candidate, model.fit)
 
 
@@ -99,20 +111,22 @@ def confirm(
     `prior` is the log ratio of all but the likelihood, and `forward` the first stage's log chance.
     """
     size, log_ratio, scale = kept + added, prior - forward, sqrt(model.slab)
-    for a in range(kept):
-        work.proposal[a] = factor.position[a]
-    for a in range(kept, size):
-        noise = normal(work)
-        work.proposal[a] = factor.centre[a] + noise
-        log_ratio += noise * noise / 2 + log(scale / data.lower[a, a])
+    for first in _starts(model):
+        for a in range(first, first + kept):
+            work.proposal[a] = factor.position[a]
+        for a in range(kept, size):
+            noise = normal(work)
+            work.proposal[first + a] = factor.centre[first + a] + noise
+            log_ratio += noise * noise / 2 + log(scale / data.lower[a, a])
     log_ratio += _try_proposal(data, fits, factor, work, model, size, power)
 
-    back = -prior - log_bayes_factor(data.lower, factor, model.slab, kept, size)
+    back = -prior - log_bayes_factor(data.lower, factor, model, kept, size)
     extend(data, factor, model, kept, work.leaving[: model.length - kept])
-    for a in range(kept, model.length):
-        miss = factor.position[a] - factor.centre[a]
-        log_ratio -= miss * miss / 2 + log(scale / data.lower[a, a])
-    back += log_bayes_factor(data.lower, factor, model.slab, kept, model.length)
+    for first in _starts(model):
+        for a in range(kept, model.length):
+            miss = factor.position[first + a] - factor.centre[first + a]
+            log_ratio -= miss * miss / 2 + log(scale / data.lower[a, a])
+    back += log_bayes_factor(data.lower, factor, model, kept, model.length)
     log_ratio += first_stage(back)
     if log(uniform(work)) < log_ratio:
         extend(data, factor, model, kept, work.entering[:added])
@@ -134,17 +148,19 @@ def langevin(
     long step cannot be retraced and is refused. So early in the burn-in any gain `may_climb`.
     """
     proposal, variance, log_ratio = work.proposal, step * (2 - step), 0.0
-    for a in range(model.length):
-        noise, position = normal(work), factor.position[a]
-        proposal[a] = position + step * (factor.centre[a] - position) + sqrt(variance) * noise
-        log_ratio += noise * noise / 2
+    for first in _starts(model):
+        for a in range(first, first + model.length):
+            noise, position = normal(work), factor.position[a]
+            proposal[a] = position + step * (factor.centre[a] - position) + sqrt(variance) * noise
+            log_ratio += noise * noise / 2
     gain = _try_proposal(data, fits, factor, work, model, model.length, power)
     log_ratio += gain
-    for a in range(model.length):
-        miss = factor.position[a] - proposal[a] - step * (factor.centre[a] - proposal[a])
-        log_ratio -= miss * miss / (2 * variance)
+    for first in _starts(model):
+        for a in range(first, first + model.length):
+            miss = factor.position[a] - proposal[a] - step * (factor.centre[a] - proposal[a])
+            log_ratio -= miss * miss / (2 * variance)
     if may_climb:
-        log_ratio = max(log_ratio, gain - model.length)
+        log_ratio = max(log_ratio, gain - model.length * model.outputs)
     chance = exp(min(log_ratio, 0.0)) if log_ratio == log_ratio else 0.0
     if uniform(work) < chance:
         _take_proposal(fits, factor, work, model, model.length)
@@ -154,13 +170,15 @@ def langevin(
 @jitable
 def rescale(fits: Fits, factor: Factor, work: Work, model: Model, power: float) -> None:
     """Scale all coefficients together: where classes are far apart, the data say least of that."""
-    log_scale = 2 / sqrt(1 + 2 * model.length - power * model.fit.log_likelihood) * normal(work)
+    count = model.length * model.outputs
+    log_scale = 2 / sqrt(1 + 2 * count - power * model.fit.log_likelihood) * normal(work)
     scale, eta, scaled = exp(log_scale), fits.eta[model.fit.row], fits.eta[work.candidate.row]
-    for a in range(model.length):
-        work.theta[a] = scale * model.theta[a]
+    for first in _starts(model):
+        for a in range(first, first + model.length):
+            work.theta[a] = scale * model.theta[a]
     for i in range(len(eta)):
         scaled[i] = scale * eta[i]
     evaluate(fits, work.candidate)
-    gain = _gain(factor, work, model, model.length, power)
-    if log(uniform(work)) < gain + model.length * log_scale:
+    gain = _gain(fits.X.columns, work, model, model.length, power)
+    if log(uniform(work)) < gain + count * log_scale:
         _take_proposal(fits, factor, work, model, model.length)

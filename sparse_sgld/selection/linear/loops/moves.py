@@ -104,11 +104,12 @@ def _split_block(
 @jitable
 def screen(
     data: Data, fits: Fits | None, switches: Switches, factor: Factor, work: Work, scan: Any,
-    model: Model, power: float,
+    model: Model, power: float, tries_all: bool,
 ) -> None:  # fmt: skip
     """Make three Metropolis-Hastings moves at each switch of this iteration's part of the sweep.
 
     They flip it alone, flip it with its neighbours, and try one more move that is drawn at random.
+    Unless it `tries_all`, most moves of a switch with many columns are left out.
     """
     table, places, total = switches.table, switches.place[model.number], len(switches.table) - 1
     for move in range(3 * scan.length):
@@ -126,13 +127,18 @@ def screen(
             count = 0
         if count == 0 or work.fault:
             continue
+        chance = 1.0
+        for b in range(0 if tries_all else count):
+            chance = min(chance, table[work.block[b]].try_chance)
+        if chance < 1 and uniform(work) >= chance:
+            continue
 
         dropped, added, switches_on = _split_block(switches, data.lower, factor, work, model, count)
         kept = model.length - dropped
         prior = table[switches_on].log_prior - table[model.switches].log_prior + hastings
-        log_ratio = prior - log_bayes_factor(data.lower, factor, model.slab, kept, model.length)
+        log_ratio = prior - log_bayes_factor(data.lower, factor, model, kept, model.length)
         extend(data, factor, model, kept, work.entering[:added])
-        log_ratio += log_bayes_factor(data.lower, factor, model.slab, kept, kept + added)
+        log_ratio += log_bayes_factor(data.lower, factor, model, kept, kept + added)
         ratio = exp(log_ratio)
         if count == 1 and power == 1:
             table[work.block[0]].chances += (1.0 if dropped else ratio) / (1 + ratio)

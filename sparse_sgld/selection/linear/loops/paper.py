@@ -120,7 +120,7 @@ def _screen_at_once(
     if settings.batch:
         batch_residuals(fits, model, batch)
     elif held_out:
-        refresh(fits, model, model.theta[: model.length], fit)
+        refresh(fits, model, model.theta[:], model.length, fit)
     for pick in screen.picks:
         j = pick.column
         if settings.batch:
@@ -149,14 +149,14 @@ def advance(
 
         if settings.refit == GAUSSIAN:
             factorise(data, factor, model, 1 / model.noise)
-            draw_gaussian(data.lower, factor, work, model, settings.response_square)
+            draw_gaussian(data, factor, work, model, settings.response_square)
         elif settings.refit == SGLD:
-            sgld(fits, settings, factor, work, model, screen.rows)
+            sgld(fits, settings, work, model, screen.rows)
         if not settings.batch:
-            refresh(fits, model, model.theta[: model.length], model.fit)
+            refresh(fits, model, model.theta[:], model.length, model.fit)
             if settings.refit == MALA:
                 step = settings.step_size or rung.step_size * model.noise / len(fits.y)
-                chance = mala(fits, factor, work, model, step)
+                chance = mala(fits, work, model, step)
                 if iteration < settings.burn_in and model.length:
                     rung.step_size = adapted(rung.step_size, chance, iteration)
             draw_noise(settings, work, model, -model.fit.log_likelihood, 1.0)

@@ -10,34 +10,32 @@ from .columns import dot, entry
 from .factor import slab_of
 from .likelihood import copy_fit, draw_noise, refresh
 from .numerics import below, exp, normal, uniform
-from .state import DIVERGED, Factor, Fit, Fits, Model, Settings, Work
+from .state import DIVERGED, Fit, Fits, Model, Settings, Work
 
 
 @jitable
-def _slope(
-    fits: Fits, factor: Factor, model: Model, theta: ndarray, fit: Fit, out: ndarray
-) -> float:
+def _slope(fits: Fits, model: Model, theta: ndarray, fit: Fit, out: ndarray) -> float:
     """Write the gradient of the log posterior, and return its value."""
     value = fit.log_likelihood / model.noise
     for a in range(model.length):
         j = model.columns[a]
-        pull = slab_of(factor, model, j) * theta[a]
+        pull = slab_of(fits.X.columns, model, j) * theta[a]
         out[a] = dot(fits.X, j, fits.residual[fit.row], fit.residual_sum) / model.noise - pull
         value -= pull * theta[a] / 2
     return value
 
 
 @jitable
-def mala(fits: Fits, factor: Factor, work: Work, model: Model, step: float) -> float:
+def mala(fits: Fits, work: Work, model: Model, step: float) -> float:
     """Take a Metropolis-adjusted Langevin step, and return its chance of acceptance."""
     slope, theta = work.spare[:], work.theta[: model.length]
-    log_ratio = -_slope(fits, factor, model, model.theta[:], model.fit, slope)
+    log_ratio = -_slope(fits, model, model.theta[:], model.fit, slope)
     for a in range(model.length):
         noise = normal(work)
         theta[a] = model.theta[a] + step * slope[a] + sqrt(2 * step) * noise
         log_ratio += noise * noise / 2
-    refresh(fits, model, theta, work.candidate)
-    log_ratio += _slope(fits, factor, model, theta, work.candidate, slope)
+    refresh(fits, model, theta, model.length, work.candidate)
+    log_ratio += _slope(fits, model, theta, work.candidate, slope)
     for a in range(model.length):
         miss = model.theta[a] - theta[a] - step * slope[a]
         log_ratio -= miss * miss / (4 * step)
@@ -72,9 +70,7 @@ def batch_gradient(fits: Fits, model: Model, batch: ndarray, j: int) -> float:
 
 
 @jitable
-def sgld(
-    fits: Fits, settings: Settings, factor: Factor, work: Work, model: Model, rows: ndarray
-) -> None:
+def sgld(fits: Fits, settings: Settings, work: Work, model: Model, rows: ndarray) -> None:
     """Shuffle a minibatch to the start of `rows`, and take the paper's unadjusted step on it."""
     batch, share, square = rows[: settings.refit_batch], settings.refit_batch / len(rows), 0.0
     for b in range(len(batch)):
@@ -87,7 +83,7 @@ def sgld(
     tau = 1 / model.noise
     for a in range(model.length):
         j, size = model.columns[a], settings.step_size
-        slab = slab_of(factor, model, j)
+        slab = slab_of(fits.X.columns, model, j)
         if size == 0:
             # A fraction of the inverse curvature, smaller where the minibatch adds more noise.
             size = min(0.1, (1.0 if fits.logistic else 0.25) * share)

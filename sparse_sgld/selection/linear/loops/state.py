@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from sparse_sgld.selection.linear.problem import MAX_MODEL_SIZE
-from sparse_sgld.selection.tables.factors import WIDEST_SWITCH
+from sparse_sgld.selection.linear.problem import MAX_MODEL_SIZE, MAX_OUTPUTS
+from sparse_sgld.selection.tables.text import WIDEST_SWITCH
 
 TOO_LARGE, DIVERGED = 1, 2  # faults
-INTERCEPT_PRECISION = 0.01  # logistic only: the linear model's intercept has a flat prior
 # A move's three switches are written out before it is known whether they stay.
-ROOM = (MAX_MODEL_SIZE + 3 * WIDEST_SWITCH,)
+ROOM = (MAX_MODEL_SIZE + 3 * (WIDEST_SWITCH + 1),)
+# With K classes there are K − 1 outputs, and otherwise one. They share the columns and the factor.
+# Values that differ between them stand output after output, `stride` apart.
+BY_OUTPUT = (2**16,)
 FOCUS = 4096
 # Records, with the dtypes below.
 Model = Any
@@ -42,8 +44,10 @@ MODEL = _record(
     ("number", "i8"),  # its row in `Switches.place`
     ("length", "i8"),  # active columns
     ("switches", "i8"),  # that are on
+    ("outputs", "i8"),
+    ("stride", "i8"),
     ("columns", "i8", ROOM),
-    ("theta", "f8", ROOM),
+    ("theta", "f8", BY_OUTPUT),
     ("noise", "f8"),
     ("slab", "f8"),
     ("fit", FIT),
@@ -58,11 +62,10 @@ RUNG = _record(
 # What goes with the Cholesky factor.
 FACTOR = _record(
     ("tau", "f8"),  # the likelihood's power over σ², or times the curvature
-    ("intercept", "i8"),  # its column, or −1
-    ("centre", "f8", ROOM),  # L⁻¹·τ·Xᵀy: the whitened posterior mean
-    ("position", "f8", ROOM),  # Lᵀθ, in the logistic sampler
+    ("centre", "f8", BY_OUTPUT),  # L⁻¹·τ·Xᵀy: the whitened posterior mean
+    ("position", "f8", BY_OUTPUT),  # Lᵀθ, in the logistic sampler
     ("spare", "f8", ROOM),
-    ("target_total", "f8"),  # `Data.target` times `root`
+    ("target_total", "f8", (MAX_OUTPUTS,)),  # `Data.target` times `root`
     ("target_version", "i8"),
 )
 # What a move needs beside the model.
@@ -70,7 +73,7 @@ WORK = _record(
     ("random", "u8"),  # the generator's state
     ("fault", "i8"),
     ("candidate", FIT),
-    *((name, "f8", ROOM) for name in ("proposal", "theta", "spare")),
+    *((name, "f8", BY_OUTPUT) for name in ("proposal", "theta", "spare")),
     ("block", "i8", (3,)),  # the switches that a move flips,
     *((name, "i8", ROOM) for name in ("leaving", "entering")),  # and their columns
 )
@@ -85,6 +88,7 @@ SWITCH = _record(
     ("near_first", "i8"),  # likewise for `Switches.near`
     ("log_prior", "f8"),  # of one model that has as many switches on as this one's number
     ("swap_chance", "f8"),  # with which it is drawn to be swapped in
+    ("try_chance", "f8"),  # with which a move that would flip it is tried at all
     ("included", "f8"),  # iterations in which it was on
     ("chances", "f8"),  # the sum over visits of its probability given the other switches
     ("visits", "f8"),
@@ -92,10 +96,10 @@ SWITCH = _record(
 # The fields of `Design` and `Problem` that have a value for each column.
 COLUMN = _record(
     *((name, "i8") for name in ("start", "end", "switch")),
-    *((name, "f8") for name in ("shift", "total", "square")),
+    *((name, "f8") for name in ("shift", "total", "square", "precision")),
 )
 CACHED = _record(("tag", "i8"), ("value", "f8"))  # a value, and what it was computed for
-DRAW = _record(("length", "i8"), ("noise", "f8"))
+DRAW = _record(("length", "i8"), ("noise", "f8"), ("slab", "f8"))
 ENTRY = _record(("column", "i8"), ("theta", "f8"))
 
 
@@ -128,8 +132,8 @@ class Data(NamedTuple):
     X: Matrix
     gram: Gram
     lower: ndarray  # the Cholesky factor L of τ·XᵀX + diag(ρ₁) over the active columns
-    target: ndarray  # the approximation's response
-    responses: Any  # an array of CACHED: each column times the response, by its version
+    target: ndarray  # the approximation's response, [outputs, rows]
+    responses: Any  # an array of CACHED: each column times each output's response, by version
 
 
 class Fits(NamedTuple):
@@ -138,8 +142,10 @@ class Fits(NamedTuple):
     X: Matrix
     y: ndarray
     logistic: bool
-    eta: ndarray  # the linear predictor, with rows scaled as in `Design`
+    eta: ndarray  # the linear predictor, output after output, with rows scaled as in `Design`
     residual: ndarray  # y less its mean
+    contrasts: ndarray  # [classes, outputs]: from outputs to logits, if there are over two classes
+    logits: ndarray  # room for those, and two more rows
 
 
 class Switches(NamedTuple):

@@ -38,9 +38,11 @@ def keep(
             switches.table[switch].included += 1
     if iteration >= settings.burn_in and (iteration - settings.burn_in) % settings.thin == 0:
         draw = output.draws[output.counts[0]]
-        draw.length, draw.noise = model.length, model.noise
-        for a in range(model.length):
-            entry = output.entries[output.counts[1] + a]
-            entry.column, entry.theta = model.columns[a], model.theta[a]
+        draw.length, draw.noise, draw.slab = model.length * model.outputs, model.noise, model.slab
+        for k in range(model.outputs):
+            for a in range(model.length):
+                entry = output.entries[output.counts[1]]
+                entry.column = k * len(columns) + model.columns[a]
+                entry.theta = model.theta[k * model.stride + a]
+                output.counts[1] += 1
         output.counts[0] += 1
-        output.counts[1] += model.length

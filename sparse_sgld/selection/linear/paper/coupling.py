@@ -42,6 +42,29 @@ def meeting_times(
 
     The model is the paper's: no intercept, no standardising, a known noise. `method` is "exact"
     for Algorithm 1 or "async" for Algorithm 2. A pair that is still apart at `max_iter` gives inf.
+
+    Args:
+        X: [n, p].
+        y: [n].
+        method: "exact" or "async".
+        lag: How far one chain of a pair is ahead.
+        replications: The number of pairs.
+        u: A column is active with prior odds p^(−u).
+        slab_precision: The prior precision of an active coefficient.
+        noise_variance: The linear model's known σ².
+        screen: Columns screened in an iteration.
+        holdout: As for `SpikeSlabRegressor`.
+        boost: Likewise.
+        max_iter: The most iterations of a pair.
+        seed: Of the random numbers.
+
+    Returns:
+        A time for each pair.
+
+    Example:
+        >>> X, y, _ = datasets.simulate_linear(50, 10, signals=2, seed=0)
+        >>> meeting_times(X, y, lag=5, replications=3, seed=0).shape
+        (3,)
     """
     from sparse_sgld.selection.linear.chain import Chain, empty_gram  # which needs numba
 
@@ -76,13 +99,39 @@ def meeting_times(
 
 
 def total_variation_bound(times: Any, lag: int, iterations: Any) -> ndarray:
-    """Return the bound on the distance to the limit after `iterations`, from meeting times."""
+    """Return the bound on the distance to the limit after `iterations`, from meeting times.
+
+    Args:
+        times: From `meeting_times`.
+        lag: The same as there.
+        iterations: One number, or an array of them.
+
+    Returns:
+        The bound for each.
+
+    Example:
+        >>> float(total_variation_bound([10, 30], lag=10, iterations=0))
+        1.0
+    """
     waits = np.asarray(times, dtype=float) - check_integer("lag", lag, 1)
     return np.maximum(np.ceil((waits - np.asarray(iterations)[..., None]) / lag), 0).mean(-1)
 
 
 def mixing_time(times: Any, lag: int, tolerance: float = 0.25) -> float:
-    """Return the first iteration at which that bound is at most `tolerance`; inf if it never is."""
+    """Return the first iteration at which that bound is at most `tolerance`; inf if it never is.
+
+    Args:
+        times: From `meeting_times`.
+        lag: The same as there.
+        tolerance: The bound to reach.
+
+    Returns:
+        That iteration.
+
+    Example:
+        >>> float(mixing_time([10, 10], lag=10))
+        0.0
+    """
     check_number("tolerance", tolerance, "(0, 1)")
     if not np.isfinite(times).all():
         return np.inf

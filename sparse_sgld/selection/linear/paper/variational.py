@@ -48,6 +48,25 @@ def mean_field(
     Each iteration estimates the ELBO's gradient from 100 reparametrised draws and 100 rows. It
     stops when no parameter vector changes by more than `tolerance`, relatively. The paper leaves
     the step open: this takes natural-gradient steps of decreasing size.
+
+    Args:
+        X: [n, p].
+        y: [n].
+        likelihood: "linear" or "logistic".
+        u: A column is active with prior odds p^(−u).
+        slab_precision: The prior precision of an active coefficient.
+        noise_variance: The linear model's known σ².
+        tolerance: The relative change at which it stops.
+        max_iter: The most iterations.
+        seed: Of the random numbers.
+
+    Returns:
+        A `MeanField`, whose `coef` is the posterior mean.
+
+    Example:
+        >>> X, y, _ = datasets.simulate_linear(50, 10, signals=2, seed=0)
+        >>> mean_field(X, y, max_iter=20, seed=0).coef.shape
+        (10,)
     """
     check_choice("likelihood", likelihood, ("linear", "logistic"))
     check_number("tolerance", tolerance, "(0, 1)")
