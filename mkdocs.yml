@@ -6,6 +6,7 @@ nav:
   - tutorial.md
   - Using it:
       - guide.md
+      - finetuning.md
       - prediction.md
       - deployment.md
       - regression.md
@@ -18,7 +19,6 @@ nav:
   - Details:
       - method.md
       - reference.md
-      - api.md
       - formats.md
       - architecture.md
 validation:
@@ -31,5 +31,7 @@ plugins:
         python:
           options:
             show_root_heading: true
+            show_root_full_path: false
+            heading_level: 3
             show_source: false
             filters: ["!^_"]

@@ -160,7 +160,7 @@ def check_and_time() -> None:
     from sparse_sgld._kernels.cuda.backend import Fused
     from sparse_sgld._kernels.self_test import compare
 
-    compare(Fused, torch.device("cuda"))
+    compare(Fused, _kernels.Reference, torch.device("cuda"), torch.float32)
     print(f"{torch.cuda.get_device_name()}: the kernels match the reference on the self-test")
     masks = []
     for device in ("cpu", "cuda"):

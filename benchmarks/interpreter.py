@@ -55,12 +55,13 @@ def compile_for(capability: int) -> Iterator[Report]:
     from sparse_sgld._kernels.cuda.translate import compiled
 
     fields = ["velocities", "moments", "residuals"]
-    kinds = {"ages": "*i16", "keys": "*i32", "fields": "i32", "tensors": "i32"}
-    kinds |= dict.fromkeys([*fields, "floats", "sums", "probed"], "*fp32")
+    kinds = {"ages": "*i16", "keys": "*i32", "fields": "i32", "tensors": "i32", "column": "i32"}
+    kinds |= dict.fromkeys([*fields, "floats", "sums", "probed", "values"], "*fp32")
     plain = "move", "check", "add_probes", "score_screened", "count_active", "switch"
     variants: list[tuple[str, dict[str, bool]]] = [(name, {}) for name in plain]
     for flag in (False, True):
         variants += [("narrow", {"second": flag}), ("count_at_threshold", {"ties": flag})]
+        variants.append(("exchange", {"writes": flag}))
     for name, constants in variants:
         arguments = compiled()[name].arg_names
         signature = {x: "constexpr" if x in constants else kinds.get(x, "*i64") for x in arguments}

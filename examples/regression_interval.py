@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD, atomic_write, likelihoods
+from sparse_sgld import Posterior, SparseSGLD, atomic_write, likelihoods
 
 
 def truth(x: Tensor) -> Tensor:
@@ -26,15 +26,13 @@ def main() -> None:
 
     hidden = nn.Linear(1, 50), nn.ReLU(), nn.Linear(50, 50), nn.ReLU()
     model, likelihood = nn.Sequential(*hidden, nn.Linear(50, 1)), likelihoods.Gaussian()
-    sampler = SparseSGLD.auto([*model.parameters(), *likelihood.parameters()], len(x), density=0.2)
-    schedule = SamplingSchedule(sampler, options.steps)
-    posterior = Posterior(model, sampler, schedule=schedule, likelihood=likelihood)
+    params = [*model.parameters(), *likelihood.parameters()]
+    sampler = SparseSGLD.auto(params, len(x), density=0.2, total_steps=options.steps)
+    posterior = Posterior(model, sampler, likelihood=likelihood)
     for _ in range(options.steps):
         sampler.zero_grad()
         likelihood(model(x), y).backward()
         sampler.step()
-        schedule.step()
-        posterior.collect()
     print(posterior.summary(x))
 
     grid = torch.linspace(-3, 3, 300)

@@ -14,7 +14,6 @@ from tqdm import tqdm
 
 from devices import chosen_device
 from sparse_sgld import (
-    SamplingSchedule,
     SparseSGLD,
     Units,
     atomic_write,
@@ -47,15 +46,15 @@ def main() -> None:
     train_set, test_set = fashion_mnist(options.data)
     model, example = pretrained_resnet18().to(device), train_set[:1][0]
     units = Units(model, example)
-    sampler = SparseSGLD.auto(model.parameters(), len(train_set), density=0.25, units=units)
-    schedule = SamplingSchedule(sampler, steps)
+    sampler = SparseSGLD.auto(
+        model.parameters(), len(train_set), density=0.25, units=units, total_steps=steps
+    )
 
     loader = DataLoader(train_set, 32, sampler=RandomSampler(train_set, num_samples=32 * steps))
     for images, labels in tqdm(loader):
         sampler.zero_grad()
         F.cross_entropy(model(images.to(device)), labels.to(device)).backward()
         sampler.step()
-        schedule.step()
     print(sampler.summary())
 
     with atomic_write(options.out) as file:

@@ -80,3 +80,12 @@ def summed(tensor: Tensor, ranks: Any) -> Tensor:
     total = tensor.clone(memory_format=torch.contiguous_format)
     distributed.all_reduce(total, group=ranks)
     return total
+
+
+def gathered(item: Any, ranks: Any) -> list[Any]:
+    """Return the item of each of `ranks`, in their order. Its tensors should be on the CPU."""
+    if ranks is None:
+        return [item]
+    items = [None] * ranks.size()
+    distributed.all_gather_object(items, item, ranks)
+    return items

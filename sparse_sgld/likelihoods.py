@@ -12,17 +12,35 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ._checks import check_flag, check_integer
+from ._checks import check_flag, check_integer, check_number
 
-__all__ = ["Bernoulli", "Categorical", "Gaussian"]
+__all__ = ["Bernoulli", "Categorical", "Gaussian", "Likelihood", "Poisson", "StudentT"]
 
 _IS_NOISE = "is_gaussian_noise"  # the attribute by which `SparseSGLD.auto` knows a regression
 
 
 class Likelihood(nn.Module):
-    """What `Posterior` and `InputSchedule` need of a loss. CONTRIBUTING.md says how to add one."""
+    """The base of all likelihoods. To make your own, subclass it and write `log_density`.
+
+    That is enough for the loss, and for a posterior's `predict` and `log_likelihood`. For classes,
+    add `probabilities`. For intervals of a new observation, add `mean_and_spread` and `cdf`. Give
+    its parameters to the sampler, and they are kept with each sample. A file holds no code, so pass
+    your likelihood to `Posterior.load` too.
+
+    Example:
+        >>> class Laplace(likelihoods.Likelihood):
+        ...     def log_density(self, output, y):
+        ...         return torch.distributions.Laplace(output[:, 0], 1.0).log_prob(y)
+        >>> Laplace()(torch.zeros(5, 1), torch.zeros(5))
+        tensor(0.6931)
+    """
+
+    counts = (
+        False  # whether the targets are whole numbers from 0, as the ends of intervals then are
+    )
 
     def forward(self, output: Any, y: Tensor) -> Tensor:
+        """Return the loss: the mean over rows of the negative log density."""
         return -self.log_density(self.read(output), y).mean()
 
     def extra_repr(self) -> str:
@@ -47,17 +65,31 @@ class Likelihood(nn.Module):
 
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         """Return the log density of each row."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define log_density(output, y)")
 
     def tempered_log_density(self, output: Tensor, y: Tensor, power: float) -> Tensor:
         """Return that of the density to a `power`, normalised. Below 1 it is less sure."""
-        return self.log_density(power * output, y)
+        return self.log_density(output if power == 1 else power * widened(output), y)
 
     def probabilities(self, output: Tensor) -> Tensor:
+        """Return the classes' probabilities, along the last dimension."""
         raise TypeError(f"{self} has no classes: use predict or predict_interval")
 
+    def tempered_probabilities(self, output: Tensor, power: float) -> Tensor:
+        """Return those that go with `tempered_log_density`."""
+        return self.probabilities(output if power == 1 else power * widened(output))
+
     def entropy(self, probabilities: Tensor) -> Tensor:
-        raise NotImplementedError
+        """Return the entropy of what `probabilities` returns, in nats."""
+        return _entropy_terms(probabilities).sum(-1)
+
+    def mean_and_spread(self, output: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each target's mean, and its standard deviation or another scale of its noise."""
+        return widened(output), torch.zeros_like(widened(output))
+
+    def cdf(self, y: Tensor, mean: Tensor, spread: Tensor) -> Tensor:
+        """Return the probability of `y` or less. It must not read this module's parameters."""
+        raise NotImplementedError(f"{type(self).__name__} does not define cdf")
 
 
 class Categorical(Likelihood):
@@ -114,10 +146,12 @@ class Bernoulli(Likelihood):
         tensor(0.6931)
     """
 
+    dim = None  # no dimension holds classes
+
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         logits = widened(output)
         return -_by_row(
-            F.binary_cross_entropy_with_logits(logits, _like(logits, y), reduction="none")
+            F.binary_cross_entropy_with_logits(logits, shaped_like(logits, y), reduction="none")
         )
 
     def probabilities(self, output: Tensor) -> Tensor:
@@ -173,18 +207,125 @@ class Gaussian(Likelihood):
             )
         return output[..., 0], output[..., 1]
 
+    def mean_and_spread(self, output: Tensor) -> tuple[Tensor, Tensor]:
+        mean, log_std = self.mean_and_log_std(output)
+        return mean, log_std.exp()
+
+    def cdf(self, y: Tensor, mean: Tensor, spread: Tensor) -> Tensor:
+        return torch.special.ndtr((y - mean) / spread)
+
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         return self.tempered_log_density(output, y, 1)
 
     def tempered_log_density(self, output: Tensor, y: Tensor, power: float) -> Tensor:
         mean, log_std = self.mean_and_log_std(output)
         log_std = log_std if power == 1 else log_std - math.log(power) / 2
-        z = (_like(mean, y) - mean) * log_std.neg().exp()
-        return -_by_row(0.5 * z * z + log_std + 0.5 * math.log(2 * math.pi))
+        z = (shaped_like(mean, y) - mean) * log_std.neg().exp()
+        return _by_row(self._standard_log_density(z) - log_std)
+
+    def _standard_log_density(self, z: Tensor) -> Tensor:
+        return -0.5 * z * z - 0.5 * math.log(2 * math.pi)
+
+
+class StudentT(Gaussian):
+    """Real targets with heavy tails, so that a few outliers do not decide the fit.
+
+    It is used as `Gaussian` is. Here exp(`log_std`) is the distribution's scale.
+
+    Args:
+        df: The degrees of freedom. The fewer, the heavier the tails.
+        heteroscedastic: Whether the model predicts the scale too.
+
+    Example:
+        >>> likelihoods.StudentT(df=4)(torch.zeros(5), torch.zeros(5)).detach()
+        tensor(0.9808)
+    """
+
+    def __init__(self, df: float = 4.0, heteroscedastic: bool = False) -> None:
+        super().__init__(heteroscedastic)
+        self.df = check_number("df", df, "(0, inf)")
+
+    def arguments(self) -> dict[str, Any]:
+        return {"df": self.df, **super().arguments()}
+
+    def _standard_log_density(self, z: Tensor) -> Tensor:
+        half = (self.df + 1) / 2
+        constant = math.lgamma(half) - math.lgamma(half - 0.5) - math.log(self.df * math.pi) / 2
+        return constant - half * (z * z / self.df).log1p()
+
+    def cdf(self, y: Tensor, mean: Tensor, spread: Tensor) -> Tensor:
+        from scipy.special import stdtr
+
+        z = (y - mean) / spread
+        return torch.as_tensor(stdtr(self.df, z.detach().cpu().numpy())).to(z)
+
+
+class Poisson(Likelihood):
+    """Counts. The model's output is the logarithm of their mean.
+
+    Give its `parameters()` to the sampler, which then knows to run at temperature 1.
+
+    Example:
+        >>> likelihoods.Poisson()(torch.zeros(5), torch.ones(5))
+        tensor(1.)
+    """
+
+    counts = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.empty = nn.Parameter(torch.zeros(0), requires_grad=False)
+        setattr(self.empty, _IS_NOISE, True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        setattr(self.empty, _IS_NOISE, True)
+
+    def log_density(self, output: Tensor, y: Tensor) -> Tensor:
+        log_mean = widened(output)
+        y = shaped_like(log_mean, y)
+        if y.is_cpu and ((y < 0) | (y != y.round())).any():  # on a GPU, looking would wait for it
+            raise ValueError("Poisson() needs counts, from 0 up: do not standardise the targets")
+        return _by_row(y * log_mean - log_mean.exp() - (y + 1).lgamma())
+
+    def tempered_log_density(self, output: Tensor, y: Tensor, power: float) -> Tensor:
+        """This is the double Poisson distribution of Efron (1986), which is nearly normalised."""
+        density = self.log_density(output, y)
+        if power == 1:
+            return density
+        y = shaped_like(widened(output), y)
+        best = _by_row((1 - power) * (y.xlogy(y) - y - (y + 1).lgamma()) + math.log(power) / 2)
+        return power * density + best
+
+    def mean_and_spread(self, output: Tensor) -> tuple[Tensor, Tensor]:
+        return widened(output).exp(), (widened(output) / 2).exp()
+
+    def cdf(self, y: Tensor, mean: Tensor, spread: Tensor) -> Tensor:
+        return torch.special.gammaincc(y.floor().clamp(min=0) + 1, mean) * (y >= 0)
+
+
+def defines(likelihood: Likelihood | None, method: str, beyond: type = Likelihood) -> bool:
+    """Say whether a likelihood has a method of its own, in place of that of the class `beyond`."""
+    inherited = getattr(beyond, method, None)
+    return likelihood is not None and getattr(type(likelihood), method, None) is not inherited
+
+
+def has_classes(likelihood: Likelihood | None) -> bool:
+    return defines(likelihood, "probabilities")
+
+
+def has_noise(likelihood: Likelihood | None) -> bool:
+    return defines(likelihood, "cdf")
+
+
+def has_scale(likelihood: Likelihood) -> bool:
+    """Say whether tempering gives another distribution of the same kind."""
+    is_tempered = defines(likelihood, "tempered_log_density") and not likelihood.counts
+    return has_classes(likelihood) or is_tempered
 
 
 def is_noise(parameter: Tensor) -> bool:
-    """Say whether a parameter is a `Gaussian`'s."""
+    """Say whether a parameter is that of a regression's likelihood."""
     return getattr(parameter, _IS_NOISE, False)
 
 
@@ -200,7 +341,7 @@ def _by_row(values: Tensor) -> Tensor:
     return values.flatten(1).sum(1) if values.dim() > 1 else values
 
 
-def _like(output: Tensor, y: Tensor) -> Tensor:
+def shaped_like(output: Tensor, y: Tensor) -> Tensor:
     """Return the targets in the output's shape. Broadcasting would pair each with every row."""
     if y.squeeze().shape != output.squeeze().shape or y.shape[:1] != output.shape[:1]:
         raise ValueError(

@@ -9,7 +9,12 @@ __all__ = ["LeNet5", "LinearRegression", "LogisticRegression"]
 
 
 class LeNet5(nn.Module):
-    """The paper's widened LeNet-5 (298,650 parameters): images [batch, 1, 28, 28] to 10 logits."""
+    """The paper's widened LeNet-5 (298,650 parameters): images [batch, 1, 28, 28] to 10 logits.
+
+    Example:
+        >>> models.LeNet5()(torch.zeros(2, 1, 28, 28)).shape
+        torch.Size([2, 10])
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -48,6 +53,14 @@ class LinearRegression(_LinearPredictor):
     """Maps [batch, p] to means [batch]. With unit noise the loss is `F.mse_loss(...) / 2`.
 
     The coefficients are `linear.weight`. As in the paper there is no intercept unless `bias`.
+
+    Args:
+        p: The number of inputs.
+        bias: Whether there is an intercept.
+
+    Example:
+        >>> models.LinearRegression(5)(torch.zeros(2, 5)).shape
+        torch.Size([2])
     """
 
 
@@ -55,4 +68,12 @@ class LogisticRegression(_LinearPredictor):
     """Maps [batch, p] to logits [batch], for `F.binary_cross_entropy_with_logits`.
 
     The coefficients are `linear.weight`. As in the paper there is no intercept unless `bias`.
+
+    Args:
+        p: The number of inputs.
+        bias: Whether there is an intercept.
+
+    Example:
+        >>> models.LogisticRegression(5)(torch.zeros(2, 5)).shape
+        torch.Size([2])
     """

@@ -28,7 +28,20 @@ _PERCENT = FuncFormatter(lambda value, _: f"{100 * value:g}%")
 def run(
     steps: Sequence[int], accuracy: Sequence[float], density: Sequence[float], burn_in: int = 0
 ) -> Figure:
-    """Plot accuracy and density along a run, with the burn-in shaded."""
+    """Plot accuracy and density along a run, with the burn-in shaded.
+
+    Args:
+        steps: Where the run was measured.
+        accuracy: At each of those.
+        density: Likewise.
+        burn_in: The last step to shade.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> plots.run([100, 200], [0.6, 0.8], [0.5, 0.1]).savefig("plot.png")
+    """
     figure, (top, bottom) = new_figure(7, 4.8, rows=2, sharex=True)
     top.plot(steps, accuracy, color=BLUE, marker=".")
     top.set(ylabel="accuracy", title="Accuracy and density along the run")
@@ -50,7 +63,19 @@ def run(
 
 
 def averaging(outputs: Tensor, labels: Tensor) -> Figure:
-    """Plot each sample's scores, and those of the average so far; `outputs` is from `predict`."""
+    """Plot each sample's scores, and those of the average so far; `outputs` is from `predict`.
+
+    Args:
+        outputs: [samples, n, classes], as logits.
+        labels: [n], as class numbers.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> outputs, labels = torch.randn(4, 30, 3), torch.arange(30) % 3
+        >>> plots.averaging(outputs, labels).savefig("plot.png")
+    """
     each = outputs.cpu().double().softmax(-1)
     counts = range(1, len(each) + 1)
     so_far = each.cumsum(0) / torch.tensor(counts, device="cpu")[:, None, None]
@@ -70,7 +95,17 @@ def averaging(outputs: Tensor, labels: Tensor) -> Figure:
 
 
 def uncertainty(groups: Mapping[str, Tensor]) -> Figure:
-    """Plot the spread of the mutual information from `uncertainty`, in named groups of inputs."""
+    """Plot the spread of the mutual information from `uncertainty`, in named groups of inputs.
+
+    Args:
+        groups: A tensor of mutual information for each name.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> plots.uncertainty({"test": torch.rand(50)}).savefig("plot.png")
+    """
     least = 1e-5
     figure, (axes,) = new_figure(7, 3.8)
     axes.set_prop_cycle(color=[BLUE, ORANGE, GREEN, GREY])
@@ -92,7 +127,20 @@ def uncertainty(groups: Mapping[str, Tensor]) -> Figure:
 def accuracy_by_class(
     outputs: Tensor, labels: Tensor, names: Sequence[str] | None = None
 ) -> Figure:
-    """Plot the spread over samples of each class's accuracy; `outputs` is from `predict`."""
+    """Plot the spread over samples of each class's accuracy; `outputs` is from `predict`.
+
+    Args:
+        outputs: [samples, n, classes], as logits.
+        labels: [n], as class numbers.
+        names: The classes' names.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> outputs, labels = torch.randn(4, 30, 3), torch.arange(30) % 3
+        >>> plots.accuracy_by_class(outputs, labels).savefig("plot.png")
+    """
     labels = labels.cpu()
     correct = (outputs.cpu().argmax(-1) == labels).float()
     classes = labels.unique().tolist()
@@ -107,7 +155,20 @@ def accuracy_by_class(
 
 
 def reliability(probabilities: Tensor, labels: Tensor, bins: int = 15) -> Figure:
-    """Plot accuracy against confidence, above the number of inputs at each confidence."""
+    """Plot accuracy against confidence, above the number of inputs at each confidence.
+
+    Args:
+        probabilities: [n, classes].
+        labels: [n], as class numbers.
+        bins: How many bins of confidence.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> probabilities, labels = torch.randn(30, 3).softmax(1), torch.arange(30) % 3
+        >>> plots.reliability(probabilities, labels).savefig("plot.png")
+    """
     columns = metrics.reliability_bins(probabilities, labels, bins)
     count, confidence, correct = (column.numpy() for column in columns)
     error = metrics.calibration_error(probabilities, labels, bins)
@@ -123,7 +184,22 @@ def reliability(probabilities: Tensor, labels: Tensor, bins: int = 15) -> Figure
 
 
 def density_by_layer(posterior: Posterior) -> Figure:
-    """Plot each parameter's share of active weights, averaged over samples."""
+    """Plot each parameter's share of active weights, averaged over samples.
+
+    Args:
+        posterior: One that has samples.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> model = nn.Linear(20, 2)
+        >>> optimizer = SparseSGLD(model.parameters(), 0.1, 50, density=0.5, total_steps=1)
+        >>> posterior = Posterior(model, optimizer)
+        >>> model(torch.randn(20)).sum().backward()
+        >>> optimizer.step()
+        >>> plots.density_by_layer(posterior).savefig("plot.png")
+    """
     included = {name: p for name, p in posterior.inclusion_probability().items() if p.numel()}
     figure, (axes,) = new_figure(7, 1.2 + 0.3 * len(included))
     shares = [float(p.mean()) for p in included.values()]
@@ -146,7 +222,22 @@ def density_by_layer(posterior: Posterior) -> Figure:
 def least_certain(
     images: Tensor, probabilities: Tensor, labels: Tensor, names: Sequence[str] | None = None
 ) -> Figure:
-    """Show the twelve images [n, channels, h, w] of highest entropy, with the two best guesses."""
+    """Show the twelve images [n, channels, h, w] of highest entropy, with the two best guesses.
+
+    Args:
+        images: [n, channels, h, w].
+        probabilities: [n, classes].
+        labels: [n], as class numbers.
+        names: The classes' names.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> probabilities, labels = torch.randn(30, 3).softmax(1), torch.arange(30) % 3
+        >>> images = torch.rand(30, 1, 8, 8)
+        >>> plots.least_certain(images, probabilities, labels).savefig("plot.png")
+    """
     probabilities = probabilities.cpu()
     chosen = torch.special.entr(probabilities).sum(1).argsort(descending=True)[:12].tolist()
     figure, panels = new_figure(9, 4.4, rows=2, columns=6)

@@ -6,13 +6,12 @@ import pytest
 import torch
 
 import sparse_sgld
-from sparse_sgld import metrics
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = [
     "", ".datasets", ".likelihoods", ".metrics", ".models", ".plots", ".posterior", ".regression",
-    ".integrations.lightning", ".integrations.transformers",
+    ".integrations.lightning", ".integrations.transformers", ".integrations.peft",
 ]  # fmt: skip
 
 
@@ -39,21 +38,30 @@ def test_the_reference_has_every_public_name():
     for module in (importlib.import_module(f"sparse_sgld{name}") for name in PUBLIC):
         for name in module.__all__:
             item = getattr(module, name)
-            members = (
-                vars(item) if isinstance(item, type) and module.__name__ == "sparse_sgld" else ()
-            )
+            is_core = isinstance(item, type) and module.__name__ == "sparse_sgld"
+            bases = [x for x in item.__mro__ if "sparse_sgld" in x.__module__] if is_core else []
+            members = [member for base in bases for member in vars(base)]
             for word in (name, *(m for m in members if not m.startswith("_") and m != "get_lr")):
                 assert re.search(rf"\b{word}\b", reference), word
 
 
-@pytest.mark.parametrize(
-    "name", sorted({*sparse_sgld.__all__, "metrics"} - {"InputSchedule", "__version__"})
-)
+def documented():
+    modules = [importlib.import_module(f"sparse_sgld{name}") for name in PUBLIC]
+    return {name: getattr(module, name) for module in modules for name in module.__all__}
+
+
+# Records and constants, what needs a download, and the callbacks, which their page runs.
+WITHOUT_EXAMPLE = {"Interval", "Uncertainty", "MeanField", "Simulation", "CredibleSet", "doubt"}
+WITHOUT_EXAMPLE |= {"__version__", "FASHION_MNIST_CLASSES", "fashion_mnist", "PosteriorCallback"}
+
+
+@pytest.mark.parametrize("name", sorted(documented().keys() - WITHOUT_EXAMPLE - {"likelihoods"}))
 def test_the_examples_in_docstrings_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"torch": torch, "nn": torch.nn, "metrics": metrics, **vars(sparse_sgld)}
-    runner = doctest.DocTestRunner()
-    for example in doctest.DocTestFinder().find(names[name], globs=names):
-        runner.run(example)
+    names = {"torch": torch, "nn": torch.nn, **vars(sparse_sgld), **documented()}
+    runner, item = doctest.DocTestRunner(), names[name]
+    for own in item.__mro__[:2] if name == "Posterior" else [item]:
+        for example in doctest.DocTestFinder().find(own, globs=names):
+            runner.run(example)
     assert runner.tries
     assert not runner.failures

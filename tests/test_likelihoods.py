@@ -81,3 +81,70 @@ def test_posterior_format_2_opens_with_its_likelihood():
     mixture = (stats.norm(1, 2).pdf(0.5) + stats.norm(-1, 3).pdf(0.5)) / 2
     density = posterior.log_likelihood(torch.zeros(1, 1), torch.tensor([0.5])).exp()
     assert density.item() == pytest.approx(mixture)
+
+
+def test_poisson_and_student_are_their_distributions():
+    mean, log_std, y = torch.randn(3, 6, 2)
+    each = distributions.StudentT(3.0, mean, log_std.exp()).log_prob(y)
+    close(likelihoods.StudentT(3, heteroscedastic=True)((mean, log_std), y), -each.sum(1).mean())
+    counts = torch.poisson(3 * y.abs())
+    each = distributions.Poisson(mean.exp()).log_prob(counts)
+    close(likelihoods.Poisson()(mean, counts.long()), -each.sum(1).mean())
+    with pytest.raises(ValueError, match="needs counts"):
+        likelihoods.Poisson()(mean, y)
+
+
+class Laplace(likelihoods.Likelihood):
+    def __init__(self):
+        super().__init__()
+        self.log_scale = nn.Parameter(torch.tensor(0.5))
+
+    def log_density(self, output, y):
+        return distributions.Laplace(*self.mean_and_spread(output)).log_prob(y)
+
+    def mean_and_spread(self, output):
+        return output[:, 0], self.log_scale.exp().expand(len(output))
+
+    def cdf(self, y, mean, spread):
+        return distributions.Laplace(mean, spread).cdf(y)
+
+
+@pytest.mark.filterwarnings("ignore:there is only one sample")
+@pytest.mark.parametrize(
+    ("kind", "truth"),
+    [
+        (likelihoods.Poisson, lambda output: stats.poisson(output.exp())),
+        (lambda: likelihoods.StudentT(1.5), lambda output: stats.t(1.5, output)),
+        (Laplace, lambda output: stats.laplace(output, torch.e**0.5)),
+    ],
+)
+def test_a_likelihood_goes_through_prediction_and_a_file(kind, truth, tmp_path):
+    model, likelihood, x = nn.Linear(1, 1), kind(), torch.linspace(-3, 5, 9)[:, None]
+    model.weight.data.fill_(1)
+    params = [*model.parameters(), *likelihood.parameters()]
+    sampler = SparseSGLD([{"params": params, "sparse": False}], 0.0, 9)
+    posterior, y = Posterior(model, sampler, likelihood=likelihood), torch.arange(9.0)
+    likelihood(model(x), y).backward()
+    sampler.step()
+    posterior.collect()
+    posterior.save(tmp_path / "p")
+    given = None
+    if kind is Laplace:
+        with pytest.raises(ValueError, match=r"'Laplace'.*pass an instance"):
+            Posterior.load(tmp_path / "p", model)
+        given = Laplace().requires_grad_(False)
+        given.log_scale.fill_(9)  # the samples have their own
+    loaded = Posterior.load(tmp_path / "p", model, likelihood=given)
+    expected = truth(model(x).detach()[:, 0])
+    density = expected.logpmf(y) if kind is likelihoods.Poisson else expected.logpdf(y)
+    close(loaded.log_likelihood(x, y), torch.tensor(density).float(), atol=1e-3, rtol=1e-4)
+    _, *ends, includes_noise = loaded.predict_interval(x, 0.99)
+    for found, end in zip(ends, expected.interval(0.99), strict=True):
+        close(found.view(-1), torch.tensor(end).float(), atol=1e-3, rtol=1e-3)
+    assert includes_noise
+    assert "only one sample" in loaded.summary(x)
+
+
+def test_auto_runs_warm_for_counts():
+    params = [*nn.Linear(30, 1).parameters(), *likelihoods.Poisson().parameters()]
+    assert SparseSGLD.auto(params, 100, 0.5).param_groups[0]["temperature"] == 1

@@ -1,7 +1,7 @@
 """The passes of a step, for each kind of device. Nothing in here is public.
 
 `backend` says what a back end does. `reference` does it in plain torch on any device, and the
-fused kernels in `cpu` and `cuda` are held to it.
+fused kernels in `cpu` and `cuda` are held to it. For centered tensors `listed` takes its place.
 """
 
 import functools
@@ -11,6 +11,7 @@ import warnings
 import torch
 
 from .backend import Backend
+from .listed import Listed
 from .reference import Reference
 from .self_test import compare
 
@@ -19,18 +20,30 @@ from .self_test import compare
 def choose(device: torch.device, dtype: torch.dtype) -> type[Backend]:
     """Return the back end for state of `dtype` on `device`."""
     if device.type == "cpu" or (device.type == "cuda" and dtype == torch.float32):
-        return tested(device.type, device, dtype)
+        return checked(device.type, device, dtype)
     return Reference
 
 
-def tested(name: str, device: torch.device, dtype: torch.dtype) -> type[Backend]:
+@functools.cache
+def for_centered(kind: type[Backend], device: torch.device, dtype: torch.dtype) -> type[Backend]:
+    """Return what stands for a back end when the tensors are centered."""
+    if kind is Reference:
+        return Listed
+    return checked(kind.package, device, dtype, centered=True)
+
+
+def checked(
+    name: str, device: torch.device, dtype: torch.dtype, centered: bool = False
+) -> type[Backend]:
     """Return a package's fused kernels if they compile and match the reference, else that."""
+    reference = Listed if centered else Reference
     try:
-        fused = importlib.import_module(f".{name}.backend", __name__).Fused
-        compare(fused, device, dtype)
+        module = importlib.import_module(f".{name}.backend", __name__)
+        fused = module.Centered if centered else module.Fused
+        compare(fused, reference, device, dtype)
     except Exception as error:  # numba or Triton may be missing, or reject this hardware
         _warn_once(str(device), f"{type(error).__name__}: {error}")
-        return Reference
+        return reference
     return fused
 
 

@@ -33,13 +33,17 @@ class Operands(NamedTuple):
     screen_gradient: Tensor | None  # what the scores use; None stands for zeros
 
 
+WEIGHTS, GRADIENT, SCREEN_GRADIENT = range(3)  # their places in `Operands`
+
+
 class Backend(ABC):
     """The state of some tensors on one device, and the passes of a step over them.
 
-    Unless `on_host`, no pass reads a value from the device, and no shape depends on one.
+    Unless `on_host` or `Listed`, no pass reads a value from the device, or has a shape that does.
     """
 
     tile: ClassVar[int]
+    package: ClassVar[str]  # of fused kernels
     on_host: ClassVar[bool] = False
 
     counters: Tensor  # see `table`
@@ -58,7 +62,7 @@ class Backend(ABC):
         table.choose("probes", [probe_count(size) for size in sizes] * table.rows["sparse"])
         # Which of the optional fields each tensor has.
         self.held = [
-            {name for name in ("velocity", "moment") if name in entry}
+            {name for name in ("velocity", "moment", "center") if name in entry}
             | ({"residual"} if weights.dtype in FORMATS else set())
             for weights, entry in zip(self.weights, entries, strict=True)
         ]

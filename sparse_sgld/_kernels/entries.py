@@ -3,6 +3,9 @@
 - `sparse`: whether the tensor is screened;
 - `active`: increasing row-major positions of its active weights, absent when all are active;
 - any of `FIELDS`, with one value for each active weight.
+
+A tensor is *centered* if it has the field `center`: the value that a weight had before it became
+active, and returns to. The rules then see its change from that value. Otherwise the center is 0.
 """
 
 import functools
@@ -17,7 +20,7 @@ from sparse_sgld._rules.langevin import MOMENT_DECAY, OLDEST
 Entry = dict[str, Any]
 
 # `residual` is what a 16-bit parameter lost when its float32 value was rounded into it.
-FIELDS = ("velocity", "moment", "moment_mass", "residual")
+FIELDS = ("velocity", "moment", "moment_mass", "residual", "center")
 
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
@@ -26,6 +29,10 @@ def working_dtype(tensor: Tensor) -> torch.dtype:
 
 def active_count(size: int, entry: Entry) -> int:
     return len(entry["active"]) if "active" in entry else size
+
+
+def active_positions(size: int, entry: Entry, device: torch.device) -> Tensor:
+    return entry["active"].to(device) if "active" in entry else torch.arange(size, device=device)
 
 
 def is_sound(size: int, entry: Entry) -> bool:

@@ -18,13 +18,12 @@ from sparse_sgld._rules import draws, langevin, screening
 from sparse_sgld._rules.screening import NEVER
 
 from . import table
-from .backend import Shard
+from .backend import GRADIENT, SCREEN_GRADIENT, WEIGHTS, Shard
 from .entries import Entry
 from .table import BINS, IDLE, NONFINITE, THRESHOLD, TIES_KEPT, UNSCREENED
 from .tiles import Tiled
 
 CHUNK = 256  # tiles
-WEIGHTS, GRADIENT, SCREEN_GRADIENT = range(3)  # the `Operands`
 
 
 class Chunk(NamedTuple):
@@ -208,7 +207,8 @@ class Reference(Tiled):
                 held = active.sum(1, keepdim=True, dtype=torch.int16) * each.sparse
                 self.counters[IDLE] += (held * (1 - each.moving)).sum()
                 self.counters[UNSCREENED] += (held * each.moving).sum() - was_active.sum()
-                self._count((keys >> 16) + BINS // 2, was_active if mode == table.TRIM else valid)
+                counted = was_active if mode == table.TRIM else valid
+                count_keys(self.histogram, (keys >> 16) + BINS // 2, counted)
 
     def _move(
         self, chunk: Chunk, gradient: Tensor, active: Tensor, goes: Tensor
@@ -256,26 +256,13 @@ class Reference(Tiled):
         )
         return screening.sort_key(score - each.penalty, active)
 
-    def _count(self, bins: Tensor, counts: Tensor) -> None:
-        histogram = torch.zeros_like(self.histogram, dtype=torch.int32)
-        self.histogram += histogram.scatter_add_(0, bins.long().view(-1), counts.int().view(-1))
-
     def narrow(self, second: bool) -> None:
-        counters, histogram, budget = self.counters, self.histogram, self.round.budget
-        wanted = counters[TIES_KEPT]
-        if not second and budget is not None:
-            wanted = screening.room(*budget, counters[IDLE]) - counters[UNSCREENED]
-        from_here_up = histogram.sum() - histogram.cumsum(0) + histogram
-        half = ((from_here_up >= wanted).sum() - 1).clamp(min=0)
-        above = histogram.where(torch.arange(BINS, device=self.device) > half, 0).sum()
-        counters[TIES_KEPT] = wanted - above
-        counters[THRESHOLD] = counters[THRESHOLD] + half if second else (half - BINS // 2) * BINS
-        histogram.zero_()
+        narrow(self.counters, self.histogram, self.round.budget, second)
 
     def count_low_halves(self) -> None:
         high = (self.counters[THRESHOLD] >> 16).int()
         for keys, *_ in self._scored:
-            self._count(keys & (BINS - 1), (keys >> 16 == high) & (keys != NEVER))
+            count_keys(self.histogram, keys & (BINS - 1), (keys >> 16 == high) & (keys != NEVER))
 
     def count_ties(self) -> None:
         counts = [(keys == self.counters[THRESHOLD].int()).sum(1) for keys, *_ in self._scored]
@@ -299,6 +286,25 @@ class Reference(Tiled):
             ages.copy_(marked.abs())
         self.counts[0] += self.by_tensor(torch.cat(gains))
         self._scored = []
+
+
+def count_keys(histogram: Tensor, bins: Tensor, counts: Tensor) -> None:
+    new = torch.zeros_like(histogram, dtype=torch.int32)
+    histogram += new.scatter_add_(0, bins.long().view(-1), counts.int().view(-1))
+
+
+def narrow(
+    counters: Tensor, histogram: Tensor, budget: tuple[int, int, int] | None, second: bool
+) -> None:
+    wanted = counters[TIES_KEPT]
+    if not second and budget is not None:
+        wanted = screening.room(*budget, counters[IDLE]) - counters[UNSCREENED]
+    from_here_up = histogram.sum() - histogram.cumsum(0) + histogram
+    half = ((from_here_up >= wanted).sum() - 1).clamp(min=0)
+    above = histogram.where(torch.arange(BINS, device=histogram.device) > half, 0).sum()
+    counters[TIES_KEPT] = wanted - above
+    counters[THRESHOLD] = counters[THRESHOLD] + half if second else (half - BINS // 2) * BINS
+    histogram.zero_()
 
 
 def _stream(columns: dict[str, Tensor], purpose: int) -> tuple[Tensor, Tensor]:

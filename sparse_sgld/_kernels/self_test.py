@@ -5,7 +5,7 @@ from torch import Tensor
 
 from . import table
 from .backend import Backend, Shard
-from .reference import Reference
+from .listed import Listed
 
 _OPTIONS = table.Options(
     lr=0.01, momentum=0.9, noise_variance=1e-6, shrinkage=0.01, preconditioned=1, uses_relevance=1,
@@ -16,16 +16,21 @@ _OPTIONS = table.Options(
 
 
 @torch.no_grad()
-def compare(kind: type[Backend], device: torch.device, dtype: torch.dtype = torch.float32) -> None:
+def compare(
+    kind: type[Backend], reference: type[Backend], device: torch.device, dtype: torch.dtype
+) -> None:
     """Raise an `AssertionError` unless `kind` on `device` does what the reference does."""
-    ours, theirs = _outcome(kind, device, dtype), _outcome(Reference, torch.device("cpu"), dtype)
+    ours = _outcome(kind, device, dtype, reference is Listed)
+    theirs = _outcome(reference, torch.device("cpu"), dtype, reference is Listed)
     for name, expected in theirs.items():  # `torch.testing` would take a second to import
         found = ours.get(name, expected[:0]).cpu()
         if found.shape != expected.shape or not found.allclose(expected, 1e-3, 1e-5):
             raise AssertionError(f"it differs from the reference in {name}")
 
 
-def _outcome(kind: type[Backend], device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
+def _outcome(
+    kind: type[Backend], device: torch.device, dtype: torch.dtype, centered: bool
+) -> dict[str, Tensor]:
     generator = torch.Generator("cpu").manual_seed(0)
 
     def tensors(scale: float) -> list[Tensor]:
@@ -43,7 +48,10 @@ def _outcome(kind: type[Backend], device: torch.device, dtype: torch.dtype) -> d
 
     weights = tensors(0.3)
     shards = [Shard(tensor, number, tensor.numel(), 0) for number, tensor in enumerate(weights)]
-    backend = kind(shards, [{"sparse": tensor.dim() > 1} for tensor in weights])
+    centers: list[dict[str, Tensor]] = [{}] * len(weights)
+    if centered:
+        centers = [{"center": x.reshape(-1).to(dtype)} for x in tensors(0.3)]
+    backend = kind(shards, [{"sparse": row < 3, **own} for row, own in enumerate(centers)])
     rounds = [(table.MOVE, 2, 1800), (table.TRIM, 1, 1500), (table.TRIM, 1, 1000)]
     for number, (mode, one_in, allowed) in enumerate(rounds):
         gradients = tensors(0.01)
@@ -62,7 +70,7 @@ def _outcome(kind: type[Backend], device: torch.device, dtype: torch.dtype) -> d
     entries = [backend.entry(row) for row in range(len(weights))]
     # A 16-bit weight may round either way, but not its sum with the residual.
     for row, (tensor, entry) in enumerate(zip(weights, entries, strict=True)):
-        entry["zeros"] = tensor == 0
+        entry["at center"] = tensor.reshape(-1) == centers[row].get("center", 0)
         theta = tensor.reshape(-1).to(dtype).index_select(0, backend.active(row))
         entry["theta"] = theta + entry.pop("residual", 0)
     named = {f"{name} {row}": x for row, entry in enumerate(entries) for name, x in entry.items()}

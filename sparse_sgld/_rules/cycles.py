@@ -8,6 +8,7 @@ WARM_FROM = 0.1  # below this temperature, the samples of one mode are all but t
 FEW_CYCLES, MOST_CYCLES = 4, 8
 # The shares of a cycle until which the step size rises, it holds, and the budget falls.
 WARM_UP, HOLD, FALL = 0.03, 0.5, 0.7
+FINETUNING_LEAD = 3  # see `Cycles.lead`
 
 
 def usual_cycles(total_steps: int, weights: int, num_data: int, warm: bool) -> int:
@@ -18,14 +19,20 @@ def usual_cycles(total_steps: int, weights: int, num_data: int, warm: bool) -> i
     return int(min(max(total_steps // length, shorter, 1), MOST_CYCLES))
 
 
+def finetuning_cycles(total_steps: int) -> int:
+    """No budget has to fall, and a restart keeps most of the change, so cycles may be short."""
+    return min(max(total_steps // 100, 1), 3)
+
+
 @dataclass(frozen=True)
 class Cycles:
-    """Equal cycles. A `warm` chain moves within a mode, so it gives many samples of each."""
+    """A run's cycles. A `warm` chain moves within a mode, so it gives many samples of each."""
 
     total_steps: int
     count: int
     warm: bool
     start: int = 0  # of the first cycle
+    lead: int = 0  # the first cycle is longer by so many others
 
     @property
     def last_start(self) -> int:
@@ -33,9 +40,10 @@ class Cycles:
 
     def _around(self, step: int) -> tuple[int, int]:
         """Return the start and the length of a step's cycle. The last one takes what follows it."""
-        span = self.total_steps - self.start
-        index = min(((max(step - self.start, 0) + 1) * self.count - 1) // span, self.count - 1)
-        start, end = (span * i // self.count for i in (index, index + 1))
+        span, parts = self.total_steps - self.start, self.count + self.lead
+        index = min(((max(step - self.start, 0) + 1) * parts - 1) // span, parts - 1)
+        ends = (index, index + 1) if index > self.lead else (0, self.lead + 1)
+        start, end = (span * i // parts for i in ends)
         return self.start + start, end - start
 
     def fall(self, step: int) -> tuple[int, int]:

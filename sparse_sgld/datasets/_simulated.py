@@ -29,6 +29,21 @@ def simulate_linear(
 
     Columns i and j of X are standard normal with correlation `correlation`^|i − j|. `signals`
     coefficients, at random places, have a random sign and a size uniform in `magnitude`.
+
+    Args:
+        n: Rows.
+        p: Columns.
+        correlation: That of neighbouring columns.
+        signals: How many coefficients are not 0.
+        magnitude: The least and the greatest size of those.
+        seed: Of the random numbers.
+
+    Returns:
+        The named tuple (`X`, `y`, `coef`).
+
+    Example:
+        >>> datasets.simulate_linear(50, 20, signals=3, seed=0).X.shape
+        (50, 20)
     """
     rng = np.random.default_rng(seed)
     X, coef = _design(rng, n, p, correlation, signals, magnitude)
@@ -44,7 +59,23 @@ def simulate_logistic(
     magnitude: tuple[float, float] = (6.0, 7.0),
     seed: int | None = None,
 ) -> Simulation:
-    """Draw y in {0, 1} with log-odds X·coef, where X and coef are as in `simulate_linear`."""
+    """Draw y in {0, 1} with log-odds X·coef, where X and coef are as in `simulate_linear`.
+
+    Args:
+        n: Rows.
+        p: Columns.
+        correlation: That of neighbouring columns.
+        signals: How many coefficients are not 0.
+        magnitude: The least and the greatest size of those.
+        seed: Of the random numbers.
+
+    Returns:
+        The named tuple (`X`, `y`, `coef`).
+
+    Example:
+        >>> datasets.simulate_logistic(50, 20, signals=3, seed=0).X.shape
+        (50, 20)
+    """
     rng = np.random.default_rng(seed)
     X, coef = _design(rng, n, p, correlation, signals, magnitude)
     return Simulation(X, (X @ coef > rng.logistic(size=n)).astype(float), coef)

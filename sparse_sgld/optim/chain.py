@@ -11,6 +11,7 @@ from sparse_sgld._rules.budget import Budget, screen_count
 from sparse_sgld._rules.draws import key_of_step
 
 from . import learned_prior, totals
+from .centers import Centers
 from .groups import Member, options_of
 from .monitor import Monitor
 from .progress import LossWatch
@@ -30,13 +31,16 @@ class Chain:
         self.seed_is_shared = seed_is_shared  # whether distributed ranks are to agree on it
         self.steps = 0
         self.store = Store()
+        self.centers = Centers()
         self.monitor = Monitor()
         self.loss_watch = LossWatch()
         self.switches: UnitSwitches | None = None  # of whole units, in place of screening
         self.plan: Plan | None = None
         self.padding: list[list[int]] = []  # see `padding.rows_in`
         self.total = self.dense = 0
+        self.has_centers = False  # whether the run fine-tunes
         self._trimmed: object = None
+        self._measured: object = None
         self._holding_out = False
 
     def measure(self) -> None:
@@ -44,6 +48,7 @@ class Chain:
         counted = list(filter(self.is_counted, self.store.names))
         self.total = sum(parameter.numel() for parameter in counted)
         self.dense = sum(p.numel() for p in counted if not self.store.is_sparse(p))
+        self.has_centers = bool(self.store.centered())
 
     def is_counted(self, parameter: Tensor) -> bool:
         """Say whether a parameter is part of the budget and of the density."""
@@ -81,7 +86,8 @@ class Chain:
         If a non-finite gradient or a closure raises, nothing has changed.
         """
         parts = self.store.pack()
-        if not self.settings.counts_frozen:
+        if parts is not self._measured:  # parameters have frozen or thawed
+            self._measured = parts
             self.measure()
         screened = [self._screened(part, members) for part in parts]
         gradients = for_scores = self._gradients(parts, screened)
@@ -121,7 +127,7 @@ class Chain:
         """Return new draws of the slabs' precisions, if any are learned and a draw is due."""
         if self.steps % prior.DRAW_EVERY or not any(member.learns_slab for member in members):
             return {}
-        return learned_prior.draw(self.store.pack(), self.seed, self.steps)
+        return learned_prior.draw(self.store, self.seed, self.steps)
 
     def report(self) -> None:
         """Warn of what went wrong in the last steps, or raise if one was skipped on a device."""

@@ -2,29 +2,39 @@
 
 The state has two forms. The compact one holds entries. In the *shaped* one every tensor has its
 parameter's shape and sharding, whatever the step, because `torch.distributed.checkpoint` loads
-in place, into the state of a new sampler.
+in place, into the state of a new sampler. For a centered tensor that would be many times the model,
+so its entry is packed into bytes, which such a load replaces whole.
 """
 
 import dataclasses
 import json
 from typing import Any
 
+import safetensors.torch
 import torch
 from torch import Tensor
 
 from sparse_sgld import _shards
 from sparse_sgld._checks import check_integer
 from sparse_sgld._files import check_version
-from sparse_sgld._kernels.entries import FIELDS, Entry, is_sound, mask_of, spread_out, working_dtype
+from sparse_sgld._kernels.entries import (
+    FIELDS,
+    Entry,
+    active_positions,
+    is_sound,
+    mask_of,
+    spread_out,
+    working_dtype,
+)
 from sparse_sgld.pruning import Units
 
 from .chain import Chain
 from .groups import Group, move_of, names_of, parameters_of
-from .keywords import HONOURED, REFUSED, checked_group
+from .keywords import HONOURED, OF_FINETUNING, REFUSED, checked_group
 from .settings import Plan, Settings
 from .unit_switches import UnitSwitches
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def header(chain: Chain, groups: list[Group]) -> dict[str, Any]:
@@ -38,6 +48,7 @@ def header(chain: Chain, groups: list[Group]) -> dict[str, Any]:
         "steps": chain.steps,
         "plan": chain.plan and dataclasses.asdict(chain.plan),
         "padding": chain.padding,
+        "fingerprints": [chain.centers.fingerprints.get(p) for p in parameters_of(groups)],
         **({} if chain.switches is None else {"units": chain.switches.state()}),
         "shapes": [[list(parameter.shape) for parameter in group["params"]] for group in groups],
     }
@@ -55,15 +66,17 @@ def write(chain: Chain, groups: list[Group], shaped: bool) -> dict[str, Any]:
     head = header(chain, groups)
     if shaped:  # get_state_dict passes on only torch's own two keys
         stored[0]["sampler"] = json.dumps(head)
-        # A load in place asks for every key, and format 3 lacks these. The JSON still has them.
-        del head["plan"], head["padding"]
+        # A load in place asks for every key, and older formats lack these. The JSON has them.
+        del head["plan"], head["padding"], head["fingerprints"], head["settings"]["fall_delay"]
     return {"state": state, "param_groups": stored, "sampler": head}
 
 
 def _shaped(parameter: Tensor, entry: Entry, group: Group) -> Entry:
+    if "center" in entry:
+        return _packed(parameter, entry)
     own, dtype = _shards.local(parameter), working_dtype(parameter)
     moment = group["precondition"]
-    wanted = move_of(group).momentum > 0, moment, moment, dtype != parameter.dtype
+    wanted = move_of(group).momentum > 0, moment, moment, dtype != parameter.dtype, False
     tensors = {"mask": mask_of(own, entry)}
     for name, is_wanted in zip(FIELDS, wanted, strict=True):
         if is_wanted and name in entry:
@@ -74,8 +87,24 @@ def _shaped(parameter: Tensor, entry: Entry, group: Group) -> Entry:
     return {"sparse": entry["sparse"], **shaped}
 
 
-def chain_from(head: dict[str, Any], units: Units | None) -> Chain:
-    """Return the chain that a header describes, as yet without its parameters."""
+def _packed(parameter: Tensor, entry: Entry) -> Entry:
+    """Return the entry of a whole parameter, as bytes. If that is sharded, every rank must call."""
+    span, cpu = _shards.span_of(parameter), torch.device("cpu")
+    own = {name: entry[name].cpu() for name in FIELDS if name in entry}
+    own["active"] = active_positions(span.stop - span.start, entry, cpu) + span.start
+    shards = _shards.gathered(own, _shards.ranks_of(parameter))
+    whole = {name: torch.cat([shard[name] for shard in shards]) for name in own}
+    return {"sparse": entry["sparse"], "packed": safetensors.torch.save(whole)}
+
+
+def _unpacked(entry: Entry) -> Entry:
+    if "packed" not in entry:
+        return entry
+    return {"sparse": entry["sparse"], **safetensors.torch.load(entry["packed"])}
+
+
+def chain_from(head: dict[str, Any], groups: list[Group], units: Units | None) -> Chain:
+    """Return the chain that a header describes, as yet without the state of its parameters."""
     seed = check_integer("seed", head["seed"], 0)
     settings = dict(head["settings"])
     if head["format_version"] == 1:  # such a run goes on with the score that it began with
@@ -85,6 +114,9 @@ def chain_from(head: dict[str, Any], units: Units | None) -> Chain:
     if head.get("plan"):
         chain.plan, chain.settings.counts_frozen = Plan.from_state(head["plan"]), False
     chain.padding = [[int(number), int(row)] for number, row in head.get("padding", [])]
+    for parameter, found in zip(parameters_of(groups), head.get("fingerprints", ()), strict=False):
+        if found is not None:
+            chain.centers.fingerprints[parameter] = check_integer("a fingerprint", found, 0)
     if ("units" in head) != (units is not None):
         how = "with the same units=" if units is None else "without units="
         raise ValueError(
@@ -99,6 +131,7 @@ def chain_from(head: dict[str, Any], units: Units | None) -> Chain:
 def migrated(group: Group, version: int) -> Group:
     """Return a stored group without the keys that had no effect in the release that wrote it."""
     ignored = (*HONOURED, *REFUSED) if version < 4 else ()
+    ignored += OF_FINETUNING if version < 5 else ()
     return {key: value for key, value in group.items() if key != "sampler" and key not in ignored}
 
 
@@ -125,7 +158,8 @@ def regrouped(saved: dict[str, Any], groups: list[Group]) -> list[Group]:
 def _header_in(saved: dict[str, Any]) -> dict[str, Any]:
     head = saved.get("sampler")
     if saved.get("param_groups") and (text := saved["param_groups"][0].get("sampler")):
-        head = json.loads(text) | (head or {})
+        whole, head = json.loads(text), head or {}
+        head = whole | head | {"settings": whole.get("settings", {}) | head.get("settings", {})}
     if not isinstance(head, dict) or not isinstance(head.get("format_version"), int):
         raise ValueError(
             "this is not the state_dict of a SparseSGLD: it has no format version. To go on from "
@@ -140,26 +174,30 @@ def read(saved: dict[str, Any], groups: list[Group], present: Chain) -> Chain:
     head, entries = _header_in(saved), {}
     try:
         _check_shapes(head["shapes"], groups)
-        chain = chain_from(head, present.switches.units if present.switches else None)
+        chain = chain_from(head, groups, present.switches.units if present.switches else None)
         keys = [key for stored in groups_in(saved) for key in stored["params"]]
         for stored in groups_in(saved):
             checked_group(stored)
         for parameter, key in zip(parameters_of(groups), keys, strict=True):
-            # `dcp_to_torch_save` turns the numbers into text.
-            state, key = saved["state"], key if key in saved["state"] else str(key)
-            if not (parameter.requires_grad or state.get(key) or "sampler" in saved):
+            # `torch.distributed.checkpoint` turns the numbers into text: all of them in
+            # `dcp_to_torch_save`, and in a load in place those of all that is not a tensor.
+            state = saved["state"].get(key, {}) | saved["state"].get(str(key), {})
+            is_left_out = not (parameter.requires_grad or state or "sampler" in saved)
+            if is_left_out and present.store.is_centered(parameter):
+                entry = _unpacked(_packed(parameter, present.store.entry(parameter)))
+            elif is_left_out:
                 # set_state_dict leaves out frozen parameters, whose zeros have to speak for them.
                 entry = {"sparse": present.store.is_sparse(parameter)}
-                entry["mask"] = (parameter != 0) | (not entry["sparse"])  # type: ignore[assignment]
+                entry["mask"] = (parameter != 0) | (not entry["sparse"])
             else:
-                entry = state[key]
+                entry = _unpacked(state)
             if not _is_sound(parameter, entry):
                 raise ValueError(
                     f"the checkpoint's state for {names_of(groups)[parameter]} is damaged: its "
                     "positions or lengths do not fit. Load an earlier checkpoint."
                 )
             entries[parameter] = _own_part(parameter, entry)
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, safetensors.SafetensorError) as error:
         raise ValueError(
             f"the checkpoint is damaged ({error!r}). Load an earlier checkpoint."
         ) from error

@@ -55,6 +55,15 @@ def each_of(group: Group, option: str, default: Any = None) -> list[Any]:
     return value if isinstance(value, list) else [value] * len(group["params"])
 
 
+def are_centered(group: Group) -> list[bool]:
+    return [center == "initial" for center in each_of(group, "prior_center")]
+
+
+def is_from_auto(group: Group) -> bool:
+    """Say whether `auto` or `finetune` made a group. Its steps then allow for the density."""
+    return "lr_scale" in group
+
+
 def move_of(group: Group) -> Move:
     momentum, moment_decay = group.get("betas") or (group["momentum"], MOMENT_DECAY)
     decay = group.get("weight_decay", 0.0) if group.get("decoupled_weight_decay") else 0.0

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from sparse_sgld._checks import check_flag, check_integer, check_number
+from sparse_sgld._checks import check_choice, check_flag, check_integer, check_number
 from sparse_sgld._rules.langevin import MOMENT_DECAY
 
 from .groups import ADAM_EPSILON, LEARN, Group
@@ -23,6 +23,7 @@ REFUSED = {
 }
 # Options of torch that checkpoints up to format 3 may hold, though they had no effect then.
 HONOURED = ("weight_decay", "decoupled_weight_decay", "nesterov", "betas", "eps")
+OF_FINETUNING = ("prior_center", "pretrained")  # and the same up to format 4
 LARGE_COUPLED_DECAY = 0.005
 
 
@@ -82,6 +83,9 @@ def checked_group(group: Group) -> dict[str, Any]:
     for name, check in zip(HONOURED, checks, strict=True):
         if group.get(name) is not None:
             options[name] = check(name, group[name])
+    for name, check in zip(OF_FINETUNING, (_center, check_flag), strict=True):
+        if group.get(name) is not None:
+            options[name] = _each(group, name, check)
     return options
 
 
@@ -117,6 +121,11 @@ def _positive(name: str, value: Any) -> float:
 
 def _not_negative(name: str, value: Any) -> float:
     return check_number(name, value, "[0, inf)")
+
+
+def _center(name: str, value: Any) -> str:
+    check_choice(name, value, ("zero", "initial"))
+    return value
 
 
 def _slab(name: str, value: Any) -> float | str:

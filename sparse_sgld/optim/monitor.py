@@ -103,7 +103,7 @@ class Monitor:
         watch = self._watch(part)
         before, watch.counts = watch.counts, counts
         for parameter, old, new in zip(part.params, before, counts, strict=True):
-            if old and not new and parameter.dim() >= 2:
+            if old and not new and parameter.dim() >= 2 and not part.centered:
                 warnings.warn(
                     f"{store.names[parameter]} has lost its last active weight. Raise "
                     "density (or lower u), raise density_steps, or put the layer in a group "

@@ -1,8 +1,7 @@
 """`SparseSGLD`: the sampler as a `torch.optim.Optimizer`."""
 
-import warnings
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from copy import deepcopy
 from typing import Any, Literal, Self, cast
 
@@ -18,7 +17,9 @@ from sparse_sgld.sparse.training import SparseKernels
 from . import (
     checkpoint,
     distributed,
+    growth,
     holdout,
+    inspection,
     keywords,
     padding,
     plan,
@@ -29,7 +30,7 @@ from . import (
 )
 from .chain import Chain
 from .groups import LEARN, learned_precisions, note_step
-from .settings import Settings
+from .settings import Plan, Settings
 from .unit_switches import UnitSwitches
 
 
@@ -47,8 +48,9 @@ class SparseSGLD(torch.optim.Optimizer):
 
     Args:
         params: Parameters, named parameters or groups. A group may set the keywords of
-            `torch.optim`, `precondition`, `temperature`, `screen` and the precisions, and `sparse`
-            to say whether its tensors are screened. Unset, tensors of two or more dimensions are.
+            `torch.optim`, `precondition`, `temperature`, `screen`, the precisions, `prior_center`
+            and `pretrained`. Its `sparse` says whether its tensors are screened; unset, those of
+            two or more dimensions are.
         lr: The step size, as for SGD (nγ in the paper), or as for Adam with `betas` or
             `precondition`.
         num_data: The size of the training set (n).
@@ -82,6 +84,11 @@ class SparseSGLD(torch.optim.Optimizer):
             generator, and under `torch.distributed` makes all ranks follow rank 0.
         units: Switch these whole units, and no single weights. `density` is then a share of their
             cost, and `shrink` makes the model that much smaller.
+        prior_center: With "initial", the spike and the slab are centered on the weights as they are
+            at the first step, and an inactive weight keeps that value. `density` is then the share
+            that may change, and decay pulls towards that value. See `finetune`.
+        pretrained: Whether the tensors came trained, for the recommended settings and for restarts.
+            None guesses it from their values.
         dampening: Like `maximize`, `amsgrad`, `capturable` and `differentiable`, it is refused,
             with the remedy, unless it asks for nothing.
         foreach: Like `fused`, it has no effect: the step is always fused.
@@ -126,6 +133,8 @@ class SparseSGLD(torch.optim.Optimizer):
         init: Literal["full", "empty", "nonzero"] = "full",
         seed: int | None = None,
         units: Units | None = None,
+        prior_center: Literal["zero", "initial"] = "zero",
+        pretrained: bool | None = None,
         dampening: float = 0.0,
         maximize: bool = False,
         amsgrad: bool = False,
@@ -150,6 +159,8 @@ class SparseSGLD(torch.optim.Optimizer):
             "slab_precision": slab_precision, "spike_precision": spike_precision, "sparse": None,
             "nesterov": nesterov or None, "dampening": dampening, "maximize": maximize,
             "amsgrad": amsgrad, "capturable": capturable, "differentiable": differentiable,
+            "prior_center": None if prior_center == "zero" else prior_center,
+            "pretrained": pretrained,
         }  # fmt: skip
         chosen = torch.randint(2**62, (), device="cpu").item() if seed is None else seed
         self._chain = Chain(settings, check_integer("seed", chosen, 0), seed is None)
@@ -176,6 +187,8 @@ class SparseSGLD(torch.optim.Optimizer):
         params: ParamsT = (),
         num_data: int | None = None,
         density: float | None = None,
+        *,
+        pretrained: bool | Iterable[Tensor] | None = None,
         **overrides: Any,
     ) -> Self:
         """Return a sampler with the settings that we recommend, step sizes included.
@@ -189,6 +202,8 @@ class SparseSGLD(torch.optim.Optimizer):
             params: Parameters, named parameters or groups, whose own options hold.
             num_data: The size of the training set.
             density: The share of `params` that stays active, up to 1.
+            pretrained: The tensors that came trained, or True or False for all. A group may say it
+                too. None guesses, wrongly for a trained head or an identity matrix.
             **overrides: Any other arguments of `SparseSGLD`. Give `total_steps`, or run it under a
                 `SamplingSchedule`.
 
@@ -202,18 +217,61 @@ class SparseSGLD(torch.optim.Optimizer):
             1
         """
         if isinstance(params, tuple) and not (params or num_data or density or overrides):
-            # Hugging Face's Trainer takes anything but a class for a factory, which it calls with
-            # no arguments, and then calls the result with the model and the keywords.
-            return cast(Self, lambda model, **given: cls.auto(model.named_parameters(), **given))
+            return cast(Self, _factory_for_trainer(cls.auto))
         num_data = check_integer("num_data", num_data, 1)
         density = check_number("density", density, "(0, 1]")
         groups = recommended.groups_of(params)
+        if isinstance(pretrained, Iterable):
+            flags = recommended.flags_by_group("pretrained", pretrained, groups)
+            groups = [{"pretrained": own} | group for group, own in zip(groups, flags, strict=True)]
+        else:
+            overrides["pretrained"] = pretrained
         for group in groups:
             group["lr_scale"] = 1.0 if "lr" in group or "lr" in overrides else None
         usual: dict[str, Any] = {"lr": 0.01, "precondition": True}
         if overrides.get("betas") is None:
             usual["momentum"] = 0.9
         return cls(groups, num_data=num_data, density=density, **usual | overrides)
+
+    @classmethod
+    def finetune(
+        cls,
+        params: ParamsT = (),
+        num_data: int | None = None,
+        density: float | None = None,
+        *,
+        new: Iterable[Tensor] = (),
+        **overrides: Any,
+    ) -> Self:
+        """Return a sampler that fine-tunes a pretrained model by changing few of its weights.
+
+        It is `auto` with `prior_center="initial"`. The other weights keep their values bit for bit,
+        and neither the sampler nor a `Posterior` holds a copy of them.
+
+        Args:
+            params: Parameters, named parameters or groups, whose own options hold.
+            num_data: The size of the training set.
+            density: The share of `params` that may change, the `new` ones included.
+            new: Those among `params` to train from scratch, and densely, such as a head.
+            **overrides: Any other arguments of `SparseSGLD`. Give `total_steps`.
+
+        Returns:
+            A sampler with the groups that it was given.
+
+        Example:
+            >>> model = torch.nn.Sequential(torch.nn.Linear(100, 50), torch.nn.Linear(50, 2))
+            >>> head, before = model[1].parameters(), model[0].weight.clone()
+            >>> optimizer = SparseSGLD.finetune(model.parameters(), 9, 0.1, new=head, total_steps=9)
+            >>> model(torch.randn(9, 100)).square().mean().backward()
+            >>> optimizer.step()
+            >>> bool((model[0].weight != before).float().mean() < 0.1)
+            True
+        """
+        if isinstance(params, tuple) and not (params or num_data or density or overrides):
+            return cast(Self, _factory_for_trainer(cls.finetune))
+        groups = recommended.groups_of(params)
+        recommended.center_all_but(new, groups, overrides.pop("prior_center", "initial"))
+        return cls.auto(groups, num_data, density, **overrides)
 
     @property
     def state(self) -> defaultdict[Tensor, Any]:
@@ -266,6 +324,12 @@ class SparseSGLD(torch.optim.Optimizer):
         A closure computes the loss of one batch and calls `backward()`. Holdout screening runs
         it twice, and leaves no gradient behind.
 
+        Args:
+            closure: Needed only for holdout screening.
+
+        Returns:
+            The closure's loss, or None.
+
         Raises:
             FloatingPointError: If a gradient that the step uses is not finite. Nothing has then
                 changed. Off the CPU the step is skipped, and the error comes within 100 steps.
@@ -303,6 +367,9 @@ class SparseSGLD(torch.optim.Optimizer):
         chain, groups = self._chain, self.param_groups
         plan.notice_script_lr(chain, groups)
         members, lr_share = plan.members_under_plan(chain, groups), plan.lr_share(chain)
+        if chain.has_centers:
+            chain.centers.before_step(chain.store)
+            growth.grow_if_due(chain)
         with padding.kept_at_zero(chain):
             has_moved = chain.step(members, second_pass)
         if has_moved:
@@ -311,15 +378,23 @@ class SparseSGLD(torch.optim.Optimizer):
             if chain.plan is not None:
                 plan.prepare(chain, groups, chain.plan.cycles)
             progress.note_position(chain.settings, chain.plan, chain.steps)
+            if chain.has_centers:
+                chain.centers.after_step(chain.store)
             chain.report()
 
     def mask(self, parameter: Tensor) -> Tensor:
-        """Return a bool tensor shaped like `parameter`, true where a weight is active."""
+        """Return a bool tensor shaped like `parameter`, true where a weight is active.
+
+        Args:
+            parameter: One of the sampler's.
+
+        Returns:
+            A new tensor, sharded as the parameter is.
+        """
         return chain_of(self).store.mask(parameter)
 
-    @torch.no_grad()
     def mask_copy(self, copy: nn.Module, model: nn.Module) -> nn.Module:
-        """Zero the weights of an EMA or SWA copy that are inactive in the model.
+        """Switch off the weights of an EMA or SWA copy that are inactive in the model.
 
         Such a copy remembers weights that were switched off, so call this before it is evaluated
         or saved. It must average within one cycle: see the guide.
@@ -331,22 +406,7 @@ class SparseSGLD(torch.optim.Optimizer):
         Returns:
             The copy, changed in place.
         """
-        mine, theirs = list(model.parameters()), list(copy.parameters())
-        if [p.shape for p in mine] != [p.shape for p in theirs]:
-            raise ValueError(
-                "the copy's parameters differ from the model's: pass a deep copy of it"
-            )
-        chain = chain_of(self)
-        if chain.plan.cycles.count > 1 if chain.plan else chain.settings.fall_step:
-            warnings.warn(
-                "the run has several cycles, and an average across them mixes unrelated networks. "
-                "Pass cycles=1, or average their predictions with Posterior.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
-        for parameter, average in zip(mine, theirs, strict=True):
-            if parameter in chain.store.names:
-                average.mul_(chain.store.mask(parameter).to(average.device))
+        inspection.mask_copy(chain_of(self), copy, model)
         return copy
 
     def density(self) -> float:
@@ -357,30 +417,32 @@ class SparseSGLD(torch.optim.Optimizer):
         """Return a table of each tensor's active weights, under the names that `model` gives.
 
         With `units` it is a table of those, and says which layers are left whole.
+
+        Args:
+            model: The model, if the sampler was not given names.
+
+        Returns:
+            The table, as text.
         """
-        chain = chain_of(self)
-        if chain.switches is not None:
-            return chain.switches.structure.table(chain.switches.on)
-        named = () if model is None else model.named_parameters()
-        names: dict[Tensor, str] = {parameter: name for name, parameter in named}
-        counts = chain.store.counts()
-        counted = [(p, own) for p, own in chain.store.names.items() if chain.is_counted(p)]
-        rows = [(names.get(p, own), counts[p], p.numel()) for p, own in counted]
-        rows.append(("total", chain.active(), chain.total))
-        width = max(len(name) for name, _, _ in [*rows, ("tensor", 0, 0)])
-        lines = [f"{'tensor':<{width}} {'active':>11} {'size':>13} {'density':>8}"]
-        lines += [
-            f"{name:<{width}} {active:>11,} {size:>13,} {active / max(size, 1):>8.2%}"
-            for name, active, size in rows
-        ]
-        return "\n".join(lines)
+        return inspection.table(chain_of(self), model)
 
     def use_sparse_kernels(self, model: nn.Module) -> SparseKernels:
         """Make the model's `nn.Linear` layers compute on active and screened weights only.
 
         The chain stays the same, to rounding. A layer stays dense while that is faster. Call
         `remove()` on the result to undo this, or use it in a `with` block.
+
+        Args:
+            model: The model that this sampler moves, on the CPU.
+
+        Returns:
+            A handle with `remove()`.
         """
+        if chain_of(self).has_centers:
+            raise ValueError(
+                'under prior_center="initial" the change is sparse, but not the model: leave '
+                "use_sparse_kernels out"
+            )
         return SparseKernels(model, chain_of(self).store.is_sparse, self._patterns)
 
     def _patterns(
@@ -435,15 +497,29 @@ class SparseSGLD(torch.optim.Optimizer):
         if header is not None:
             version = header["format_version"]
             self.param_groups = [checkpoint.migrated(group, version) for group in self.param_groups]
-            self._chain, self._started = checkpoint.chain_from(header, units), True
+            self._chain = checkpoint.chain_from(header, self.param_groups, units)
+            self._started = True
             self.state = entries
             start.take_parameters(self._chain, self.param_groups)
+
+
+def _factory_for_trainer(build: Callable[..., Any]) -> Callable[..., Any]:
+    """Hugging Face's `Trainer` takes anything but a class for a factory.
+
+    It calls that with no arguments, and then calls the result with the model and the keywords.
+    """
+    return lambda model, **given: build(model.named_parameters(), **given)
 
 
 def chain_of(sampler: SparseSGLD) -> Chain:
     """Return a sampler's chain, once that has followed any changes to its groups and its state."""
     start.follow(sampler._chain, sampler.param_groups)
     return sampler._chain
+
+
+def plan_of(sampler: SparseSGLD) -> Plan | None:
+    """Return the plan of a sampler that has `total_steps`. Unlike `chain_of`, this is free."""
+    return sampler._chain.plan
 
 
 def sampler_inside(optimizer: Any) -> SparseSGLD:

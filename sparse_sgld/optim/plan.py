@@ -7,11 +7,18 @@ A sampler with `total_steps` runs the plan inside `step`, and leaves its groups'
 import math
 
 from sparse_sgld import _shards
-from sparse_sgld._rules.cycles import COLD, WARM_FROM, Cycles, usual_cycles
+from sparse_sgld._rules.cycles import (
+    COLD,
+    FINETUNING_LEAD,
+    WARM_FROM,
+    Cycles,
+    finetuning_cycles,
+    usual_cycles,
+)
 
 from . import padding, recommended
 from .chain import Chain
-from .groups import Group, Member, members_of, sampling_temperature
+from .groups import Group, Member, is_from_auto, members_of, sampling_temperature
 from .initial_weights import INITIAL, InitialWeights
 from .restart import restart
 from .settings import Plan, checked_cycles
@@ -21,6 +28,8 @@ MEASURE_EVERY = 10  # steps between two readings of the tensors' densities, whic
 MOST_ENLARGEMENT, LARGEST_ADAM_LR = 20, 0.03
 # A script's `lr` was chosen to converge once, so it needs longer cycles than a recommended one.
 SLOWER = 3
+# If there is only one, the network is left dense for this share of the fall, to learn first.
+FALL_DELAY = 0.3
 
 
 def cycles_for(
@@ -28,18 +37,33 @@ def cycles_for(
 ) -> Cycles:
     """Return `count` cycles, or as many as fit if each takes `slower` times the usual steps."""
     warm = any(sampling_temperature(group) >= WARM_FROM for group in groups)
-    cycles = checked_cycles(total_steps, 1 if count is None else count, warm)
-    if count is not None:
-        return cycles
-    steps, n = cycles.total_steps // slower, chain.settings.num_data
-    return Cycles(cycles.total_steps, usual_cycles(steps, chain.total, n, warm), warm)
+    if count is None:
+        count = usual_count(chain, checked_cycles(total_steps, 1, warm).total_steps // slower, warm)
+    return checked_cycles(total_steps, count, warm, lead=lead_of(chain))
+
+
+def lead_of(chain: Chain) -> int:
+    """In fine-tuning, the first cycle has the most to learn, so it is the longest."""
+    return FINETUNING_LEAD * chain.has_centers
+
+
+def usual_count(chain: Chain, steps: int, warm: bool) -> int:
+    if chain.has_centers:
+        return finetuning_cycles(steps)
+    return usual_cycles(steps, chain.total, chain.settings.num_data, warm)
 
 
 def adopt(chain: Chain, groups: list[Group], total_steps: int, count: int | None) -> None:
     """Give a new chain a plan of its own."""
-    slower = 1 if all("lr_scale" in group for group in groups) else SLOWER
+    slower = 1 if all(map(is_from_auto, groups)) else SLOWER
     chain.plan = Plan(cycles_for(chain, groups, total_steps, count, slower), count is not None)
-    prepare(chain, groups, chain.plan.cycles)
+    _begin(chain, groups, chain.plan.cycles)
+
+
+def _begin(chain: Chain, groups: list[Group], cycles: Cycles) -> None:
+    is_delayed = cycles.count == 1 and not all(map(is_from_auto, groups))
+    chain.settings.fall_delay = FALL_DELAY * is_delayed
+    prepare(chain, groups, cycles)
 
 
 def phase(cycles: Cycles, step: int) -> tuple[float, float]:
@@ -60,11 +84,10 @@ def prepare(chain: Chain, groups: list[Group], cycles: Cycles) -> None:
         with padding.kept_at_zero(chain):
             restart(chain, [InitialWeights(*each) for group in groups for each in group[INITIAL]])
     chain.settings.fall_step, chain.settings.density_steps = start, landing - start
-    if chain.steps and (
-        restarts or chain.steps < MEASURE_EVERY or chain.steps % MEASURE_EVERY == 0
-    ):
+    is_due = restarts or chain.steps < MEASURE_EVERY or chain.steps % MEASURE_EVERY == 0
+    if chain.steps and is_due:
         _follow_matrices_from_zero(groups)
-        if chain.plan is not None and not all("lr_scale" in group for group in groups):
+        if chain.plan is not None and not all(map(is_from_auto, groups)):
             counts = chain.store.counts()
             chain.plan.densities = [counts[p] / max(p.numel(), 1) for p in chain.store.names]
 
@@ -74,7 +97,7 @@ def _follow_matrices_from_zero(groups: list[Group]) -> None:
     for group in (g for g in groups if isinstance(g["spike_precision"], list)):
         spikes = list(group["spike_precision"])  # a state_dict may hold the old list
         for i, (parameter, initial) in enumerate(zip(group["params"], group[INITIAL], strict=True)):
-            if parameter.requires_grad and recommended.starts_at_zero(parameter, initial):
+            if recommended.starts_at_zero(parameter, initial) and parameter.requires_grad:
                 size = float(_shards.whole(parameter.detach()).float().square().mean().sqrt())
                 spikes[i] = recommended.spike_precision(size) if size > 1e-12 else spikes[i]
         group["spike_precision"] = spikes
@@ -91,7 +114,7 @@ def notice_script_lr(chain: Chain, groups: list[Group]) -> None:
         if not plan.has_given_cycles and cycles.fall(chain.steps)[0] < cycles.last_start:
             plan.cycles = Cycles(cycles.total_steps, 1, cycles.warm, chain.steps)
             chain.settings.fall_step, chain.settings.fall_from = chain.steps, chain.density()
-            prepare(chain, groups, plan.cycles)
+            _begin(chain, groups, plan.cycles)
 
 
 def lr_share(chain: Chain) -> float:
@@ -108,7 +131,7 @@ def enlargements(chain: Chain, groups: list[Group]) -> list[float]:
     """
     densities, factors = iter(chain.plan.densities if chain.plan else ()), []
     for group in groups:
-        most = 1.0 if "lr_scale" in group else MOST_ENLARGEMENT
+        most = 1.0 if is_from_auto(group) else MOST_ENLARGEMENT
         if group["precondition"] and (lr := group.get("given_lr")):
             most = min(most, max(LARGEST_ADAM_LR / lr, 1))
         factors += [1 / max(next(densities, 1.0), 1 / most) for _ in group["params"]]
@@ -121,7 +144,14 @@ def members_under_plan(chain: Chain, groups: list[Group]) -> list[Member]:
         return members_of(groups, chain.settings.num_data)
     hottest = phase(chain.plan.cycles, chain.steps)[1]
     members = members_of(groups, chain.settings.num_data, lr_share(chain), hottest)
-    return [
-        member if factor == 1 else member._replace(lr=factor * member.lr)
-        for member, factor in zip(members, enlargements(chain, groups), strict=True)
-    ]
+    return list(map(_enlarged, members, enlargements(chain, groups)))
+
+
+def _enlarged(member: Member, factor: float) -> Member:
+    """A decoupled decay stays what the script asked for in each step."""
+    if factor == 1:
+        return member
+    move = member.move
+    if move.decoupled_decay:
+        move = move._replace(decoupled_decay=move.decoupled_decay / factor)
+    return member._replace(lr=factor * member.lr, move=move)

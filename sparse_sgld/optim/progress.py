@@ -32,7 +32,7 @@ class LossWatch:
         self._squares: list[Tensor] = []
 
     def note(self, settings: Settings, steps: int, members: list[Member]) -> None:
-        if settings.density in (None, 1) or settings.fall_step:
+        if not settings.falls or settings.fall_step:
             return
         end = math.ceil(RECOVERY * settings.density_steps)
         stride = -(-end // (WINDOWS * MOST_IN_WINDOW))
@@ -73,9 +73,7 @@ def _collapse(squares: list[float]) -> float | None:
 def shortfall(settings: Settings, plan: Plan | None, steps: int) -> str | None:
     """Say so, with the remedy, if the budget is still falling."""
     landing = settings.fall_step + settings.density_steps
-    if settings.density in (None, 1) or settings.fall_from <= (settings.density or 0):
-        return None
-    if steps >= landing:
+    if not settings.falls or steps >= landing:
         return None
     remedy = "Give the sampler total_steps, the number of steps that the loop takes"
     if plan is not None:

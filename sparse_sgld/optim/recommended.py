@@ -5,13 +5,21 @@ import statistics
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from sparse_sgld._rules.cycles import COLD, WARM_FROM
 from sparse_sgld.likelihoods import is_noise
 
 from .chain import Chain
-from .groups import ADAM_EPSILON, LEARN, Group, each_of, learned_precisions, parameters_of
+from .groups import (
+    ADAM_EPSILON,
+    LEARN,
+    Group,
+    are_centered,
+    each_of,
+    learned_precisions,
+    parameters_of,
+)
 from .initial_weights import INITIAL, InitialWeights, describe
 
 DENSITY = 0.1
@@ -20,6 +28,9 @@ DENSE_SHARE = 0.05  # of the budget, for the smallest tensors
 # The spike is this many times narrower than a tensor's weights.
 SPIKE_NARROWNESS = 25
 SIZE_POWER = 0.125  # how much more a large tensor is thinned
+# Fine-tuning: the steps of a change, over the weights' size; how many times that a convolution
+# takes; and the steps of a new layer.
+CHANGE_LR, IN_CONVOLUTIONS, NEW_LR = 0.09, 3, 0.05
 
 
 def groups_of(params: Iterable[Any]) -> list[Group]:
@@ -31,7 +42,7 @@ def groups_of(params: Iterable[Any]) -> list[Group]:
     for given in items if not items or isinstance(items[0], dict) else [{"params": items}]:
         members, group = given["params"], {**given, "params": []}
         for item in [members] if isinstance(members, Tensor) else members:
-            tensor = item[1] if isinstance(item, tuple) else item
+            tensor = _tensor(item)
             if not isinstance(tensor, Tensor):
                 raise TypeError(f"params must hold tensors, as model.parameters() does: {item!r}")
             group["params"] += [] if tensor in seen else [item]
@@ -40,9 +51,45 @@ def groups_of(params: Iterable[Any]) -> list[Group]:
     return groups
 
 
+def flags_by_group(name: str, some: Iterable[Any], groups: list[Group]) -> list[list[bool]]:
+    """Say of each tensor of each group whether it is among `some`, the argument of this `name`."""
+    if isinstance(some, nn.Module | str):
+        raise TypeError(f"{name} must hold tensors, as model.classifier.parameters() does")
+    chosen = [_tensor(item) for item in ([some] if isinstance(some, Tensor) else some)]
+    tensors = [[_tensor(item) for item in group["params"]] for group in groups]
+    known = {id(tensor) for own in tensors for tensor in own}
+    for tensor in (tensor for tensor in chosen if id(tensor) not in known):
+        is_tensor = isinstance(tensor, Tensor)
+        what = f"a tensor of shape {tuple(tensor.shape)}" if is_tensor else repr(tensor)
+        raise ValueError(
+            f"{name} holds {what} that is not among params. Take both from the same model, after "
+            "its head has been replaced."
+        )
+    wanted = set(chosen)
+    return [[tensor in wanted for tensor in own] for own in tensors]
+
+
+def center_all_but(new: Iterable[Any], groups: list[Group], usual: str) -> None:
+    """Set the groups' `prior_center`. The noise of a likelihood is new without being named."""
+    for group, flags in zip(groups, flags_by_group("new", new, groups), strict=True):
+        rows = zip(group["params"], flags, each_of(group, "prior_center", usual), strict=True)
+        group["prior_center"] = [
+            "zero" if is_new or is_noise(_tensor(item)) else own for item, is_new, own in rows
+        ]
+
+
+def _tensor(item: Any) -> Any:
+    return item[1] if isinstance(item, tuple) else item
+
+
 def temperature(groups: list[Group]) -> float:
-    """Cold weights classify better, but fit a regression's data too well to tell its noise."""
-    return 1.0 if any(map(is_noise, parameters_of(groups))) else COLD
+    """Cold weights classify better, but fit a regression's data too well to tell its noise.
+
+    A large model's gradients are so small that even a cold chain's noise would rival them.
+    """
+    if any(map(is_noise, parameters_of(groups))):
+        return 1.0
+    return 0.0 if _finetunes(groups) else COLD
 
 
 def note_initial_weights(groups: list[Group]) -> None:
@@ -50,7 +97,11 @@ def note_initial_weights(groups: list[Group]) -> None:
     if not all(INITIAL in group for group in groups):
         initials = iter(describe(parameters_of(groups)))
         for group in groups:
-            group.setdefault(INITIAL, [list(next(initials)) for _ in group["params"]])
+            rows, flags = [], are_centered(group)
+            for told, centered in zip(each_of(group, "pretrained"), flags, strict=True):
+                mean, std, looks_trained = next(initials)
+                rows.append([mean, std, centered or looks_trained if told is None else told])
+            group.setdefault(INITIAL, rows)
 
 
 def fill_in(chain: Chain, groups: list[Group], new: list[Group]) -> None:
@@ -65,8 +116,8 @@ def fill_in(chain: Chain, groups: list[Group], new: list[Group]) -> None:
         if group.get("lr_scale", 1.0) is None:
             group["lr"] = max(chosen["lr"], default=LARGEST_LR)
             group["lr_scale"] = [lr / group["lr"] for lr in chosen["lr"]]
-            # An adapter's gradients are far smaller than the usual ε.
-            if _has_matrix_at_zero(groups) and group["precondition"]:
+            # The gradients of an adapter, or of a large model, are far smaller than the usual ε.
+            if (_has_matrix_at_zero(groups) or _finetunes(groups)) and group["precondition"]:
                 group.setdefault("eps", ADAM_EPSILON)
         if group["slab_precision"] is None and "weight_decay" not in group:
             is_warm = group["temperature"] >= WARM_FROM
@@ -80,7 +131,9 @@ def fill_in(chain: Chain, groups: list[Group], new: list[Group]) -> None:
 def follow_loaded_weights(chain: Chain, groups: list[Group]) -> None:
     """Choose again what was chosen from the weights, if others have been loaded since."""
     # If the sampler has itself switched weights off, their zeros would pass for training.
-    if not all(INITIAL in group for group in groups) or chain.density() < 1:
+    counts = chain.store.counts().items()
+    is_thinned = any(count < p.numel() for p, count in counts if not chain.store.is_centered(p))
+    if is_thinned or not all(INITIAL in group for group in groups):
         return
     before, old = _by_group(chain, groups), [g.pop(INITIAL) for g in groups]
     note_initial_weights(groups)
@@ -108,6 +161,10 @@ def _has_matrix_at_zero(groups: list[Group]) -> bool:
     return any(p.requires_grad and starts_at_zero(p, initial) for p, initial in pairs)
 
 
+def _finetunes(groups: list[Group]) -> bool:
+    return any(any(are_centered(group)) for group in groups)
+
+
 def _by_group(chain: Chain, groups: list[Group]) -> list[dict[str, Any]]:
     """Return for each group the recommended options, each as a list."""
     params, settings = list(parameters_of(groups)), chain.settings
@@ -115,14 +172,20 @@ def _by_group(chain: Chain, groups: list[Group]) -> list[dict[str, Any]]:
     initials = [InitialWeights(*each) for group in groups for each in group[INITIAL]]
     # With units a layer loses outputs as well as inputs.
     density = (settings.density or DENSITY) ** (0.5 if has_units else 1)
-    chosen = _options_for(params, initials, settings.num_data, density)
+    centered = [flag for group in groups for flag in are_centered(group)]
+
+    def options_among(numbers: Sequence[int]) -> dict[int, dict[str, Any]]:
+        some = [params[i] for i in numbers], [initials[i] for i in numbers]
+        if any(centered):
+            flags = [centered[i] for i in numbers]
+            options = _options_for_changes(*some, flags, settings.num_data, density)
+        else:
+            options = _options_for(*some, settings.num_data, density)
+        return dict(zip(numbers, options, strict=True))
+
+    # Frozen tensors that do not count get what they would need if they thawed.
     counted = [i for i, p in enumerate(params) if chain.is_counted(p)]
-    if len(counted) < len(params):  # the others keep what they would need if they thawed
-        some = [params[i] for i in counted], [initials[i] for i in counted]
-        for i, options in zip(
-            counted, _options_for(*some, settings.num_data, density), strict=True
-        ):
-            chosen[i] = options
+    chosen = (options_among(range(len(params))) | options_among(counted)).values()
     rows = iter(options | {"sparse": options["sparse"] and not has_units} for options in chosen)
     names = "lr", "slab_precision", "spike_precision", "sparse"
     by_group = [[next(rows) for _ in group["params"]] for group in groups]
@@ -136,8 +199,7 @@ def _options_for(
     matrices = [p.numel() for p in params if p.dim() > 1 and p.numel()]
     depth, usual_size = max(len(matrices), 1), statistics.median(matrices or [1])
     sparse = _sparse(params, initials, density)
-    # Before a normalisation the prior cannot shrink what is computed, and only makes steps larger.
-    slab = num_data**0.75 / (1400 if any(map(_is_scale, params, initials)) else 460)
+    is_normalised = any(map(_is_scale, params, initials))
     options, lr, bulk = [], LARGEST_LR / math.sqrt(depth), 1.0
     for parameter, initial, is_sparse in zip(params, initials, sparse, strict=True):
         size = math.hypot(initial.mean, initial.std)
@@ -148,12 +210,50 @@ def _options_for(
         options.append(
             {
                 "lr": lr,
-                "slab_precision": slab / 10 if initial.trained else slab,
+                "slab_precision": _slab_precision(num_data, is_normalised, initial.trained),
                 "spike_precision": spike_precision(scale),
                 "sparse": is_sparse,
             }
         )
     return options
+
+
+def _options_for_changes(
+    params: list[Tensor],
+    initials: list[InitialWeights],
+    centered: list[bool],
+    num_data: int,
+    density: float,
+) -> list[dict[str, Any]]:
+    """Return the options for fine-tuning, in which the tensors that are not centered are new."""
+    rows = list(zip(params, initials, centered, _sparse(params, initials, density), strict=True))
+    matrices = [(p, x, flag) for p, x, flag, _ in rows if p.dim() > 1 and p.numel()]
+    sizes = [math.hypot(x.mean, x.std) for _, x, flag in matrices if flag and x.std]
+    inputs = [p.numel() / len(p) for p, _, flag in matrices if flag]
+    # One size for all: a layer whose weights happen to be small may have as much to learn.
+    changed_inputs = max(density * statistics.median(inputs or [1]), 1)
+    usual = CHANGE_LR * statistics.median(sizes or [0.1]) / math.sqrt(changed_inputs)
+    options, lr, new_layers = [], usual, len(matrices) - len(inputs)
+    for parameter, _, is_centered, is_sparse in rows:
+        if parameter.dim() > 1 and parameter.numel():
+            lr = usual * (IN_CONVOLUTIONS if parameter.dim() > 2 else 1)
+            if not is_centered:
+                width = parameter.numel() / len(parameter)
+                lr = min(NEW_LR / math.sqrt(new_layers * max(width / 16, 1)), LARGEST_LR)
+        options.append(
+            {
+                "lr": lr,
+                "slab_precision": _slab_precision(num_data, False, is_centered),
+                "spike_precision": spike_precision(lr),
+                "sparse": is_sparse and is_centered,
+            }
+        )
+    return options
+
+
+def _slab_precision(num_data: int, is_normalised: bool, is_trained: bool) -> float:
+    """Before a normalisation the prior cannot shrink what is computed, but only enlarges steps."""
+    return num_data**0.75 / (1400 if is_normalised else 460) / (10 if is_trained else 1)
 
 
 def _step_size(parameter: Tensor, size: float, trained: bool, depth: int, density: float) -> float:

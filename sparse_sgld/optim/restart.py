@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from sparse_sgld import _shards
+from sparse_sgld._positions import put
 from sparse_sgld._rules import draws
 
+from .centers import changed_in
 from .chain import Chain
 from .initial_weights import InitialWeights
 
@@ -13,6 +15,8 @@ KEPT_SIZE = 0.5
 # A convolution's features take long to learn, so all of its weights stay, and a little larger.
 KEPT_SHARE, KEPT_OF_KERNELS = 0.5, 0.6
 CHUNK = 2**20
+# In fine-tuning, this share of the changed weights returns to the center.
+RETURNED = 0.3
 
 
 @torch.no_grad()
@@ -21,6 +25,9 @@ def restart(chain: Chain, initials: list[InitialWeights]) -> None:
 
     A tensor that came trained is left alone: it would lose what the run cannot teach it again.
     """
+    if chain.has_centers:
+        _return_changes(chain)
+        return
     key, entries = chain.key, {}
     for number, (parameter, initial) in enumerate(zip(chain.store.names, initials, strict=True)):
         if parameter.requires_grad and parameter.numel() and not initial.trained:
@@ -30,6 +37,21 @@ def restart(chain: Chain, initials: list[InitialWeights]) -> None:
     if chain.switches is not None:
         chain.switches.reopen(set(entries), chain.store)
     chain.settings.fall_from = chain.density()
+
+
+def _return_changes(chain: Chain) -> None:
+    """Switch off a random share of the changed weights. `growth` puts others in their place."""
+    store, entries = chain.store, {}
+    for number, parameter in enumerate(store.names):
+        if store.is_centered(parameter) and store.is_sparse(parameter) and parameter.requires_grad:
+            own, first = _shards.local(parameter), _shards.span_of(parameter).start
+            positions, centers, values = changed_in(store, parameter)
+            stream = draws.stream(*chain.key, number, draws.REDRAW)
+            stays = draws.uniform(draws.bits(positions, *stream)) > 2 * RETURNED - 1
+            put(own, positions - first, values.where(stays, centers))
+            entry = store.entry(parameter) | {"active": positions - first}
+            entries[parameter] = {k: x if k == "sparse" else x[stays] for k, x in entry.items()}
+    store.enter(entries)
 
 
 def _disturb(parameter: Tensor, initial: InitialWeights, key: tuple[int, int], number: int) -> None:

@@ -132,7 +132,9 @@ class SamplingSchedule(LRScheduler):
         try:
             if state_dict["format_version"] > FORMAT_VERSION:
                 raise ValueError("this schedule has a newer format: upgrade sparse_sgld")
-            cycles = checked_cycles(*(state_dict[key] for key in ("total_steps", "cycles", "warm")))
+            given = [state_dict[key] for key in ("total_steps", "cycles", "warm")]
+            lead = plan.lead_of(chain_of(self.optimizer))
+            cycles = checked_cycles(given[0], given[1], given[2], lead=lead)
             self.last_epoch = check_integer("last_epoch", state_dict["last_epoch"], 0)
         except (KeyError, TypeError) as error:
             raise ValueError(

@@ -20,6 +20,7 @@ class Settings:
     uses_relevance: bool = True  # false in a chain from a checkpoint of format 1
     fall_from: float = 1.0  # the share of the weights at which the budget's fall starts
     fall_step: int = 0  # and the step
+    fall_delay: float = 0.0  # the share of `density_steps` for which the budget first holds
     counts_frozen: bool = True  # whether frozen weights are part of the budget
 
     def __post_init__(self) -> None:
@@ -34,13 +35,19 @@ class Settings:
         self.uses_relevance = check_flag("uses_relevance", self.uses_relevance)
         self.fall_from = check_number("fall_from", self.fall_from, "[0, 1]")
         self.fall_step = check_integer("fall_step", self.fall_step, 0)
+        self.fall_delay = check_number("fall_delay", self.fall_delay, "[0, 1)")
+
+    @property
+    def falls(self) -> bool:
+        return self.density is not None and self.fall_from > self.density
 
     def budget(self, total: int, dense: int = 0) -> Budget | None:
         """Return the budget for `total` weights or costs, of which `dense` are never screened."""
         if self.density is None:
             return None
+        first = self.fall_step + int(self.fall_delay * self.density_steps)
         landing = self.fall_step + self.density_steps
-        return Budget(self.fall_from, self.density, self.fall_step, landing, total, dense)
+        return Budget(self.fall_from, self.density, first, landing, total, dense)
 
 
 @dataclasses.dataclass
@@ -65,7 +72,9 @@ class Plan:
         )
 
 
-def checked_cycles(total_steps: int, count: int, warm: bool, start: int = 0) -> Cycles:
+def checked_cycles(
+    total_steps: int, count: int, warm: bool, start: int = 0, lead: int = 0
+) -> Cycles:
     total_steps = check_integer("total_steps", total_steps, check_integer("start", start, 0) + 1)
     count = check_integer("cycles", count, 1)
     if count > 1 and total_steps < 5 * count:
@@ -73,4 +82,6 @@ def checked_cycles(total_steps: int, count: int, warm: bool, start: int = 0) -> 
             f"{total_steps} steps are too few for {count} cycles: total_steps counts steps, not "
             "epochs, and a cycle needs five at the very least"
         )
-    return Cycles(total_steps, count, check_flag("warm", warm), start)
+    return Cycles(
+        total_steps, count, check_flag("warm", warm), start, check_integer("lead", lead, 0)
+    )

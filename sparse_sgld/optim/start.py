@@ -3,6 +3,7 @@
 import math
 import operator
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -15,8 +16,9 @@ from sparse_sgld._rules.draws import MAX_TENSOR_SIZE
 from sparse_sgld._rules.screening import room
 
 from . import padding, recommended
+from .centers import centered_now
 from .chain import Chain
-from .groups import Group, each_of, names_of, parameters_of
+from .groups import Group, are_centered, each_of, is_from_auto, names_of, parameters_of
 
 
 def join(chain: Chain, defaults: dict[str, Any], groups: list[Group], new: list[Group]) -> None:
@@ -25,7 +27,7 @@ def join(chain: Chain, defaults: dict[str, Any], groups: list[Group], new: list[
     for parameter in parameters_of(new):
         check_parameter(parameter, names[parameter])
     is_planned = not chain.settings.counts_frozen
-    recommends = is_planned or any("lr_scale" in group for group in new)
+    recommends = is_planned or any(map(is_from_auto, new))
     if defaults["temperature"] is None:
         defaults["temperature"] = recommended.temperature(groups) if recommends else 1.0
     for group in new:
@@ -46,12 +48,17 @@ def _add_groups(chain: Chain, groups: list[Group], new: list[Group]) -> None:
     """Give the parameters of the `new` groups their first state, or refuse and change nothing."""
     entries, store, first, names = {}, chain.store, len(new) == len(groups), names_of(groups)
     if chain.switches is not None:
+        if any(any(are_centered(group)) for group in new):
+            raise ValueError(
+                'units are switched off by zeroing them, which prior_center="initial" never does: '
+                "give one of the two"
+            )
         chain.switches.check(
             chain.settings, set(names), any(any(each_of(g, "sparse")) for g in groups)
         )
     for group in new:
-        for parameter, sparse in zip(group["params"], each_of(group, "sparse"), strict=True):
-            entries[parameter] = _first_entry(chain, sparse, parameter, chain.settings.init)
+        for parameter, *asked in _tensors_of(group):
+            entries[parameter] = _first_entry(chain, parameter, chain.settings.init, *asked)
         _warn_of_weight_norm(group, entries)
         if chain.settings.init == "nonzero":
             _refuse_hidden_zeros(group)
@@ -59,7 +66,7 @@ def _add_groups(chain: Chain, groups: list[Group], new: list[Group]) -> None:
     take_parameters(chain, groups)
     try:
         if chain.budget is not None:
-            _check_budget(chain.budget, _frozen(chain) if first else 0)
+            _check_budget(chain.budget, _frozen(chain) if first else 0, chain.has_centers)
     except ValueError:
         for parameter in entries:
             del store.entries[parameter]
@@ -72,8 +79,9 @@ def _add_groups(chain: Chain, groups: list[Group], new: list[Group]) -> None:
     if chain.settings.init == "nonzero":
         counts = store.counts()
         _warn_if_nothing_is_zero({p: counts[p] for p in entries if entries[p]["sparse"]})
-        if first:  # or the network would fill up, only to be thinned again
-            chain.settings.fall_from = chain.density()
+    # Or the network would fill up, only to be thinned again.
+    if first and (chain.settings.init == "nonzero" or chain.has_centers):
+        chain.settings.fall_from = chain.density()
     _fit_budget(chain, entries)
 
 
@@ -95,10 +103,11 @@ def follow(chain: Chain, groups: list[Group]) -> None:
         return
     entries, names, init = {}, names_of(groups), "nonzero" if chain.steps else chain.settings.init
     for group in groups:
-        for parameter, sparse in zip(group["params"], each_of(group, "sparse"), strict=True):
+        for parameter, *asked in _tensors_of(group):
             if not store.has_state(parameter):
                 check_parameter(parameter, names[parameter])
-                entries[parameter] = _first_entry(chain, sparse, parameter, init)
+                entries[parameter] = _first_entry(chain, parameter, init, *asked)
+                chain.centers.fingerprints.pop(parameter, None)
     store.enter(entries)
     take_parameters(chain, groups)
     if chain.switches is not None:
@@ -114,7 +123,7 @@ def _fit_budget(chain: Chain, new: dict[Tensor, Entry]) -> None:
     if budget is not None and chain.active() > budget.at(chain.steps):
         store.enter(_cut(budget, chain, new))
     for parameter in new:
-        if "active" in (entry := store.entries[parameter]):
+        if "active" in (entry := store.entries[parameter]) and "center" not in entry:
             own = _shards.local(parameter)
             own.masked_fill_(~mask_of(own, entry), 0)
 
@@ -139,7 +148,7 @@ def _warn_of_weight_norm(group: Group, entries: dict[Tensor, Entry]) -> None:
     names = group.get("param_names", ())
     for name, parameter in zip(names, group["params"], strict=False):
         is_direction = name.endswith(".original1") or name.removesuffix("_v") + "_g" in names
-        if is_direction and entries[parameter]["sparse"]:
+        if is_direction and entries[parameter]["sparse"] and "center" not in entries[parameter]:
             warnings.warn(
                 f"{name} seems to be divided by its norm (weight_norm), which gives NaN once a row "
                 "has no active weight. Give it a group with sparse=False, or remove the norm.",
@@ -168,10 +177,22 @@ def _warn_if_nothing_is_zero(counts: dict[Tensor, int]) -> None:
         )
 
 
-def _first_entry(chain: Chain, asked: bool | None, parameter: Tensor, init: str) -> Entry:
+def _tensors_of(group: Group) -> Iterator[tuple[Any, ...]]:
+    return zip(group["params"], each_of(group, "sparse"), are_centered(group), strict=True)
+
+
+def _first_entry(
+    chain: Chain, parameter: Tensor, init: str, asked: bool | None, centered: bool
+) -> Entry:
     usually = parameter.dim() >= 2 and chain.switches is None
     sparse = usually if asked is None else asked
     entry: Entry = {"sparse": sparse}
+    if centered:
+        # No weight has changed yet, so a budget has nothing to thin, and starts out empty.
+        is_full = init == "full" and chain.settings.density in (None, 1) and parameter.requires_grad
+        if sparse and not is_full:
+            entry["active"] = torch.zeros(0, dtype=torch.int64, device=parameter.device)
+        return centered_now(parameter, entry)
     if sparse and init == "nonzero":
         entry["active"] = (_shards.local(parameter) != 0).reshape(-1).nonzero().view(-1)
     elif sparse and init == "empty" and parameter.requires_grad:
@@ -185,7 +206,7 @@ def _frozen(chain: Chain) -> int:
     return sum(count for p, count in counts if chain.store.is_sparse(p) and not p.requires_grad)
 
 
-def _check_budget(budget: Budget, frozen: int) -> None:
+def _check_budget(budget: Budget, frozen: int, has_centers: bool) -> None:
     if budget.dense == budget.total and budget.density < 1:
         raise ValueError(
             f"density={budget.density} was given, but there is nothing to sparsify: by default "
@@ -195,7 +216,9 @@ def _check_budget(budget: Budget, frozen: int) -> None:
     fixed = budget.dense + frozen
     if fixed >= budget.final and budget.density < 1:
         kinds, remedy = "dense", "Set sparse=True for more parameter groups"
-        if frozen:
+        if has_centers:
+            kinds, remedy = "new and dense", "Give the large ones a group with sparse=True"
+        elif frozen:
             kinds = "dense and frozen"
             remedy = (
                 "Give the sampler total_steps, under which frozen weights count in no budget, or "
@@ -216,7 +239,8 @@ def _cut(budget: Budget, chain: Chain, new: dict[Tensor, Entry]) -> dict[Tensor,
     moving = sum(p.numel() for p in counts if store.is_sparse(p) and p.requires_grad)
     terms = torch.tensor([*budget.terms(chain.steps, moving), _frozen(chain)], device="cpu")
     left = int(room(*terms))
-    cuttable = [p for p, entry in new.items() if entry["sparse"] and p.requires_grad and p.numel()]
+    thinned = (p for p, entry in new.items() if entry["sparse"] and "center" not in entry)
+    cuttable = [p for p in thinned if p.requires_grad and p.numel()]
     # Every tensor gets one weight before the rest is shared, so that no small layer starts empty.
     first = int(left >= len(cuttable))
     for parameter in cuttable:

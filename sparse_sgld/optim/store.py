@@ -10,9 +10,12 @@ from sparse_sgld import _kernels, _shards
 from sparse_sgld._kernels.backend import Shard
 from sparse_sgld._kernels.entries import Entry, active_count, is_sound, mask_of, working_dtype
 
+# Off the CPU, centered tensors are taken in this many parts, which bounds a step's temporaries.
+CENTERED_PARTS, LEAST_IN_PART = 8, 2**24
+
 
 class Part:
-    """Trainable parameters that share a device, a precision and a sharding, and so a back end."""
+    """Trainable parameters that share a device, a precision, a sharding and a kind of center."""
 
     def __init__(
         self, numbered: dict[int, Tensor], entries: list[Entry], counts: list[int]
@@ -20,12 +23,15 @@ class Part:
         self.numbers, self.params = list(numbered), list(numbered.values())
         self.sizes = [parameter.numel() for parameter in self.params]
         self.sparse: list[bool] = [entry["sparse"] for entry in entries]
+        self.centered = "center" in entries[0]
         self.ranks = _shards.ranks_of(self.params[0])
         self.is_plain = not any(map(_shards.is_sharded, self.params))
         first = _shards.local(self.params[0])
         # A tensor that wraps others has no memory of its own for fused kernels to work on.
         wraps = any(hasattr(_shards.local(p), "__tensor_flatten__") for p in self.params)
         kind = _kernels.Reference if wraps else _kernels.choose(first.device, working_dtype(first))
+        if self.centered:
+            kind = _kernels.for_centered(kind, first.device, working_dtype(first))
         shards = [
             Shard(_shards.local(p), number, p.numel(), _shards.span_of(p).start)
             for number, p in numbered.items()
@@ -92,10 +98,14 @@ class Store:
         if signature != self._signature:
             self.unpack()
             families: defaultdict[object, dict[int, Tensor]] = defaultdict(dict)
+            size = max(sum(p.numel() for p in self.names) // CENTERED_PARTS, LEAST_IN_PART)
+            before = 0
             for number, p in enumerate(self.names):
                 self._check(p)
                 if p.requires_grad and p.numel():
-                    families[p.device, working_dtype(p), _shards.ranks_of(p)][number] = p
+                    place = before // size * (not p.is_cpu) if self.is_centered(p) else None
+                    families[p.device, working_dtype(p), _shards.ranks_of(p), place][number] = p
+                    before += p.numel()
             counts = self.unpacked_counts()
             self.parts = [
                 Part(some, *([x[p] for p in some.values()] for x in (self.entries, counts)))  # type: ignore[arg-type]
@@ -138,6 +148,14 @@ class Store:
             part, row = self.places[parameter]
             return part.sparse[row]
         return parameter in self.names and self.entries[parameter]["sparse"]
+
+    def is_centered(self, parameter: Tensor) -> bool:
+        if parameter in self.places:
+            return self.places[parameter][0].centered
+        return "center" in self.entries.get(parameter, ())
+
+    def centered(self) -> list[Tensor]:
+        return list(filter(self.is_centered, self.names))
 
     def unpacked_counts(self) -> dict[Tensor, int]:
         """Return the number of active weights of every parameter that is in no part."""

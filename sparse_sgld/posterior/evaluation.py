@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from sparse_sgld._modules import borrowed
 from sparse_sgld.likelihoods import Likelihood
 
+from .changes import changes_in, toggled
 from .inputs import Call, Inputs, calls
-from .samples import OF_LIKELIHOOD, Sample, Stored, tensors_of
+from .samples import OF_LIKELIHOOD, Change, Sample, Stored, tensors_of
 
 # Batches are taken in groups, so that a sample is made dense once for many of them.
 GROUP_BYTES, GROUP_BATCHES = 2**26, 64
@@ -22,7 +23,10 @@ Fold = Callable[[Any, Tensor, Any], Any]
 
 
 class Evaluation(nn.Module):
-    """The model and the likelihood together, with room for one sample's tensors."""
+    """The model and the likelihood together, with room for one sample's tensors.
+
+    Changes need no room: they are put on the model's own tensors, which must hold their base.
+    """
 
     def __init__(self, model: nn.Module, likelihood: Likelihood) -> None:
         super().__init__()
@@ -45,9 +49,11 @@ class Evaluation(nn.Module):
 
     def _with(self, sample: Sample, group: Sequence[Call], fold: Fold, results: list[Any]) -> int:
         for name, stored in sample.tensors.items():
-            if self._held.get(name) is not stored and name in self._live:
+            is_copy = name in self._live and not isinstance(stored, Change)
+            if is_copy and self._held.get(name) is not stored:
                 self._hold(name, stored)
-        return int(torch.func.functional_call(self, self._tensors, (group, fold, results)))
+        with toggled(self._live, changes_in(sample)):
+            return int(torch.func.functional_call(self, self._tensors, (group, fold, results)))
 
     def _hold(self, name: str, stored: Stored) -> None:
         live, before = self._live[name], self._held.get(name)

@@ -23,7 +23,7 @@ def body_of(samples: Sequence[Sample], model: nn.Module) -> dict[str, Tensor]:
     body = {}
     for name, parameter in model.named_parameters() if samples else ():
         first = samples[0].tensors[name]
-        is_constant = not parameter.requires_grad and first.index is None
+        is_constant = not parameter.requires_grad and first.index is None and type(first) is Stored
         if is_constant and all(
             s.tensors[name] is first or s.tensors[name].equals(first) for s in samples
         ):

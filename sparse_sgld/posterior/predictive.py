@@ -6,9 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld.likelihoods import Bernoulli, Categorical, Gaussian, widened
+from sparse_sgld.likelihoods import (
+    Bernoulli,
+    Categorical,
+    Gaussian,
+    Likelihood,
+    Poisson,
+    StudentT,
+    widened,
+)
 
-KINDS = {kind.__name__: kind for kind in (Bernoulli, Categorical, Gaussian)}
+KINDS = {kind.__name__: kind for kind in (Bernoulli, Categorical, StudentT, Gaussian, Poisson)}
+MOST_DOUBLINGS = 12
 ENOUGH = 20  # outputs between 0 and 1 to suggest that they are probabilities
 
 
@@ -78,24 +87,43 @@ class Assumed(Categorical):
         logits = self._as_logits(logits if logits.dim() > 1 else logits.unsqueeze(-1))
         return logits if logits.shape[-1] > 1 else torch.cat([torch.zeros_like(logits), logits], -1)
 
+    def tempered_probabilities(self, output: Tensor, power: float) -> Tensor:
+        return (power * self._checked(output)).softmax(-1)
+
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:
+        return self.tempered_log_density(output, y, 1)
+
+    def tempered_log_density(self, output: Tensor, y: Tensor, power: float) -> Tensor:
         if y.is_floating_point():
             raise ValueError(
                 "for targets that are not class numbers, give Posterior a likelihood, such as "
                 "likelihoods.Gaussian() or Bernoulli()"
             )
-        return super().log_density(output, y)
+        return Categorical().log_density(power * self._checked(output), y)
 
 
-def quantile(means: Tensor, level: float, noise: Tensor | None) -> Tensor:
-    """Return a quantile over samples, or that of their mixture with Gaussian noise around each."""
-    if noise is None:
-        ordered, place = means.sort(0).values, level * (len(means) - 1)
-        below = int(place)
-        return ordered[below].lerp(ordered[min(below + 1, len(means) - 1)], place - below)
-    low, high = (means - 8 * noise).amin(0), (means + 8 * noise).amax(0)
+def quantile(means: Tensor, level: float) -> Tensor:
+    """Return a quantile over samples."""
+    ordered, place = means.sort(0).values, level * (len(means) - 1)
+    below = int(place)
+    return ordered[below].lerp(ordered[min(below + 1, len(means) - 1)], place - below)
+
+
+def quantile_with_noise(means: Tensor, spreads: Tensor, noise: Likelihood, level: float) -> Tensor:
+    """Return a quantile of the mixture of the samples' distributions, by bisection."""
+
+    def is_below(y: Tensor) -> Tensor:
+        return noise.cdf(y.expand_as(means), means, spreads).mean(0) < level
+
+    reach = 8 * spreads + noise.counts
+    low, high = (means - reach).amin(0), (means + reach).amax(0)
+    for _ in range(MOST_DOUBLINGS):  # for heavy tails
+        is_outside = (~is_below(low) | is_below(high)) & (low < high)
+        if not is_outside.any():
+            break
+        low, high = low - (high - low) * is_outside, high + (high - low) * is_outside
     for _ in range(50):
         middle = (low + high) / 2
-        too_low = torch.special.ndtr((middle - means) / noise).mean(0) < level
+        too_low = is_below(middle)
         low, high = middle.where(too_low, low), high.where(too_low, middle)
-    return high
+    return high.floor() if noise.counts else high

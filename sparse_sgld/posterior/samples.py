@@ -3,17 +3,16 @@
 import math
 import sys
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld import _shards
-from sparse_sgld.optim import temperature
-from sparse_sgld.optim.groups import parameters_of
-from sparse_sgld.optim.optimizer import SparseSGLD, chain_of
+from sparse_sgld._positions import take
 
 Shapes = dict[str, tuple[int, ...]]
 OF_LIKELIHOOD = "likelihood:"  # before the names of its parameters
+BITS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}  # by size
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +39,31 @@ class Stored:
         else:
             same_places = torch.equal(self.index, other.index)
         return same_places and torch.equal(self.values, other.values)
+
+
+@dataclass(frozen=True, eq=False)
+class Change(Stored):
+    """How a tensor differs from its pretrained values, whose fingerprint is `base`.
+
+    The `values` are the bits that differ: the exclusive or of the two numbers, in `dtype`. Unlike a
+    difference, that leads exactly from the base to the sample and back.
+    """
+
+    base: int
+    dtype: torch.dtype
+
+    @classmethod
+    def between(cls, centers: Tensor, values: Tensor, index: Tensor | None, base: int) -> Self:
+        bits = BITS[values.element_size()]
+        return cls(centers.view(bits) ^ values.view(bits), index, base, values.dtype)
+
+    def toggled(self, tensor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the positions, the tensor's values there, and those with the bits flipped."""
+        index = torch.arange(len(self.values), device="cpu") if self.index is None else self.index
+        positions = index.long().to(tensor.device)
+        old = take(tensor.detach(), positions)
+        bits = old.to(self.dtype).view(self.values.dtype) ^ self.values.to(tensor.device)
+        return positions, old, bits.view(self.dtype).to(old.dtype)
 
 
 @dataclass(frozen=True)
@@ -86,22 +110,3 @@ def refuse_sharded(model: nn.Module) -> None:
             "samples cannot be put into a sharded model: save the posterior, and load it with an "
             "unsharded copy of the model"
         )
-
-
-@torch.no_grad()
-def take(live: dict[str, Tensor], sampler: SparseSGLD, previous: Sample | None) -> Sample:
-    """Copy the model as it is now. Of a sharded one every rank gets all, a tensor at a time."""
-    sampled = set(parameters_of(sampler.param_groups))
-    tensors = {}
-    for name, tensor in live.items():
-        values = _shards.whole(tensor).detach().reshape(-1)
-        mask = _shards.whole(sampler.mask(tensor)) if tensor in sampled else None
-        if mask is None or mask.all():
-            stored = Stored(values.to("cpu", copy=True), None)
-        else:
-            index = mask.reshape(-1).nonzero().view(-1)
-            stored = Stored(values.index_select(0, index).cpu(), index.cpu().int())
-        unchanged = previous is not None and stored.equals(previous.tensors[name])
-        tensors[name] = previous.tensors[name] if previous and unchanged else stored
-    temperatures = temperature.temperatures(chain_of(sampler), sampler.param_groups)
-    return Sample(tensors, 0, sampler.steps, temperatures)

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld._rules.cycles import usual_cycles
-from sparse_sgld.likelihoods import Gaussian, Likelihood, widened
+from sparse_sgld.likelihoods import Likelihood, has_classes, has_noise
 from sparse_sgld.optim.chain import Chain
+from sparse_sgld.optim.plan import usual_count
 from sparse_sgld.optim.progress import shortfall
 
 from .samples import Sample
@@ -70,8 +70,7 @@ def on_plan(chain: Chain) -> list[str]:
     if short := shortfall(chain.settings, plan, chain.steps):
         notes.append(f"The model is not yet as sparse as was asked: {short}")
     if plan is not None and plan.obeys_lr and not plan.has_given_cycles:
-        total, n = plan.cycles.total_steps, chain.settings.num_data
-        count = usual_cycles(total, chain.total, n, plan.cycles.warm)
+        count = usual_count(chain, plan.cycles.total_steps, plan.cycles.warm)
         gain = (
             f"With no scheduler, SparseSGLD.auto would fit {count} into these steps, each ending "
             "in a different network, which gives better uncertainty."
@@ -111,17 +110,14 @@ class Tally:
 
     def __init__(self, likelihood: Likelihood | None, reader: Likelihood, samples: int) -> None:
         self._reader, self._samples, self._is_assumed = reader, samples, likelihood is None
-        self.has_noise = self.is_real = isinstance(likelihood, Gaussian)
+        self.has_noise, self.is_real = has_noise(likelihood), not has_classes(reader)
 
     def fold(self, totals: Any, output: Tensor, _: Any) -> Any:
         # With no likelihood, a single output may as well be a regression's as a logit.
         self.is_real |= self._is_assumed and (output.dim() == 1 or output.shape[-1] == 1)
-        if isinstance(self._reader, Gaussian):
-            mean, log_std = (t.cpu().double() for t in self._reader.mean_and_log_std(output))
-            terms = [mean.clone(), mean**2, (2 * log_std).exp()]
-        elif self.is_real:
-            mean = widened(output).cpu().double()
-            terms = [mean.clone(), mean**2, torch.zeros_like(mean)]
+        if self.is_real:
+            mean, spread = (x.cpu().double() for x in self._reader.mean_and_spread(output))
+            terms = [mean.clone(), mean**2, spread**2]
         else:
             p = self._reader.probabilities(output)
             terms = [p, self._reader.entropy(p), self._votes(p)]
@@ -129,7 +125,7 @@ class Tally:
 
     def _votes(self, p: Tensor) -> Tensor:
         """Return a one-hot of the likeliest class, along a new first dimension."""
-        if (dim := getattr(self._reader, "dim", None)) is None:
+        if (dim := getattr(self._reader, "dim", -1)) is None:
             return torch.stack([p > 0.5, p <= 0.5]).to(p.dtype)
         return torch.zeros_like(p).scatter_(dim, p.argmax(dim, keepdim=True), 1).movedim(dim, 0)
 
@@ -151,10 +147,12 @@ def summary(
     tally: Tally,
     sums: list[float],
     chain: Chain | None,
+    on_calibration: str,
 ) -> str:
     paragraphs = [
         _on_spread(samples, model, tally, sums),
         _on_temperature(samples, tally.has_noise),
+        on_calibration,
     ]
     paragraphs += [] if chain is None else on_plan(chain)
     return "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in paragraphs)
@@ -177,10 +175,10 @@ def _on_spread(samples: Sequence[Sample], model: nn.Module, tally: Tally, sums: 
         return (
             f"{text}. They are all but identical, so do not trust their uncertainty. {MORE_MODES}"
         )
-    return f"{text}. They differ enough to be of use; check their calibration on held-out data."
+    return f"{text}. They differ enough to be of use."
 
 
-def _on_temperature(samples: Sequence[Sample], has_noise: bool) -> str:
+def _on_temperature(samples: Sequence[Sample], includes_noise: bool) -> str:
     asked, measured = _temperatures(samples)
     if math.isnan(asked):
         return "The temperature is not in this file: collect the samples anew to see it."
@@ -198,7 +196,7 @@ def _on_temperature(samples: Sequence[Sample], has_noise: bool) -> str:
         )
     if asked < COLD_BELOW:
         text += " That is cold: within one mode the samples differ less than Bayes' rule says."
-        return f"{text} Intervals may be far too narrow. {WARMER}" if has_noise else text
+        return f"{text} Intervals may be far too narrow. {WARMER}" if includes_noise else text
     if measured < asked / TOLERANCE:
         return f"{text} That is too cold: the chain has not warmed up. Raise burn_in or lr."
     return text if math.isnan(measured) else f"{text} That is as it should be."

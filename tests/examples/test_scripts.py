@@ -14,6 +14,7 @@ from tests.test_datasets import write_idx
 SCRIPTS = {
     "diabetes_selection": ([], "intervals cover"),
     "distributed": (["--steps", "60", "--independent"], "1 chain(s), 1 samples"),
+    "finetune_text": (["--model", "tiny", "--steps", "10", "--density", "0.2"], "least sure"),
     "linear_regression": (["--steps", "200"], "10 of them true"),
     "logistic_regression": (["--steps", "60"], "test accuracy"),
     "regression_interval": (["--steps", "60"], "The plot is in"),
@@ -29,6 +30,16 @@ def small_network(*_, **__):
     return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(16, 10))
 
 
+def write_tiny_bert(folder):
+    import transformers
+
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "the", "array", "tensor"]
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "vocab_size": len(words)}
+    config = transformers.BertConfig(num_hidden_layers=1, num_attention_heads=2, **sizes)
+    transformers.BertModel(config).save_pretrained(folder)
+    (folder / "vocab.txt").write_text("\n".join(words))
+
+
 def test_no_example_is_left_out():
     assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*SCRIPTS, *PARTS_OF_LENET}
 
@@ -37,6 +48,8 @@ def test_no_example_is_left_out():
 def test_it_runs(name, tmp_path, monkeypatch, capsys):
     flags, expected = SCRIPTS[name]
     write_idx(tmp_path)
+    if "tiny" in flags:
+        write_tiny_bert(tmp_path / "tiny")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, *flags])
     monkeypatch.setitem(sys.modules, "timm", SimpleNamespace(create_model=small_network))

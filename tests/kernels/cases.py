@@ -20,6 +20,8 @@ CASES = {
         "decoupled_weight_decay": True,
     },
     "no momentum, from nothing": {"density": 0.2, "init": "empty", "momentum": 0.0},
+    "centered, under a budget": {"density": 0.2, "prior_center": "initial", "rests": True},
+    "centered, with holdout": {"u": 0.3, "prior_center": "initial", "screening": "holdout"},
 }
 
 
@@ -40,6 +42,7 @@ def run(case, steps, device="cpu", rows=3, spoil=None):
         randn(()),
     ]
     params = [nn.Parameter(tensor.mul(0.2).to(device)) for tensor in tensors]
+    centers = [p.detach().clone() * ("prior_center" in options) for p in params]
     usual = {"momentum": 0.9, "precondition": True, "screen": 0.1, "seed": 2}
     groups = [{"params": params[:2]}, {"params": params[2:], "lr": 0.003, "screen": 3}]
     sampler = SparseSGLD(groups, 0.01, 200, **{**usual, **options})
@@ -47,7 +50,8 @@ def run(case, steps, device="cpu", rows=3, spoil=None):
     def closure():
         for number, parameter in enumerate(params):
             # It depends on the zeros, so that holdout's preview shows, but not on any rounding.
-            gradient = randn(parameter.shape).to(device) * 0.02 + 0.01 * (parameter != 0)
+            is_off = parameter == centers[number]
+            gradient = randn(parameter.shape).to(device) * 0.02 + 0.01 * ~is_off
             resting = rests and sampler.steps % 2 == number % 2
             parameter.grad = None if resting else gradient.to(parameter.dtype)
         if sampler.steps == spoil:
@@ -56,9 +60,9 @@ def run(case, steps, device="cpu", rows=3, spoil=None):
     for _ in range(steps):
         sampler.step(closure)
     state = sampler.state_dict()["state"]
-    for parameter, entry in zip(params, state.values(), strict=True):
+    for parameter, center, entry in zip(params, centers, state.values(), strict=True):
         mask = sampler.mask(parameter)
-        assert not parameter[~mask].any()
+        assert torch.equal(parameter[~mask], center[~mask])
         entry["theta"] = parameter.detach()[mask].float() + entry.pop("residual", 0)
         del entry["sparse"]
     return state

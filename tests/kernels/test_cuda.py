@@ -19,15 +19,17 @@ def test_interpreted_they_make_the_chain_of_the_reference(tmp_path, monkeypatch)
         import sys, torch
         from benchmarks.interpreter import interpret
         interpret()
-        from sparse_sgld._kernels import tested
+        from sparse_sgld._kernels import checked
         from sparse_sgld._kernels.cuda.translate import compiled
         from tests.kernels.cases import run
-        assert tested("cuda", torch.device("cpu"), torch.float32).__name__ == "Fused"
+        assert checked("cuda", torch.device("cpu"), torch.float32).__name__ == "Fused"
+        assert checked("cuda", torch.device("cpu"), torch.float32, True).__name__ == "Centered"
         compiled()["BATCH"] = 512  # the self-test has covered the loops, and this is quicker
         results = [run(case, 3) for case in sys.argv[2:]] + [run("a falling budget", 2, spoil=1)]
         torch.save(results, sys.argv[1])
     """
-    cases = [case for case in CASES if "AdamW" not in case]  # the self-test has its options
+    # The self-tests have covered the other two.
+    cases = [case for case in CASES if "AdamW" not in case and case != "centered, with holdout"]
     subprocess.run([sys.executable, "-c", code, tmp_path / "results.pt", *cases], check=True)
     monkeypatch.setattr(_kernels, "choose", lambda *_: _kernels.Reference)
     expected = [run(case, 3) for case in cases] + [run("a falling budget", 1)]
@@ -42,7 +44,7 @@ def test_they_compile_to_few_registers_and_vector_loads(capability):
     (move,) = (report for report in reports if report.program == "move")
     assert move.registers <= 64
     assert move.vector_loads >= 4
-    assert [report.spilled_bytes for report in reports] == [0] * 10
+    assert [report.spilled_bytes for report in reports] == [0] * 12
 
 
 def test_they_know_the_table():
@@ -64,7 +66,7 @@ def test_a_kernel_that_fails_its_self_test_gives_way(fault, monkeypatch):
     monkeypatch.setattr(backend, "Fused", Faulty)
     cause = "AssertionError" if fault == "wrong" else "C compiler"
     with pytest.warns(RuntimeWarning, match=f"plain torch takes its place.*{cause}"):
-        assert _kernels.tested("cuda", torch.device("cpu"), torch.float32) is _kernels.Reference
+        assert _kernels.checked("cuda", torch.device("cpu"), torch.float32) is _kernels.Reference
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

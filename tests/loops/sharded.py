@@ -23,6 +23,7 @@ CASES = {
     "reference": {},
     "scheduled": {"slab_precision": "learn"},
     "planned": {"total_steps": 12, "cycles": 2, "density_steps": None, "density": 0.4},
+    "centered": {"total_steps": 12, "cycles": 2, "density_steps": None, "prior_center": "initial"},
 }
 
 
@@ -57,7 +58,7 @@ def run(case, ranks=0, steps=12):
         if case == "reference" and ranks:
             patch.setattr(_kernels, "choose", lambda *_: _kernels.Reference)
         sampler = sampler_for(model, **USUAL | CASES[case])
-        posterior = Posterior(model, sampler, thin=1 if case == "planned" else 3)
+        posterior = Posterior(model, sampler, thin=1 if "total_steps" in CASES[case] else 3)
         if case == "scheduled":
             schedule = SamplingSchedule(sampler, steps, 2)
             sampler.register_step_post_hook(lambda *_: schedule.step())
@@ -68,14 +69,15 @@ def run(case, ranks=0, steps=12):
 
 def work(rank, folder):
     results = {case: outcome(*run(case, 2)[:2]) for case in CASES}
-    model, sampler, posterior = run("ramp", 2, steps=6)
-    weights, state = get_state_dict(model, sampler)
-    dcp.save({"model": weights, "sampler": state}, checkpoint_id=folder / "by name")
-    state = {"model": model.state_dict(), "sampler": sampler.state_dict()}
-    dcp.save(state, checkpoint_id=folder / "direct")
-    if rank == 0:  # none of these waits for the other rank
-        posterior.save(folder / "posterior.safetensors")
-        torch.save({**results, "summary": sampler.summary()}, folder / "results.pt")
+    for case in ("centered", "ramp"):
+        model, sampler, posterior = run(case, 2, steps=10)
+        weights, state = get_state_dict(model, sampler)
+        dcp.save({"model": weights, "sampler": state}, checkpoint_id=folder / case / "by name")
+        state = {"model": model.state_dict(), "sampler": sampler.state_dict()}
+        dcp.save(state, checkpoint_id=folder / case / "direct")
+        if rank == 0:  # none of these waits for the other rank
+            posterior.save(folder / case / "posterior.safetensors")
+            torch.save({**results, "summary": sampler.summary()}, folder / "results.pt")
     with pytest.raises(ValueError, match="unsharded copy"):
         posterior.predict(batch()[0])
 

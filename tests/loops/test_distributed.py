@@ -24,6 +24,7 @@ needs_fsdp = pytest.mark.skipif(not CAN_SHARD, reason="this torch cannot run FSD
 DDP_CASES = {
     "planned": {"total_steps": 12, "cycles": 2, "density_steps": None},
     "ramp": {},
+    "centered": {"total_steps": 12, "cycles": 2, "density_steps": None, "prior_center": "initial"},
     "cut at once": {"density_steps": 0},
     "one seed": {"density_steps": 0, "seed": 3},
     "holdout": {"screening": "holdout"},
@@ -44,8 +45,9 @@ def work(rank, folder):
         # Built before DDP makes the weights agree, as accelerate has it.
         sampler = sampler_for(model, **{"seed": None, **options})
         wrapped = DistributedDataParallel(model)
-        with pytest.warns(RuntimeWarning, match="DistributedDataParallel"):
-            sampler.use_sparse_kernels(wrapped)
+        if name == "ramp":
+            with pytest.warns(RuntimeWarning, match="DistributedDataParallel"):
+                sampler.use_sparse_kernels(wrapped)
         for step in range(12):
             sampler.step(lambda wrapped=wrapped, step=step: backward(wrapped, 2 * step + rank))
         results[name] = {"model": model.state_dict(), "sampler": sampler.state_dict()}
@@ -91,7 +93,9 @@ def test_ranks_share_one_chain_unless_given_seeds(folder):
     first, second = (torch.load(folder / f"{rank}.pt", weights_only=True) for rank in (0, 1))
     for name in (*DDP_CASES, "scheduled"):
         assert_same(first[name], second[name])
-        assert sum(tensor.count_nonzero() for tensor in first[name]["model"].values()) == 67
+        centers = mlp().state_dict() if name == "centered" else {}
+        weights = first[name]["model"].items()
+        assert sum((x != centers.get(key, 0)).sum() for key, x in weights) == 67
     assert_same(first["units"], second["units"])
     assert not torch.equal(first["independent"], second["independent"])
 
@@ -104,32 +108,34 @@ def test_two_ranks_make_the_chain_of_one_process(case, folder):
 
 @pytest.mark.parametrize("ranks", [0, 1])
 @pytest.mark.parametrize("way", ["by name", "direct"])
+@pytest.mark.parametrize("case", ["ramp", "centered"])
 @needs_fsdp
-def test_what_two_ranks_saved_resumes_on_one(way, ranks, folder, tmp_path, request):
-    expected = outcome(*run("ramp")[:2])
+def test_what_two_ranks_saved_resumes_on_one(case, way, ranks, folder, tmp_path, request):
+    expected = outcome(*run(case)[:2])
     if ranks:
         join(0, tmp_path, ranks)
         request.addfinalizer(distributed.destroy_process_group)
     model = network(ranks=ranks)
-    sampler = sampler_for(model, **USUAL | {"seed": 9, "density": 0.5})
+    sampler = sampler_for(model, **USUAL | CASES[case] | {"seed": 9, "density": 0.5})
     if way == "by name":
         state = dict(zip(["model", "sampler"], get_state_dict(model, sampler), strict=True))
-        dcp.load(state, checkpoint_id=folder / way)
+        dcp.load(state, checkpoint_id=folder / case / way)
         set_state_dict(
             model, sampler, model_state_dict=state["model"], optim_state_dict=state["sampler"]
         )
     else:
         state = {"model": model.state_dict(), "sampler": sampler.state_dict()}
-        dcp.load(state, checkpoint_id=folder / way)
+        dcp.load(state, checkpoint_id=folder / case / way)
         sampler.load_state_dict(state["sampler"])
-    train(model, sampler, 6)
+    train(model, sampler, 2)
     torch.testing.assert_close(outcome(model, sampler), expected)
 
 
+@pytest.mark.parametrize("case", ["ramp", "centered"])
 @needs_fsdp
-def test_a_posterior_from_shards_opens_in_one_process(folder):
-    _, sampler, expected = run("ramp", steps=6)
-    posterior = Posterior.load(folder / "posterior.safetensors", network())
+def test_a_posterior_from_shards_opens_in_one_process(case, folder):
+    _, sampler, expected = run(case, steps=10)
+    posterior = Posterior.load(folder / case / "posterior.safetensors", network())
     assert_same(posterior.inclusion_probability(), expected.inclusion_probability())
     torch.testing.assert_close(posterior.predict(batch()[0]), expected.predict(batch()[0]))
-    assert torch.load(folder / "results.pt")["summary"] == sampler.summary()
+    assert case != "ramp" or torch.load(folder / "results.pt")["summary"] == sampler.summary()

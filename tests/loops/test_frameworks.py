@@ -307,3 +307,34 @@ def test_skorch_builds_the_sampler(kind):
     net.partial_fit(X, Y)
     assert (len(posterior), net.optimizer_.density()) == (4, 169 / 339)
     assert net.score(X, Y) > 0.9
+
+
+def test_lightning_finetunes_and_resumes(tmp_path):
+    options = {"total_steps": 12, "cycles": 2, "density_steps": None, "prior_center": "initial"}
+    trainer, _ = fit(Module(**options), 10, callback=LightningCallback())
+    trainer.save_checkpoint(tmp_path / "half.ckpt")
+    resumed = Module(5, **options)
+    _, posterior = fit(resumed, 12, 1, tmp_path / "half.ckpt", LightningCallback())
+    _, expected = fit(Module(**options), 12, callback=LightningCallback())
+    torch.testing.assert_close(resumed.network.state_dict(), plain_loop(12, **options))
+    torch.testing.assert_close(posterior.predict(X), expected.predict(X))
+
+
+def test_trainer_finetunes_and_resumes(tmp_path):
+    def run(checkpoint=None):
+        model, rows = Classifier(), [{"x": x, "labels": y} for x, y in zip(X, Y, strict=True)]
+        arguments = transformers.TrainingArguments(
+            tmp_path, max_steps=20, save_steps=17, use_cpu=True, report_to=[], disable_tqdm=True
+        )
+        options = {"num_data": 16, "density": 0.4, "total_steps": 20, "cycles": 2}
+        options["new"], callback = model.network[2].parameters(), HuggingFaceCallback()
+        transformers.Trainer(
+            model, arguments, train_dataset=rows, callbacks=[callback],
+            optimizer_cls_and_kwargs=(SparseSGLD.finetune, options),
+        ).train(checkpoint)  # fmt: skip
+        assert 40 < (model.network[0].weight != mlp()[0].weight).sum() <= 60
+        return callback.posterior.predict({"x": X})
+
+    whole = run()
+    assert len(whole) == 3  # the second cycle is too short for two
+    assert_same(run(str(tmp_path / "checkpoint-17")), whole)

@@ -54,7 +54,7 @@ def spoil_index(state):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda state: state["sampler"].update(format_version=5), "version 5.*upgrade"),
+        (lambda state: state["sampler"].update(format_version=6), "version 6.*upgrade"),
         (lambda state: state.pop("sampler"), "not the state_dict of a SparseSGLD"),
         (
             lambda state: state.update(sampler_for(mlp(width=25)).state_dict()),
@@ -92,11 +92,17 @@ def test_each_format_opens_whole(version, device):
     expected = saved["sampler"]
     if version == 3:  # which is stored in the shaped form
         expected = saved["compact"]
-    expected["sampler"] |= {"format_version": 4, "plan": None, "padding": []}
+    expected["sampler"] |= {
+        "format_version": 5,
+        "plan": None,
+        "padding": [],
+        "fingerprints": [None] * 4,
+    }
     expected["sampler"]["settings"] |= {
         "uses_relevance": version > 1,
         "fall_from": 1,
         "fall_step": 0,
+        "fall_delay": 0,
     }
     assert_same(sampler.state_dict(), expected)
 

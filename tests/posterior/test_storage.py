@@ -51,13 +51,13 @@ def test_a_hundred_sparse_lenets_take_under_4_mb(tmp_path):
 
 
 def newer(header, _):
-    header["format_version"] = 4
+    header["format_version"] = 5
 
 
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "version 4.*upgrade"),
+        (newer, "version 5.*upgrade"),
         (lambda _, tensors: tensors["index/0.weight"][-1:].fill_(240), "out of range"),
         (lambda _, tensors: tensors["index/0.weight"][:1].fill_(-1), "out of range"),
         (lambda _, tensors: tensors["index/0.weight"][:2].fill_(3), "repeated"),
@@ -128,5 +128,7 @@ def test_a_large_frozen_body_goes_into_a_file_of_its_own_which_only_another_mode
 def test_format_3_opens_on_its_frozen_body():
     model = with_frozen_body(0, 24)
     posterior = Posterior.load(FIXTURES / "posterior_v3.safetensors", model)
-    expected = adapted(24).load_sample(-1, mlp()).state_dict()
-    torch.testing.assert_close(posterior.load_sample(-1, mlp(7)).state_dict(), expected)
+    stored = safetensors.torch.load_file(FIXTURES / "posterior_v3.safetensors")
+    last, count = posterior.load_sample(-1, mlp(7)), stored["counts/2.weight"][-1]
+    assert_same(last[0], model[0])
+    assert_same(last[2].weight[last[2].weight != 0].detach(), stored["values/2.weight"][-count:])

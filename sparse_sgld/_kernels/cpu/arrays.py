@@ -23,11 +23,13 @@ class State(NamedTuple):
     """A value for each slot of a tensor. A field that the tensor does not need is empty."""
 
     listed: bool
+    centered: bool  # and then always listed
     positions: ndarray  # uint32, if listed
     age: ndarray  # int16; 0 marks an inactive weight
     velocity: ndarray
     moment: ndarray
     residual: ndarray
+    center: ndarray
 
 
 class Values(NamedTuple):

@@ -23,12 +23,13 @@ from .arrays import TILE, Job, State, Values, new_scratch
 LIST_BELOW, SPREAD_ABOVE = 0.2, 0.3
 WORK_PER_THREAD = 2**15  # slots and screened weights: waking a thread for fewer is a loss
 JOBS_PER_THREAD = 4  # enough for the threads to finish together
-FIELDS = ("velocity", "moment", "residual")
+FIELDS = ("velocity", "moment", "residual", "center")
 _NO_POSITIONS, _NO_HALVES = np.zeros(0, np.uint32), np.zeros(0, np.uint16)
 
 
 class Fused(Backend):
     tile = TILE
+    package = "cpu"
     on_host = True
 
     def __init__(self, shards: Sequence[Shard], entries: Sequence[Entry]) -> None:
@@ -49,8 +50,8 @@ class Fused(Backend):
         self._patterns: dict[object, tuple[Tensor, Tensor]] = {}  # of the coming step
 
     def _state_from(self, row: int, entry: Entry) -> State:
-        length = self.lengths[row]
-        listed = bool(self._active[row] < LIST_BELOW * length)
+        length, centered = self.lengths[row], "center" in entry
+        listed = centered or bool(self._active[row] < LIST_BELOW * length)
 
         def by_slot(values: Tensor) -> ndarray:
             return (values.clone() if listed else spread_out(values.clone(), length, entry)).numpy()
@@ -60,7 +61,8 @@ class Fused(Backend):
             given = name in entry
             fields[name] = by_slot(entry[name].to(self.dtype)) if given else self._zeros(len(age))
         active = entry["active"].numpy() if "active" in entry else np.arange(length * listed)
-        return State(listed, active.astype(np.uint32) if listed else _NO_POSITIONS, age, **fields)
+        positions = active.astype(np.uint32) if listed else _NO_POSITIONS
+        return State(listed, centered, positions, age, **fields)
 
     def _zeros(self, count: int) -> ndarray:
         return np.zeros(count, self._empty.dtype)
@@ -88,7 +90,7 @@ class Fused(Backend):
         return entry_of(self.lengths[row], active, fields.pop("age"), fields)
 
     def snapshot(self) -> Callable[[], None]:
-        states = [State(state.listed, *(x.copy() for x in state[1:])) for state in self._states]
+        states = [State(*state[:2], *(x.copy() for x in state[2:])) for state in self._states]
         saved = []
         for row, weights in enumerate(self.weights):
             is_listed = states[row].listed and weights.is_contiguous()
@@ -105,7 +107,7 @@ class Fused(Backend):
         return restore
 
     def patterns(self, row: int, key: tuple[int, int], count: int) -> tuple[Tensor, Tensor] | None:
-        if not self._is_clean(row, self.weights[row]):
+        if self._states[row].centered or not self._is_clean(row, self.weights[row]):
             return None
         if (row, key, count) not in self._patterns:
             own = self.table.rows[row : row + 1].copy()
@@ -118,8 +120,11 @@ class Fused(Backend):
         return self._patterns[row, key, count]
 
     def _is_clean(self, row: int, weights: Tensor) -> bool:
-        """Say whether a tensor's inactive weights are zero. Only a write by others costs a look."""
-        if weights._version != self._versions[row]:
+        """Say whether a tensor's inactive weights are zero. Only a write by others costs a look.
+
+        A centered tensor's are watched by `optim.centers`.
+        """
+        if weights._version != self._versions[row] and not self._states[row].centered:
             values = weights.detach()
             if values.count_nonzero() > values.take(self.active(row)).count_nonzero():
                 return False
@@ -289,9 +294,12 @@ class Fused(Backend):
         # Ctrl-C takes effect when the loop returns, so the new state has to be in place before it.
         self._states[row], self._active[row] = new, total
         switch.apply_changes(*arguments)
-        if old.listed and total > SPREAD_ABOVE * self.lengths[row]:
+        if old.listed and not old.centered and total > SPREAD_ABOVE * self.lengths[row]:
             self._states[row] = self._state_from(row, self.entry(row))
         elif not old.listed and total < LIST_BELOW * self.lengths[row]:
             slots = self._positions(row)
             fields = {name: getattr(old, name).take(slots) for name in ("age", *self.held[row])}
             self._states[row] = old._replace(listed=True, positions=slots.astype("u4"), **fields)
+
+
+Centered = Fused  # which lists the active weights of a sparse tensor anyway

@@ -84,6 +84,8 @@ def _probe(
             slopes[k] = gradient.floats[slots[k]]
         if len(state.residual):
             theta[k] += state.residual[slots[k]]
+        if state.centered:
+            theta[k] -= state.center[slots[k]]
     rms, shrinkage = scratch.chosen_rms, options.shrinkage
     rate, log_decay = options.moment_rate, options.log_moment_decay
     for k in range(count):

@@ -34,6 +34,7 @@ def move_and_score(
         low, positions = slots_of(state, first, end, scratch)
         before, screened = choose(row, key, draws.SCREEN, first, end, scratch.chosen[:])
         residual = state.residual[low : low + len(positions)]
+        center = state.center[low : low + len(positions)]
         theta, slopes = weights.floats[first:end], gradient.floats[first:end]
         if not in_place:
             theta, slopes = scratch.theta[: len(positions)], scratch.gradient[: len(positions)]
@@ -41,6 +42,8 @@ def move_and_score(
             gather(row, gradient, positions, low, slopes)
             for i in range(len(residual)):
                 theta[i] += residual[i]
+            for i in range(len(center)):
+                theta[i] -= center[i]
 
         _update_moments(options, state, low, theta, slopes, mode != TRIM, scratch)
         if mode != TRIM:
@@ -48,12 +51,17 @@ def move_and_score(
             draw_normals(row, key, draws.NOISE, drawn, scratch)
             _move(options, state, low, theta, slopes, scratch)
             if not in_place:
-                scatter(row, weights, positions, theta)
+                moved = slopes if state.centered else theta  # the slopes have been used
+                for i in range(len(center)):
+                    moved[i] = theta[i] + center[i]
+                scatter(row, weights, positions, moved)
                 for i in range(len(residual)):
-                    bits = arrays.rounded(theta[i], row.format)
-                    residual[i] = theta[i] - arrays.widened(bits, row.format)
+                    bits = arrays.rounded(moved[i], row.format)
+                    residual[i] = moved[i] - arrays.widened(bits, row.format)
         if mode == HOLD_OUT:
             scratch.chosen_theta[: len(screened)].fill(0)
+            if state.centered:
+                _find_centers(row, weights, center, positions, screened, scratch)
             scatter(row, weights, screened, scratch.chosen_theta[:])
             continue
 
@@ -70,6 +78,18 @@ def move_and_score(
         for k in range(len(screened) if len(histogram) else 0):
             histogram[(own_keys[k] >> 16) + BINS // 2] += 1
     return active_screened
+
+
+@jitable
+def _find_centers(
+    row: Any, weights: Values, center: ndarray, positions: ndarray, chosen: ndarray, scratch: Any
+) -> None:
+    """Fill `scratch.chosen_theta`. An inactive weight is its own center."""
+    gather(row, weights, chosen, 0, scratch.chosen_theta[:])
+    find_slots(positions, chosen, scratch)
+    for k in range(len(chosen)):
+        if scratch.chosen_slots[k] >= 0:
+            scratch.chosen_theta[k] = center[scratch.chosen_slots[k]]
 
 
 @jitable

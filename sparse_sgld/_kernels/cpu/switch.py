@@ -9,7 +9,7 @@ from sparse_sgld._kernels.table import BINS, IDLE, THRESHOLD, TIES_KEPT, UNSCREE
 from sparse_sgld._numba import compiled, jitable
 from sparse_sgld._rules import draws, screening
 
-from .arrays import TILE, Job, State, Values, copy, count_below, scatter
+from .arrays import TILE, Job, State, Values, copy, count_below, gather, scatter
 from .sampling import Key, draw_normals, strata_of
 
 SWITCH_ON = 2**31  # in a change, this bit is added to the position
@@ -79,6 +79,8 @@ def apply_changes(
 ) -> None:
     """Write the changed weights, and their state. `new` is `old`, unless the tensor is listed."""
     row, options, scratch = job.row[0], job.options[0], job.scratch[0]
+    if old.listed:
+        _merge(old, new, changes)
     for first in range(0, len(changes), TILE):
         some = changes[first : first + TILE]
         positions, theta = scratch.chosen[: len(some)], scratch.chosen_theta[:]
@@ -88,15 +90,26 @@ def apply_changes(
         spikes = scratch.normals
         for i in range(len(some)):
             theta[i] = spikes[i] * options.spike_deviation if some[i] >= SWITCH_ON else 0
+        if old.centered:
+            gather(row, weights, positions, 0, scratch.chosen_gradient[:])
+            _add_centers(old, new, some, scratch.chosen_gradient[:], theta)
         scatter(row, weights, positions, theta)
-    if old.listed:
-        _merge(old, new, changes)
-        return
-    for change in changes:
+    for change in changes[:0] if old.listed else changes:
         if change >= SWITCH_ON:
             _start(new, change - SWITCH_ON)
         else:
             new.age[change] = 0
+
+
+@jitable
+def _add_centers(old: State, new: State, changes: ndarray, now: ndarray, theta: ndarray) -> None:
+    """A weight that is switched on is centered on its value `now`. One switched off returns."""
+    for i in range(len(changes)):
+        if changes[i] >= SWITCH_ON:
+            new.center[count_below(new.positions, changes[i] - SWITCH_ON)] = now[i]
+            theta[i] += now[i]
+        else:
+            theta[i] = old.center[count_below(old.positions, changes[i])]
 
 
 @jitable
@@ -123,6 +136,7 @@ def _merge(old: State, new: State, changes: ndarray) -> None:
         copy(old.velocity[source:end], new.velocity[target:])
         copy(old.moment[source:end], new.moment[target:])
         copy(old.residual[source:end], new.residual[target:])
+        copy(old.center[source:end], new.center[target:])
         source, target = end, target + end - source
         if k < len(changes) and changes[k] >= SWITCH_ON:
             new.positions[target] = position

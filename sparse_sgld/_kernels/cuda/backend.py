@@ -1,4 +1,4 @@
-"""The CUDA back end: it launches `programs` over tiled state, and never reads from the device."""
+"""The CUDA back ends. `Fused` launches `programs` over tiled state, and reads nothing back."""
 
 import contextlib
 from collections.abc import Sequence
@@ -8,19 +8,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sparse_sgld._kernels.backend import Shard
+from sparse_sgld._kernels.backend import Backend, Shard
 from sparse_sgld._kernels.entries import Entry
-from sparse_sgld._kernels.table import COUNTERS, TRIM
+from sparse_sgld._kernels.listed import Listed, Places
+from sparse_sgld._kernels.table import COUNTERS, TRIM, Layout, layout_of
 from sparse_sgld._kernels.tiles import Tiled
 
-from .tiles import HEADER, ROW_SIZE
+from .tiles import AT_WEIGHTS, HEADER, ROW_SIZE, TILE
 from .translate import compiled
 
 FIELDS = ("velocity", "moment", "residual")
 WARPS = 8
 
 
+def launch(name: str, programs: int, integers: Tensor, *arguments: Any) -> None:
+    # Triton launches on the current device.
+    with torch.cuda.device(integers.device) if integers.is_cuda else contextlib.nullcontext():
+        if programs:
+            compiled()[name][(programs,)](integers, *arguments, num_warps=WARPS)
+
+
+def _rows(backend: Backend) -> np.ndarray:
+    """Return the table, with the addresses of each tensor's operands, flat."""
+    addresses = [[0 if x is None else x.data_ptr() for x in each] for each in backend.operands]
+    return np.hstack([backend.table.integers, np.array(addresses, np.int64)]).ravel()
+
+
 class Fused(Tiled):
+    package = "cuda"
+
     def __init__(self, shards: Sequence[Shard], entries: Sequence[Entry]) -> None:
         super().__init__(shards, entries)
         self._integers = self.owner.new_zeros(HEADER + len(shards) * ROW_SIZE)
@@ -31,10 +47,7 @@ class Fused(Tiled):
         self._absent = self._floats.new_zeros(1)  # stands in for a field, unread
 
     def launch(self, name: str, programs: int, *arguments: Any) -> None:
-        is_cuda = self.device.type == "cuda"  # Triton launches on the current device
-        with torch.cuda.device(self.device) if is_cuda else contextlib.nullcontext():
-            if programs:
-                compiled()[name][(programs,)](self._integers, *arguments, num_warps=WARPS)
+        launch(name, programs, self._integers, *arguments)
 
     def _on_tiles(self, name: str, *arguments: Any) -> None:
         self.launch(name, len(self.owner), self._floats, self.owner, *arguments)
@@ -45,9 +58,7 @@ class Fused(Tiled):
     def reset(self) -> None:
         mode, key, budget = self.round
         round = np.array([mode, *key, budget is not None, *(budget or (0, 0, 0))], np.int64)
-        addresses = [[0 if x is None else x.data_ptr() for x in each] for each in self.operands]
-        rows = np.hstack([self.table.integers, np.array(addresses, np.int64)])
-        self.upload_counters(self._integers, round, rows.ravel())
+        self.upload_counters(self._integers, round, _rows(self))
         if mode != TRIM:
             self.upload(self._floats, self.table.floats)
         if not self.table.keys <= len(self._keys) <= 1.5 * self.table.keys + 1:
@@ -82,3 +93,34 @@ class Fused(Tiled):
         held = sum(1 << bit for bit, name in enumerate(FIELDS) if name in self.fields)
         ties = self.ties_by_tile, self.ties_through(other_ties)
         self._on_tiles("switch", self._keys, *ties, self.counts[0], *self._state(), held)
+
+
+class Centered(Listed):
+    """It reads or writes all tensors in one launch, whatever their strides."""
+
+    def layout(self, weights: Tensor) -> Layout | None:
+        return layout_of(weights)
+
+    def reset(self) -> None:
+        self._integers = self.sent(np.concatenate([np.zeros(HEADER, np.int64), _rows(self)]))
+        super().reset()
+
+    def _exchange(self, some: Places, values: Tensor, which: int, writes: bool) -> None:
+        counts = np.array(some.counts, np.int64)
+        numbers = -(-counts // TILE) * (self.table.rows["moving"] if writes else 1)
+        rows, ends = np.arange(len(counts), dtype=np.int64).repeat(numbers), counts.cumsum()
+        within = np.arange(len(rows)) - (numbers.cumsum() - numbers)[rows]
+        blocks = self.sent(np.stack([rows, (ends - counts)[rows] + TILE * within, ends[rows]], 1))
+        arguments = blocks, some.positions, values, AT_WEIGHTS + which, writes
+        launch("exchange", len(rows), self._integers, *arguments)
+
+    def read(self, which: int, some: Places) -> Tensor:
+        values = self.probed.new_empty(len(some.places))
+        self._exchange(some, values, which, writes=False)
+        return values
+
+    def write(self, some: Places, values: Tensor) -> None:
+        # These writes are hidden from autograd, which must know that the tensors changed.
+        moving = [each.weights for each in self.operands if each.gradient is not None]
+        torch.autograd.graph.increment_version(moving)
+        self._exchange(some, values, 0, writes=True)

@@ -264,3 +264,18 @@ def switch(
         done += BATCH
     if gained != 0:
         tl.atomic_add(active + tl.load(owner + tl.program_id(0)), tl.cast(gained, tl.int64))
+
+
+def exchange(
+    integers: Any, blocks: Any, positions: Any, values: Any, column: Any, writes: tl.constexpr
+) -> None:
+    """Read or write an operand at listed positions. A block is a row, and a range of the list."""
+    block = blocks + 3 * tl.program_id(0)
+    row = integers + tiles.HEADER + tl.load(block) * tiles.ROW_SIZE
+    k = tl.load(block + 1) + tl.arange(0, TILE)
+    inside = k < tl.load(block + 2)
+    place = tl.load(positions + k, inside, 0)
+    if writes:
+        _ = write(row, 0, place, tl.load(values + k, inside, 0.0), inside, False)
+    else:
+        tl.store(values + k, read(row, column, 0, place, inside, False), inside)

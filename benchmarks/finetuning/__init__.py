@@ -1,0 +1,1 @@
+"""Fine-tuning by a sparse change, beside full fine-tuning and LoRA."""

@@ -1,0 +1,125 @@
+"""The methods. Each trains for so many steps in all, and predicts a task's scored rows."""
+
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from sparse_sgld import Posterior, SparseSGLD
+
+from .tasks import Inputs, Task, logits_of
+
+RANK, MEMBERS, DENSITY = 4, 3, 0.01
+
+Predictions = dict[str, Tensor]  # logits, [members, rows, classes]
+
+
+def train(
+    model: nn.Module,
+    optimizer: torch.optim.Optimizer,
+    batches: Iterable[tuple[Inputs, Tensor]],
+    steps: int,
+    around: Callable[[], AbstractContextManager] = nullcontext,
+) -> None:
+    """Clip and schedule as Hugging Face's recipes do. The sampler brings its own schedule."""
+    scheduler = None
+    if not isinstance(optimizer, SparseSGLD):
+        scheduler = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min(10 * (step + 1), (steps - step) / 0.9) / steps
+        )
+    model.train()
+    for _, (x, y) in zip(range(steps), batches, strict=False):
+        with around():
+            optimizer.zero_grad()
+            F.cross_entropy(logits_of(model(**x)), y).backward()
+            nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.step()
+        if scheduler is not None:
+            scheduler.step()
+
+
+@torch.no_grad()
+def predict(model: nn.Module, task: Task) -> Predictions:
+    model.eval()
+    return {
+        name: torch.cat([logits_of(model(**x)) for x, _ in rows.by_length()])[None]
+        for name, rows in task.scored.items()
+    }
+
+
+def together(members: list[Predictions]) -> Predictions:
+    return {name: torch.cat([member[name] for member in members]) for name in members[0]}
+
+
+def with_lora(task: Task) -> nn.Module:
+    from peft import LoraConfig, get_peft_model
+
+    model = task.model()
+    layers = [
+        name
+        for name, layer in model.named_modules()
+        if isinstance(layer, nn.Linear | nn.Conv2d) and name != task.head
+    ]
+    config = LoraConfig(
+        r=RANK, lora_alpha=2 * RANK, target_modules=layers, modules_to_save=[task.head]
+    )
+    return get_peft_model(model, config)
+
+
+def trainable(model: nn.Module) -> list[Tensor]:
+    return [parameter for parameter in model.parameters() if parameter.requires_grad]
+
+
+def with_adamw(model: nn.Module, task: Task, steps: int, lr: float) -> Predictions:
+    train(
+        model, torch.optim.AdamW(trainable(model), lr, fused=True), task.training.shuffled(), steps
+    )
+    return predict(model, task)
+
+
+def full(task: Task, steps: int, lr: float) -> Predictions:
+    return with_adamw(task.model(), task, steps, lr)
+
+
+def lora(task: Task, steps: int, lr: float) -> Predictions:
+    return with_adamw(with_lora(task), task, steps, lr)
+
+
+def lora_ivon(task: Task, steps: int, lr: float) -> Predictions:
+    """The effective sample size and the first Hessian are near those of Cong et al. (2024)."""
+    from ivon import IVON
+
+    model, members = with_lora(task), []
+    optimizer = IVON(trainable(model), lr, ess=1e7, hess_init=5e-4, weight_decay=1e-8)
+    train(
+        model,
+        optimizer,
+        task.training.shuffled(),
+        steps,
+        lambda: optimizer.sampled_params(train=True),
+    )
+    for _ in range(MEMBERS):
+        with optimizer.sampled_params():
+            members.append(predict(model, task))
+    return together(members)
+
+
+def sparse_change(task: Task, steps: int, _: None) -> Predictions:
+    model = task.model()
+    head, rows = model.get_submodule(task.head).parameters(), len(task.training.y)
+    optimizer = SparseSGLD.finetune(model.parameters(), rows, DENSITY, new=head, total_steps=steps)
+    posterior = Posterior(model, optimizer)
+    train(model, optimizer, task.training.shuffled(), steps)
+    samples = range(len(posterior))
+    return together([predict(posterior.load_sample(i, model), task) for i in samples])
+
+
+# Each method, and the `lr` at which its search starts.
+METHODS: dict[str, tuple[Callable[..., Predictions], float | None]] = {
+    "LoRA": (lora, 2e-3),
+    "full fine-tuning": (full, 2e-4),
+    "LoRA with IVON": (lora_ivon, 0.2),
+    "finetune": (sparse_change, None),
+}
