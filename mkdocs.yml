@@ -4,6 +4,7 @@ theme: readthedocs
 nav:
   - Start: index.md
   - tutorial.md
+  - tables.md
   - Using it:
       - guide.md
       - finetuning.md

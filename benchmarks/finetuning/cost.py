@@ -3,6 +3,7 @@
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
 
 import torch
 from torch import nn
@@ -16,10 +17,10 @@ from benchmarks.timing import (
     speed_options,
     status_megabytes,
 )
-from sparse_sgld import SparseSGLD
+from sparse_sgld import SparseSGLD, _kernels
 
-METHODS = "AdamW", "fused AdamW", "LoRA, rank 8", "finetune at 1%"
-BATCH, STEPS = (2, 128), 300
+METHODS = "AdamW", "fused AdamW", "LoRA, rank 8", "finetune at 1%", "finetune in plain torch"
+BATCH, STEPS = (1, 128), 300
 
 
 def gpt2(method: str) -> nn.Module:
@@ -40,6 +41,13 @@ def optimizer_for(method: str, model: nn.Module, steps: int) -> torch.optim.Opti
     return torch.optim.AdamW(params, 1e-5, fused="fused" in method)
 
 
+def step(method: str, optimizer: torch.optim.Optimizer) -> None:
+    """The plain-torch back end holds its state as the one for GPUs does."""
+    choose = (lambda *_: _kernels.Reference) if "plain" in method else _kernels.choose
+    with mock.patch.object(_kernels, "choose", choose):
+        optimizer.step()
+
+
 def backward(model: nn.Module) -> None:
     tokens = torch.randint(50_000, BATCH, device=model.device)
     model.zero_grad()
@@ -56,17 +64,18 @@ def memory(method: str) -> tuple[float, float]:
 
     def short_run() -> None:  # with both of its restarts
         optimizers.append(optimizer_for(method, model, 15))
-        for _ in range(14):
-            optimizers[0].step()
+        for _ in range(14 if "finetune" in method else 1):
+            step(method, optimizers[0])
 
     own = peak_megabytes(short_run) * 1e6 / sum(p.numel() for p in model.parameters())
-    peak_megabytes(lambda: (backward(model), optimizers[0].step()))
+    peak_megabytes(lambda: (backward(model), step(method, optimizers[0])))
     return status_megabytes("VmHWM"), own
 
 
 def phases(method: str, device: torch.device) -> dict[str, Callable[[], object]]:
     model = gpt2(method).to(device)
-    return {"backward": lambda: backward(model), "step": optimizer_for(method, model, STEPS).step}
+    optimizer = optimizer_for(method, model, STEPS)
+    return {"backward": lambda: backward(model), "step": lambda: step(method, optimizer)}
 
 
 def main() -> None:

@@ -15,7 +15,7 @@ from sparse_sgld import Posterior, SparseSGLD
 
 from .methods import DENSITY, train, trainable
 
-MODEL, BLOCK, BATCH, STEPS, TEST_BLOCKS = "distilbert/distilgpt2", 64, 2, 300, 60
+MODEL, BLOCK, BATCH, STEPS, TEST_BLOCKS = "distilbert/distilgpt2", 64, 2, 150, 40
 
 
 def blocks(sentences: np.ndarray) -> Tensor:

@@ -11,7 +11,7 @@ from sparse_sgld import Posterior, SparseSGLD
 
 from .tasks import Inputs, Task, logits_of
 
-RANK, MEMBERS, DENSITY = 4, 3, 0.01
+RANK, MEMBERS, DENSITY, FASTER_HEAD = 4, 3, 0.01, 5
 
 Predictions = dict[str, Tensor]  # logits, [members, rows, classes]
 
@@ -87,6 +87,18 @@ def lora(task: Task, steps: int, lr: float) -> Predictions:
     return with_adamw(with_lora(task), task, steps, lr)
 
 
+def lora_with_fast_head(task: Task, steps: int, lr: float) -> Predictions:
+    """`finetune` gives a head larger steps than the rest, so this rival does too."""
+    model = with_lora(task)
+    named = [(name, p) for name, p in model.named_parameters() if p.requires_grad]
+    groups = [
+        {"params": [p for name, p in named if "lora_" in name]},
+        {"params": [p for name, p in named if "lora_" not in name], "lr": FASTER_HEAD * lr},
+    ]
+    train(model, torch.optim.AdamW(groups, lr, fused=True), task.training.shuffled(), steps)
+    return predict(model, task)
+
+
 def lora_ivon(task: Task, steps: int, lr: float) -> Predictions:
     """The effective sample size and the first Hessian are near those of Cong et al. (2024)."""
     from ivon import IVON
@@ -119,6 +131,7 @@ def sparse_change(task: Task, steps: int, _: None) -> Predictions:
 # Each method, and the `lr` at which its search starts.
 METHODS: dict[str, tuple[Callable[..., Predictions], float | None]] = {
     "LoRA": (lora, 2e-3),
+    "LoRA, faster head": (lora_with_fast_head, 2e-3),
     "full fine-tuning": (full, 2e-4),
     "LoRA with IVON": (lora_ivon, 0.2),
     "finetune": (sparse_change, None),

@@ -361,6 +361,7 @@ class SparseSGLD(torch.optim.Optimizer):
         recommended.follow_loaded_weights(chain, groups)
         if world_size() > 1:
             distributed.agree(chain, groups)
+        plan.choose_delay(chain, groups)
 
     def _advance(self, second_pass: Callable[[], None] | None) -> None:
         """Read the groups once, and hand their values down to the chain."""

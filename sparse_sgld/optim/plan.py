@@ -57,13 +57,17 @@ def adopt(chain: Chain, groups: list[Group], total_steps: int, count: int | None
     """Give a new chain a plan of its own."""
     slower = 1 if all(map(is_from_auto, groups)) else SLOWER
     chain.plan = Plan(cycles_for(chain, groups, total_steps, count, slower), count is not None)
-    _begin(chain, groups, chain.plan.cycles)
+    prepare(chain, groups, chain.plan.cycles)
 
 
-def _begin(chain: Chain, groups: list[Group], cycles: Cycles) -> None:
-    is_delayed = cycles.count == 1 and not all(map(is_from_auto, groups))
+def choose_delay(chain: Chain, groups: list[Group]) -> None:
+    """Say whether the budget holds before it falls. A pretrained network has no need to wait."""
+    if chain.plan is None or all(map(is_from_auto, groups)):
+        return
+    pairs = (pair for g in groups for pair in zip(g["params"], g[INITIAL], strict=True))
+    trained = sum(p.numel() for p, x in pairs if p.requires_grad and InitialWeights(*x).trained)
+    is_delayed = chain.plan.cycles.count == 1 and 2 * trained < chain.total
     chain.settings.fall_delay = FALL_DELAY * is_delayed
-    prepare(chain, groups, cycles)
 
 
 def phase(cycles: Cycles, step: int) -> tuple[float, float]:
@@ -114,7 +118,8 @@ def notice_script_lr(chain: Chain, groups: list[Group]) -> None:
         if not plan.has_given_cycles and cycles.fall(chain.steps)[0] < cycles.last_start:
             plan.cycles = Cycles(cycles.total_steps, 1, cycles.warm, chain.steps)
             chain.settings.fall_step, chain.settings.fall_from = chain.steps, chain.density()
-            _begin(chain, groups, plan.cycles)
+            choose_delay(chain, groups)
+            prepare(chain, groups, plan.cycles)
 
 
 def lr_share(chain: Chain) -> float:

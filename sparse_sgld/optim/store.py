@@ -7,11 +7,19 @@ import torch
 from torch import Tensor
 
 from sparse_sgld import _kernels, _shards
-from sparse_sgld._kernels.backend import Shard
+from sparse_sgld._kernels.backend import Backend, Shard
 from sparse_sgld._kernels.entries import Entry, active_count, is_sound, mask_of, working_dtype
 
-# Off the CPU, centered tensors are taken in this many parts, which bounds a step's temporaries.
+# In plain torch, centered tensors are taken in this many parts, which bounds a step's temporaries.
 CENTERED_PARTS, LEAST_IN_PART = 8, 2**24
+
+
+def _kind_for(parameter: Tensor) -> type[Backend]:
+    """A tensor that wraps others has no memory of its own for fused kernels to work on."""
+    own = _shards.local(parameter)
+    if hasattr(own, "__tensor_flatten__"):
+        return _kernels.Reference
+    return _kernels.choose(own.device, working_dtype(own))
 
 
 class Part:
@@ -26,10 +34,8 @@ class Part:
         self.centered = "center" in entries[0]
         self.ranks = _shards.ranks_of(self.params[0])
         self.is_plain = not any(map(_shards.is_sharded, self.params))
-        first = _shards.local(self.params[0])
-        # A tensor that wraps others has no memory of its own for fused kernels to work on.
-        wraps = any(hasattr(_shards.local(p), "__tensor_flatten__") for p in self.params)
-        kind = _kernels.Reference if wraps else _kernels.choose(first.device, working_dtype(first))
+        first, kinds = _shards.local(self.params[0]), set(map(_kind_for, self.params))
+        kind = _kernels.Reference if _kernels.Reference in kinds else kinds.pop()
         if self.centered:
             kind = _kernels.for_centered(kind, first.device, working_dtype(first))
         shards = [
@@ -103,7 +109,9 @@ class Store:
             for number, p in enumerate(self.names):
                 self._check(p)
                 if p.requires_grad and p.numel():
-                    place = before // size * (not p.is_cpu) if self.is_centered(p) else None
+                    place = None
+                    if self.is_centered(p):
+                        place = 0 if _kind_for(p).on_host else before // size
                     families[p.device, working_dtype(p), _shards.ranks_of(p), place][number] = p
                     before += p.numel()
             counts = self.unpacked_counts()

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import warnings
 import weakref
-from collections.abc import Iterable
 from typing import Any, Self
 
 from torch import nn
@@ -19,8 +18,8 @@ from sparse_sgld.optim.progress import shortfall
 from sparse_sgld.optim.schedule import SamplingSchedule, is_scheduled, schedule_among
 from sparse_sgld.optim.settings import Plan
 
-from . import changes, storage, taking, trust
 from . import frozen as frozen_body
+from . import storage, taking, trust
 from .collection import Collection
 from .predictor import Predictor, held_by
 from .samples import Sample, check_architecture, shapes_of, tensors_of
@@ -181,34 +180,6 @@ class Posterior(Predictor):
                 "likelihood.parameters() too, and the same likelihood to Posterior or its load(); "
                 "or fix the noise with likelihood.requires_grad_(False)."
             )
-
-    @classmethod
-    def merge(cls, posteriors: Iterable["Posterior"]) -> Self:
-        """Return one posterior with the samples of all, on the first one's model. See `chains`.
-
-        Args:
-            posteriors: Of one architecture and one kind of likelihood.
-
-        Returns:
-            A posterior that only predicts, and is not calibrated.
-        """
-        parts = list(posteriors)
-        if not parts:
-            raise ValueError("merge needs at least one posterior")
-        if any(
-            storage.description(p._likelihood) != storage.description(parts[0]._likelihood)
-            for p in parts
-        ):
-            raise ValueError("these posteriors have different likelihoods: give all the same kind")
-        merged = cls(parts[0]._model, None, likelihood=parts[0]._likelihood)
-        for part in parts:
-            check_architecture(part._shapes, merged._shapes)
-            first = max(merged.chains, default=-1) + 1
-            merged._samples += [
-                dataclasses.replace(s, chain=first + s.chain) for s in part._samples
-            ]
-        changes.require_same_base(merged._samples)
-        return merged
 
     def _require_samples(self) -> list[Sample]:
         if not self._samples and self._sampler is not None and (plan := self._plan()):

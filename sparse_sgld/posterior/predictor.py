@@ -1,11 +1,12 @@
 """What a posterior does with its samples: predictions, and statistics of the weights."""
 
 import contextlib
+import dataclasses
 import math
 import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import torch
@@ -18,7 +19,7 @@ from sparse_sgld.likelihoods import Gaussian, Likelihood, has_noise, widened
 from sparse_sgld.optim.optimizer import SparseSGLD, chain_of
 from sparse_sgld.pruning import Units
 
-from . import calibration, changes, taking, trust, weights
+from . import calibration, changes, storage, taking, trust, weights
 from .calibration import Calibration
 from .evaluation import Evaluation, Fold, joined
 from .inputs import Inputs
@@ -58,6 +59,34 @@ class Predictor(ABC):
     def steps(self) -> list[int]:
         """The step at which each sample was kept."""
         return [sample.step for sample in self._samples]
+
+    @classmethod
+    def merge(cls, posteriors: Iterable[Self]) -> Self:
+        """Return one posterior with the samples of all, on the first one's model. See `chains`.
+
+        Args:
+            posteriors: Of one architecture and one kind of likelihood.
+
+        Returns:
+            A posterior that only predicts, and is not calibrated.
+        """
+        parts = list(posteriors)
+        if not parts:
+            raise ValueError("merge needs at least one posterior")
+        if any(
+            storage.description(p._likelihood) != storage.description(parts[0]._likelihood)
+            for p in parts
+        ):
+            raise ValueError("these posteriors have different likelihoods: give all the same kind")
+        merged = cls(parts[0]._model, None, likelihood=parts[0]._likelihood)
+        for part in parts:
+            check_architecture(part._shapes, merged._shapes)
+            first = max(merged.chains, default=-1) + 1
+            merged._samples += [
+                dataclasses.replace(s, chain=first + s.chain) for s in part._samples
+            ]
+        changes.require_same_base(merged._samples)
+        return merged
 
     def predict(self, x: Inputs, batch_size: int | None = 512) -> Tensor:
         """Return every sample's outputs, stacked as [samples, batch, …].

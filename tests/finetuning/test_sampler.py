@@ -9,7 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from sparse_sgld import SparseSGLD, Units, _fingerprints, likelihoods
+from sparse_sgld import SparseSGLD, Units, _fingerprints, _kernels, likelihoods
+from sparse_sgld.optim import store
+from sparse_sgld.optim.optimizer import chain_of
 from tests.finetuning.models import LABELS, TOKENS, Mixed, finetuned, sampler_for, train
 from tests.helpers import FIXTURES, assert_same, backward, batch, mlp, through_file
 
@@ -102,6 +104,16 @@ def test_format_5_goes_on():
     train(model, sampler, 9)
     rest = ~sampler.mask(model.conv.weight)
     assert_same(model.conv.weight[rest], saved["base"]["conv.weight"][rest])
+
+
+def test_many_parts_make_the_chain_of_one(monkeypatch):
+    expected = finetuned(steps=5)[0]
+    monkeypatch.setattr(_kernels, "choose", lambda *_: _kernels.Reference)
+    monkeypatch.setattr(store, "LEAST_IN_PART", 1)
+    model, sampler, _ = finetuned(steps=5)
+    assert len(chain_of(sampler).store.parts) > 2
+    for ours, theirs in ((model.conv, expected.conv), (model.embedding, expected.embedding)):
+        torch.testing.assert_close(ours.weight, theirs.weight, atol=1e-4, rtol=0)
 
 
 def test_the_center_is_the_weights_at_the_first_step():

@@ -137,3 +137,13 @@ def test_the_model_may_move_before_or_after_loading(move_first):
     train(source, saved, 3)
     assert sampler.state[model[0].weight]["velocity"].dtype == torch.float64
     torch.testing.assert_close(model.float().state_dict(), source.state_dict())
+
+
+def test_numbers_that_a_conversion_turned_into_text_are_read():
+    """`dcp_to_torch_save` does that."""
+    model = mlp()
+    sampler, fresh = sampler_for(model), sampler_for(mlp())
+    train(model, sampler, 10)
+    saved = sampler.state_dict()
+    fresh.load_state_dict(saved | {"state": {str(k): x for k, x in saved["state"].items()}})
+    assert_same(fresh, sampler)

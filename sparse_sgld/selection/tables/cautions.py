@@ -78,7 +78,7 @@ def response(y: ndarray, fitted: ndarray, weights: ndarray) -> list[Warning]:
     are_whole = y.min() >= 0 and not (y % 1).any() and len(np.unique(y)) > 2
     growth = _growth(np.abs(y - fitted) * np.sqrt(weights / weights.mean()), fitted)
     if are_whole and (growth or (y.mean() < 2.5 * y.std() and scipy.stats.skew(y) > 0.3)):
-        cause = "y looks like counts, whose noise grows with their mean"
+        cause = "y holds whole numbers from 0 up, like counts, whose noise grows with their mean"
         remedy = "Fit np.sqrt(y) or np.log1p(y), or use a network with likelihoods.Poisson()."
     elif growth:
         cause = (
