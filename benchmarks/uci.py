@@ -14,31 +14,28 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD, likelihoods
+from sparse_sgld import Posterior, SparseSGLD, likelihoods
 
 from .results import print_table, resumable, spread
 
 # Test NLL, tuned for each table, from Yarin Gal's DropoutUncertaintyExps.
 MC_DROPOUT = {"concrete": 2.93, "energy": 1.21, "yacht": 1.25, "wine": 0.93}
-STEPS, BATCH, DENSITY = 4500, 100, 0.2
+STEPS, WIDTH, DENSITY = 12_000, 32, 0.3
 
 
 def ours(x: Tensor, y: Tensor, x_test: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """Return each sample's mean and standard deviation, [samples, rows]."""
     torch.manual_seed(seed)
-    hidden = nn.Linear(x.shape[1], 40), nn.ReLU(), nn.Linear(40, 40), nn.ReLU()
-    model = nn.Sequential(*hidden, nn.Linear(40, 2))
+    hidden = nn.Linear(x.shape[1], WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU()
+    model = nn.Sequential(*hidden, nn.Linear(WIDTH, 2))
     likelihood = likelihoods.Gaussian(heteroscedastic=True)
-    sampler = SparseSGLD.auto([*model.parameters(), *likelihood.parameters()], len(x), DENSITY)
-    schedule = SamplingSchedule(sampler, STEPS)
-    posterior = Posterior(model, sampler, schedule=schedule, likelihood=likelihood)
-    for _ in range(STEPS):
-        rows = torch.randperm(len(x))[:BATCH]
+    params = [*model.parameters(), *likelihood.parameters()]
+    sampler = SparseSGLD.auto(params, len(x), DENSITY, total_steps=STEPS)
+    posterior = Posterior(model, sampler, likelihood=likelihood)
+    for _ in range(STEPS):  # on all rows, as bde's steps are
         sampler.zero_grad()
-        likelihood(model(x[rows]), y[rows]).backward()
+        likelihood(model(x), y).backward()
         sampler.step()
-        schedule.step()
-        posterior.collect()
     mean, log_std = posterior.predict(x_test).unbind(-1)
     return mean, log_std.exp()
 
@@ -65,9 +62,9 @@ def scored(method: str, path: Path, split: int) -> dict[str, float]:
     unit = float(y[~is_test].std())
     x, y = ((part - part[~is_test].mean(0)) / part[~is_test].std(0) for part in (x, y))
 
-    began = time.perf_counter()
+    began = time.process_time()
     mean, std = {"ours": ours, "bde": bde}[method](x[~is_test], y[~is_test], x[is_test], split)
-    seconds = time.perf_counter() - began
+    seconds = time.process_time() - began
     each = torch.distributions.Normal(mean, std)
     density = each.log_prob(y[is_test]).logsumexp(0) - math.log(len(mean) * unit)
     rank = each.cdf(y[is_test]).mean(0)

@@ -63,6 +63,12 @@ def span_of(parameter: Tensor) -> slice:
     return slice(first, first + local(parameter).numel())
 
 
+def own_positions(parameter: Tensor, positions: Tensor) -> Tensor:
+    """Return those positions in the whole tensor that are in this rank's part, as its own."""
+    span = span_of(parameter)
+    return positions[(positions >= span.start) & (positions < span.stop)] - span.start
+
+
 def like(parameter: Any, part: Tensor) -> Tensor:
     """Return a tensor that is sharded as `parameter` is, given this rank's part."""
     if not is_sharded(parameter):

@@ -12,10 +12,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from sparse_sgld import CyclicalLR, Posterior
+from lenet5_fashion_mnist import backward, batches, build
+from recipe import read_recipe
+from sparse_sgld import CyclicalLR
 from sparse_sgld.models import LeNet5
 
-from ..methods import Auto, Setup, minibatches, train
+from .. import ROOT
+from ..methods import Setup, minibatches, train
 from .fused import FusedLeNet5
 
 DRAWS = 20  # of dropout masks, and from IVON's and Laplace's Gaussians
@@ -57,25 +60,19 @@ def _by_adam(kind: type[LeNet5], setup: Setup, images: Tensor, labels: Tensor) -
     return model
 
 
-def _sampled(setup: Setup, images: Tensor, labels: Tensor) -> Posterior:
-    torch.manual_seed(setup.seed)
-    method = train(FusedLeNet5(), [], replace(setup, method="auto"), images, labels)
-    assert isinstance(method, Auto)
-    return method.posterior
-
-
-def _of_posterior(posterior: Posterior) -> Fit:
+def sampled(setup: Setup, images: Tensor, labels: Tensor) -> Fit:
+    """Follow the recipe in `configs/` that the method names, as the example does."""
+    recipe = replace(read_recipe(ROOT / "configs" / setup.method), seed=setup.seed)
+    torch.manual_seed(recipe.seed)
+    parts = build(FusedLeNet5(), recipe, len(images))
+    for rows in batches(recipe, len(images), 0):
+        backward(parts["model"], images[rows], labels[rows])
+        parts["sampler"].step()
+        parts["schedule"].step()
+        parts["posterior"].collect()
     with tempfile.TemporaryDirectory() as folder:
-        posterior.save(path := Path(folder) / "posterior")
+        (posterior := parts["posterior"]).save(path := Path(folder) / "posterior")
         return Fit(lambda x: posterior.predict(x, 250).softmax(-1), path.stat().st_size)
-
-
-def one_run(setup: Setup, images: Tensor, labels: Tensor) -> Fit:
-    return _of_posterior(_sampled(setup, images, labels))
-
-
-def chains(setup: Setup, images: Tensor, labels: Tensor) -> Fit:
-    return _of_posterior(Posterior.merge(_sampled(s, images, labels) for s in _members(setup)))
 
 
 def adam(setup: Setup, images: Tensor, labels: Tensor) -> Fit:
@@ -131,8 +128,8 @@ def laplace(setup: Setup, images: Tensor, labels: Tensor) -> Fit:
 
 
 RIVALS = {
-    "one run": one_run,
-    "independent chains": chains,
+    "default.toml": sampled,
+    "best.toml": sampled,
     "dense Adam": adam,
     "dense ensemble": ensemble,
     "MC dropout": dropout,

@@ -6,6 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+import torch.nn.functional as F
+from sklearn.datasets import load_sample_images
 from torch import Tensor
 from torchvision.transforms.functional import InterpolationMode, rotate
 
@@ -15,20 +17,36 @@ from unfamiliar import auroc, digits_like, mean_image
 
 from ..methods import Setup, tuned
 from ..results import FIGURES, print_table, resumable, spread
-from .rivals import MEMBERS, RIVALS
+from .rivals import DRAWS, MEMBERS, RIVALS
 from .trial import split_of
 
 STEPS = 12_000
 ANGLES, NOISES, SHIFTED = (0, 10, 20, 30, 45), (0, 0.05, 0.1, 0.2, 0.3), 2000
 STYLES = {
-    "one run": (BLUE, "-"),
-    "independent chains": (BLUE, ":"),
+    "default.toml": (BLUE, ":"),
+    "best.toml": (BLUE, "-"),
     "dense Adam": (GREY, "-"),
     "dense ensemble": (ORANGE, "-"),
     "MC dropout": (GREEN, "-"),
     "IVON": (GREEN, ":"),
     "Laplace": (GREY, ":"),
 }
+
+# What `tuned_setup` finds: the steps, `lr` and the prior's precision.
+TUNED = {
+    "dense Adam": (3000, 0.003, 10.0),
+    "dense ensemble": (STEPS, 0.003, 10.0),
+    "MC dropout": (STEPS, 0.003, 10.0),
+    "IVON": (STEPS, 0.2, 10.0),
+    "Laplace": (3000, 0.003, 10.0),
+}
+
+
+def _photographs(held: Tensor) -> Tensor:
+    """Return grey patches of one of scikit-learn's photographs, prepared as `held` is."""
+    picture = torch.tensor(load_sample_images().images[0]).float().mean(2)[None, None] / 255
+    patches = F.avg_pool2d(picture, 3).unfold(2, 28, 5).unfold(3, 28, 5)
+    return patches.reshape(-1, 1, 28, 28) - mean_image(held)
 
 
 def _uncertainties(each: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,13 +73,22 @@ def measured(setup: Setup, split: str) -> dict[str, Any]:
     by_entropy, by_information = map(
         auroc, _uncertainties(each), _uncertainties(fit.predict(digits_like(held)))
     )
+    on_photographs = auroc(*(_uncertainties(x)[1] for x in (each, fit.predict(_photographs(held)))))
+    # Of the methods that store whole samples, a user may keep only the last few.
+    counts = range(1, len(each) + 1) if len(each) < DRAWS else [DRAWS]
+    means = {fit.stored * count / len(each): each[-count:].mean(0) for count in counts}
     return {
+        "by size": [
+            [size, 100 * metrics.accuracy(p, truth), metrics.nll(p, truth)]
+            for size, p in means.items()
+        ],
         "each": float((each.argmax(-1) == truth).double().mean()),
         "accuracy": metrics.accuracy(mean, truth),
         "nll": metrics.nll(mean, truth),
         "ece": metrics.calibration_error(mean, truth),
         "entropy": by_entropy,
         "information": by_information if len(each) > 1 else None,
+        "photographs": on_photographs if len(each) > 1 else None,
         "rotation": [shifted(rotate(pixels, a, InterpolationMode.BILINEAR)) for a in ANGLES],
         "noise": [shifted((pixels + size * noise).clamp(0, 1)) for size in NOISES],
         "stored": fit.stored,
@@ -73,10 +100,8 @@ def _validation_nll(setup: Setup) -> float:
     return measured(setup, "validation")["nll"]
 
 
-def setup_of(method: str) -> Setup:
+def tuned_setup(method: str) -> Setup:
     """Tune a rival on validation data. The two slowest are tuned on runs a third as long."""
-    if method in ("one run", "independent chains"):
-        return Setup(method, STEPS, 0, density=0.01)
     short = tuned(Setup("dense Adam", STEPS // MEMBERS, 0.003, 10.0), _validation_nll)
     if method == "dense ensemble":
         return replace(short, method=method, steps=STEPS)
@@ -85,6 +110,12 @@ def setup_of(method: str) -> Setup:
         return replace(min(short, long, key=_validation_nll), method=method)
     first = Setup(method, STEPS // 3, 0.1 if method == "IVON" else 0.003, 10.0)
     return replace(tuned(first, _validation_nll), steps=STEPS)
+
+
+def setup_of(method: str, tune: bool) -> Setup:
+    if method not in TUNED:
+        return Setup(method, 0, 0)
+    return tuned_setup(method) if tune else Setup(method, *TUNED[method])
 
 
 def row(setup: Setup, runs: list[dict[str, Any]]) -> list[Any]:
@@ -96,7 +127,8 @@ def row(setup: Setup, runs: list[dict[str, Any]]) -> list[Any]:
     return [
         setup.method, settings, len(runs),
         column("each", 2, 100), column("accuracy", 2, 100), column("nll", 3), column("ece", 1, 100),
-        column("entropy", 3), column("information", 3), f"{runs[0]['stored'] / 1000:,.0f}",
+        ", ".join(f"{run['information']:.3f}" for run in runs if run["information"]),
+        column("entropy", 3), column("photographs", 3), f"{runs[0]['stored'] / 1000:,.0f}",
         f"{min(run['seconds'] for run in runs):.0f}",
     ]  # fmt: skip
 
@@ -119,22 +151,52 @@ def plot_shifts(results: dict[str, list[dict[str, Any]]]) -> None:
     figure.savefig(FIGURES / "nll_under_shift.png")
 
 
+def plot_sizes(results: dict[str, list[dict[str, Any]]]) -> None:
+    figure, panels = new_figure(9, 3.8, columns=2)
+    for method, runs in results.items():
+        sizes, *scores = torch.tensor([run["by size"] for run in runs]).mean(0).T
+        colour, line = STYLES[method]
+        style = {
+            "color": colour,
+            "linestyle": line,
+            "markerfacecolor": colour if line == "-" else "w",
+        }
+        for axes, values in zip(panels, scores, strict=True):
+            axes.plot(sizes / 1e6, values, marker="o", label=method, **style)
+    for axes, label in zip(panels, ("test accuracy (%)", "test NLL"), strict=True):
+        axes.set(xscale="log", xlabel="MB stored", ylabel=label)
+        axes.xaxis.set_major_formatter("{x:g}")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right")
+    figure.suptitle("LeNet-5 on FashionMNIST; along a line, more samples are kept")
+    figure.savefig(FIGURES / "scores_by_size.png")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=RIVALS, default=list(RIVALS))
-    parser.add_argument("--seeds", type=int, default=2, help="one run gets one more")
+    parser.add_argument("--seeds", type=int, default=2, help="our recipes get one more")
+    parser.add_argument("--tune", action="store_true", help="search the rivals' settings again")
     options = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     results, rows = {}, []
     for method in options.methods:
-        setup, seeds = setup_of(method), options.seeds + (method == "one run")
+        setup, seeds = setup_of(method, options.tune), options.seeds + (method not in TUNED)
         results[method] = [measured(replace(setup, seed=seed), "test") for seed in range(seeds)]
         rows.append(row(setup, results[method]))
     header = ["method", "lr, prior precision, steps", "seeds", "one sample (%)", "averaged (%)"]
-    header += ["NLL", "ECE (%)", "AUROC, entropy", "AUROC, mutual information", "kB", "CPU seconds"]
+    header += [
+        "NLL",
+        "ECE (%)",
+        "digits, by seed",
+        "digits, by entropy",
+        "photographs",
+        "kB",
+        "CPU seconds",
+    ]
     print_table(header, rows)
     plot_shifts(results)
+    plot_sizes(results)
 
 
 if __name__ == "__main__":

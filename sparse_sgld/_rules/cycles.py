@@ -8,12 +8,20 @@ WARM_FROM = 0.1  # below this temperature, the samples of one mode are all but t
 FEW_CYCLES, MOST_CYCLES = 4, 8
 # The shares of a cycle until which the step size rises, it holds, and the budget falls.
 WARM_UP, HOLD, FALL = 0.03, 0.5, 0.7
-FINETUNING_LEAD = 3  # see `Cycles.lead`
+# In fine-tuning: the least `Cycles.lead`, the most of a run that the first cycle takes, and the
+# steps to which the others may be shortened for its sake.
+LEAST_LEAD, MOST_IN_FIRST, SHORTEST = 3, 0.9, 15
+
+
+def _steps_to_learn(num_data: int) -> float:
+    return 4 * num_data**0.6
 
 
 def usual_cycles(total_steps: int, weights: int, num_data: int, warm: bool) -> int:
     """Return how many cycles fit. One that is too short costs more than its sample adds."""
-    length = max(4 * num_data**0.6, 1500 if warm else 400) * max(math.sqrt(weights / 1e6), 1)
+    length = max(_steps_to_learn(num_data), 1500 if warm else 400) * max(
+        math.sqrt(weights / 1e6), 1
+    )
     # A cold chain's uncertainty comes from its cycles alone, so the first few may be shorter.
     shorter = 0 if warm else min(1.5 * total_steps // length, FEW_CYCLES)
     return int(min(max(total_steps // length, shorter, 1), MOST_CYCLES))
@@ -22,6 +30,13 @@ def usual_cycles(total_steps: int, weights: int, num_data: int, warm: bool) -> i
 def finetuning_cycles(total_steps: int) -> int:
     """No budget has to fall, and a restart keeps most of the change, so cycles may be short."""
     return min(max(total_steps // 100, 1), 3)
+
+
+def finetuning_lead(total_steps: int, count: int, num_data: int) -> int:
+    """The first cycle gets the steps that learning takes: a restart before then costs accuracy."""
+    share = min(_steps_to_learn(num_data) / total_steps, MOST_IN_FIRST)
+    lead = round((count - 1) * share / (1 - share)) - 1
+    return max(min(lead, total_steps // SHORTEST - count), LEAST_LEAD)
 
 
 @dataclass(frozen=True)
@@ -37,6 +52,11 @@ class Cycles:
     @property
     def last_start(self) -> int:
         return self._around(self.total_steps)[0]
+
+    @property
+    def later_length(self) -> float:
+        """How long fine-tuning's later cycles are, as a share of the longest that they can be."""
+        return min((LEAST_LEAD + 1) / (self.lead + 1), 1)
 
     def _around(self, step: int) -> tuple[int, int]:
         """Return the start and the length of a step's cycle. The last one takes what follows it."""
@@ -56,6 +76,8 @@ class Cycles:
         start, length = self._around(step)
         done = min(step - start, length - 1)
         size = min(1, (done + 1) / (WARM_UP * length), (1 - done / length) / (1 - HOLD))
+        if start > self.start and self.lead:  # large steps would leave it fitting its few batches
+            size *= self.later_length / 2
         return size, step >= self.fall(step)[1]
 
     def is_due(self, steps: int) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from sparse_sgld._files import PathLike, atomic_write
 from sparse_sgld.posterior import Posterior
-from sparse_sgld.posterior.predictor import changed_weights
+from sparse_sgld.posterior.sample_set import changed_weights
 
 __all__ = ["save_adapter"]
 

@@ -61,34 +61,49 @@ class Centers:
         centered = store.centered()
         if new := [p for p in centered if p not in self.fingerprints]:
             store.enter({p: centered_now(p, store.entry(p)) for p in new})
-        now, before = _glance(centered), self._seen
-        differs = before is None or now[0] != before[0] or not torch.equal(now[1], before[1])
-        for ranks in dict.fromkeys(map(_shards.ranks_of, centered)):
-            differs = bool(_shards.summed(now[1].new_full((), differs), ranks))
-        if differs or new:
-            for parameter in centered:
+        (versions, values), before, self._seen = _glance(centered), self._seen, None
+        is_known = before is not None and not new and len(before[0]) == len(versions)
+        old_versions, old_values = before if before is not None and is_known else (None, values)
+        have_moved = (values != old_values).any(1).tolist()
+        if _on_any_rank(versions != old_versions or any(have_moved), centered):
+            for parameter, has_moved in zip(centered, have_moved, strict=True):
                 self.verified(store, parameter)
+                if _on_any_rank(has_moved, [parameter]):
+                    raise _changed_outside(store.names[parameter])
 
-    def after_step(self, store: Store) -> None:
+    def after_write(self, store: Store) -> None:
+        """Take note of what the sampler itself has done to the weights."""
         self._seen = _glance(store.centered())
 
     def verified(self, store: Store, parameter: Tensor) -> int:
         """Return the fingerprint of a tensor's centers, or raise if they are no longer the same."""
         found = _fingerprint(store, parameter)
         if self.fingerprints.setdefault(parameter, found) != found:
-            raise RuntimeError(
-                f"{store.names[parameter]} has changed outside the sampler, so its pretrained "
-                "values are lost. Load weights, and change their dtype, before the first step. To "
-                "resume, restore the model and the sampler from the same checkpoint."
-            )
+            raise _changed_outside(store.names[parameter])
         return found
 
 
+def _changed_outside(name: str) -> RuntimeError:
+    return RuntimeError(
+        f"{name} has changed outside the sampler, which alone may write to a pretrained tensor. "
+        "Load weights, and change their dtype, before the first step. To resume, restore the model "
+        "and the sampler from the same checkpoint."
+    )
+
+
+def _on_any_rank(flag: bool, params: list[Tensor]) -> bool:
+    for ranks in dict.fromkeys(map(_shards.ranks_of, params)):
+        if ranks is not None:
+            flag = bool(_shards.summed(torch.tensor(float(flag), device=params[0].device), ranks))
+    return flag
+
+
 def _glance(params: list[Tensor]) -> tuple[list[int], Tensor]:
-    """Return the tensors' versions, which count writes, and a few of their weights."""
-    versions, pieces = [], []
+    """Return the tensors' versions, which count writes, and a row of a few weights from each."""
+    versions, rows = [], []
     for own in (_shards.local(parameter).detach() for parameter in params):
-        count = min(own.numel(), WATCHED)
+        own = own if own.numel() else own.new_zeros(1)
         versions.append(own._version)
-        pieces.append(own.as_strided((count,), (max(own.numel() // WATCHED - 1, 1),)))
-    return versions, torch.cat([piece.float().to(pieces[0].device) for piece in pieces])
+        stride = (own.numel() - 1) // (WATCHED - 1)
+        rows.append(own.as_strided((WATCHED,), (stride,)))
+    return versions, torch.stack([row.float().to(rows[0].device) for row in rows]).nan_to_num()

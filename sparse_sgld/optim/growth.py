@@ -6,11 +6,13 @@ gradient. Half of a language model's budget would then go to embeddings of token
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sparse_sgld import _shards
 from sparse_sgld._kernels.entries import FIELDS, Entry
+from sparse_sgld._kernels.table import stratum_width
 from sparse_sgld._positions import take
 from sparse_sgld._rules import draws
 
@@ -57,19 +59,15 @@ def grow_if_due(chain: Chain) -> None:
 
 def _candidates(chain: Chain, parameter: Tensor, number: int, count: int) -> tuple[Tensor, Tensor]:
     """Return screened weights that are inactive and have a gradient, and its size, on the CPU."""
-    size, span = parameter.numel(), _shards.span_of(parameter)
     own, entry = _shards.local(parameter.grad).to_dense(), chain.store.entry(parameter)
     count *= "active" in entry
-    width = -(-(size << draws.FRACTION) // max(count, 1))
-    strata, stream = (
-        torch.arange(count, device=own.device),
-        draws.stream(*chain.key, number, draws.KEEP),
-    )
-    positions = draws.chosen(strata, count, width, 0, *stream)
-    positions = positions[(positions >= span.start) & (positions < span.stop)] - span.start
+    strata = torch.arange(count, device=own.device)
+    width = int(stratum_width(np.array(parameter.numel()), np.array(count)))
+    stream = draws.stream(*chain.key, number, draws.KEEP)
+    positions = _shards.own_positions(parameter, draws.chosen(strata, count, width, 0, *stream))
     sizes = take(own, positions).abs().float()
     is_open = (sizes != 0) & ~torch.isin(positions, entry.get("active", strata).to(own.device))
-    found = (positions[is_open] + span.start).cpu(), sizes[is_open].cpu()
+    found = (positions[is_open] + _shards.span_of(parameter).start).cpu(), sizes[is_open].cpu()
     shards = _shards.gathered(found, _shards.ranks_of(parameter))
     return torch.cat([shard[0] for shard in shards]), torch.cat([shard[1] for shard in shards])
 
@@ -78,8 +76,8 @@ def _with(parameter: Tensor, entry: Entry, positions: Tensor) -> Entry:
     """Return an entry in which the weights at these positions of the whole tensor are active."""
     if "active" not in entry:
         return entry
-    own, span = _shards.local(parameter), _shards.span_of(parameter)
-    new = positions[(positions >= span.start) & (positions < span.stop)].to(own.device) - span.start
+    own = _shards.local(parameter)
+    new = _shards.own_positions(parameter, positions).to(own.device)
     active, order = torch.cat([entry["active"].to(own.device), new]).sort()
     grown = {**entry, "active": active}
     for name in (name for name in FIELDS if name in entry):

@@ -26,6 +26,7 @@ from . import (
     progress,
     recommended,
     start,
+    warming,
     workarounds,
 )
 from .chain import Chain
@@ -196,7 +197,8 @@ class SparseSGLD(torch.optim.Optimizer):
         Each tensor gets a step size, a prior and a claim on the budget that suit its shape, its
         scale and whether it has been trained. A group's `lr` is the largest of its tensors', and
         scales them all. With `likelihoods.Gaussian().parameters()` among `params` the chain runs
-        at temperature 1 and learns its prior; otherwise it is cold, which classifies better.
+        at temperature 1 and learns its prior. Otherwise it is cold, which classifies better, until
+        a small perceptron is found to have memorised its rows.
 
         Args:
             params: Parameters, named parameters or groups, whose own options hold.
@@ -271,7 +273,8 @@ class SparseSGLD(torch.optim.Optimizer):
             return cast(Self, _factory_for_trainer(cls.finetune))
         groups = recommended.groups_of(params)
         recommended.center_all_but(new, groups, overrides.pop("prior_center", "initial"))
-        return cls.auto(groups, num_data, density, **overrides)
+        options: dict[str, Any] = {"screen": recommended.FINETUNING_SCREEN} | overrides
+        return cls.auto(groups, num_data, density, **options)
 
     @property
     def state(self) -> defaultdict[Tensor, Any]:
@@ -376,11 +379,12 @@ class SparseSGLD(torch.optim.Optimizer):
         if has_moved:
             note_step(groups, lr_share, chain.learned_precisions(members))
             chain.loss_watch.note(chain.settings, chain.steps, members)
+            warming.note_residuals(groups, chain.settings, chain.steps)
             if chain.plan is not None:
-                plan.prepare(chain, groups, chain.plan.cycles)
+                chain.plan.cycles = plan.prepare(chain, groups, chain.plan.cycles)
             progress.note_position(chain.settings, chain.plan, chain.steps)
             if chain.has_centers:
-                chain.centers.after_step(chain.store)
+                chain.centers.after_write(chain.store)
             chain.report()
 
     def mask(self, parameter: Tensor) -> Tensor:

@@ -4,19 +4,20 @@ A sampler with `total_steps` runs the plan inside `step`, and leaves its groups'
 `SamplingSchedule` runs the same plan from outside, and writes the step size into the groups.
 """
 
+import dataclasses
 import math
 
 from sparse_sgld import _shards
 from sparse_sgld._rules.cycles import (
     COLD,
-    FINETUNING_LEAD,
     WARM_FROM,
     Cycles,
     finetuning_cycles,
+    finetuning_lead,
     usual_cycles,
 )
 
-from . import padding, recommended
+from . import padding, recommended, warming
 from .chain import Chain
 from .groups import Group, Member, is_from_auto, members_of, sampling_temperature
 from .initial_weights import INITIAL, InitialWeights
@@ -39,12 +40,13 @@ def cycles_for(
     warm = any(sampling_temperature(group) >= WARM_FROM for group in groups)
     if count is None:
         count = usual_count(chain, checked_cycles(total_steps, 1, warm).total_steps // slower, warm)
-    return checked_cycles(total_steps, count, warm, lead=lead_of(chain))
+    return with_lead(chain, checked_cycles(total_steps, count, warm))
 
 
-def lead_of(chain: Chain) -> int:
+def with_lead(chain: Chain, cycles: Cycles) -> Cycles:
     """In fine-tuning, the first cycle has the most to learn, so it is the longest."""
-    return FINETUNING_LEAD * chain.has_centers
+    lead = finetuning_lead(cycles.total_steps, cycles.count, chain.settings.num_data)
+    return dataclasses.replace(cycles, lead=lead * chain.has_centers)
 
 
 def usual_count(chain: Chain, steps: int, warm: bool) -> int:
@@ -53,16 +55,21 @@ def usual_count(chain: Chain, steps: int, warm: bool) -> int:
     return usual_cycles(steps, chain.total, chain.settings.num_data, warm)
 
 
+def _is_all_from_auto(groups: list[Group]) -> bool:
+    """Say whether all step sizes are recommended ones, and none a script's own."""
+    return all(map(is_from_auto, groups))
+
+
 def adopt(chain: Chain, groups: list[Group], total_steps: int, count: int | None) -> None:
     """Give a new chain a plan of its own."""
-    slower = 1 if all(map(is_from_auto, groups)) else SLOWER
+    slower = 1 if _is_all_from_auto(groups) else SLOWER
     chain.plan = Plan(cycles_for(chain, groups, total_steps, count, slower), count is not None)
     prepare(chain, groups, chain.plan.cycles)
 
 
 def choose_delay(chain: Chain, groups: list[Group]) -> None:
     """Say whether the budget holds before it falls. A pretrained network has no need to wait."""
-    if chain.plan is None or all(map(is_from_auto, groups)):
+    if chain.plan is None or _is_all_from_auto(groups):
         return
     pairs = (pair for g in groups for pair in zip(g["params"], g[INITIAL], strict=True))
     trained = sum(p.numel() for p, x in pairs if p.requires_grad and InitialWeights(*x).trained)
@@ -76,8 +83,8 @@ def phase(cycles: Cycles, step: int) -> tuple[float, float]:
     return share, math.inf if samples else COLD
 
 
-def prepare(chain: Chain, groups: list[Group], cycles: Cycles) -> None:
-    """Get ready for the coming step.
+def prepare(chain: Chain, groups: list[Group], cycles: Cycles) -> Cycles:
+    """Get ready for the coming step, and return the cycles, which may have turned warm.
 
     A restart comes one step into a cycle, since the sample that ends the last is collected later.
     """
@@ -86,14 +93,16 @@ def prepare(chain: Chain, groups: list[Group], cycles: Cycles) -> None:
     if restarts:
         chain.require_whole_step()
         with padding.kept_at_zero(chain):
-            restart(chain, [InitialWeights(*each) for group in groups for each in group[INITIAL]])
+            restart(chain, [InitialWeights(*x) for g in groups for x in g[INITIAL]], cycles)
+        cycles = warming.next_cycles(groups, cycles)
     chain.settings.fall_step, chain.settings.density_steps = start, landing - start
     is_due = restarts or chain.steps < MEASURE_EVERY or chain.steps % MEASURE_EVERY == 0
     if chain.steps and is_due:
         _follow_matrices_from_zero(groups)
-        if chain.plan is not None and not all(map(is_from_auto, groups)):
+        if chain.plan is not None and not _is_all_from_auto(groups):
             counts = chain.store.counts()
             chain.plan.densities = [counts[p] / max(p.numel(), 1) for p in chain.store.names]
+    return cycles
 
 
 def _follow_matrices_from_zero(groups: list[Group]) -> None:

@@ -30,6 +30,7 @@ class LossWatch:
 
     def __init__(self) -> None:
         self._squares: list[Tensor] = []
+        self._temperature = math.inf  # the lowest so far
 
     def note(self, settings: Settings, steps: int, members: list[Member]) -> None:
         if not settings.falls or settings.fall_step:
@@ -38,6 +39,7 @@ class LossWatch:
         stride = -(-end // (WINDOWS * MOST_IN_WINDOW))
         if steps > end or end < WINDOWS * LEAST_IN_WINDOW:
             return
+        self._temperature = min(self._temperature, members[-1].temperature)
         if (steps - 1) % stride == 0:
             gradients = (member.parameter.grad for member in reversed(members))
             bias = next((g for g in gradients if g is not None and g.dim() == 1), None)
@@ -46,7 +48,8 @@ class LossWatch:
         if steps == end:
             squares, self._squares = self._squares, []
             is_whole = len(squares) >= end // stride  # it is not, in a run that was resumed
-            if any(is_noise(member.parameter) for member in members):
+            has_warmed = members[-1].temperature > self._temperature  # which raises the loss too
+            if has_warmed or any(is_noise(member.parameter) for member in members):
                 return
             if is_whole and (rise := _collapse([float(x) for x in squares])):
                 warnings.warn(

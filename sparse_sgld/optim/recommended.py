@@ -31,6 +31,7 @@ SIZE_POWER = 0.125  # how much more a large tensor is thinned
 # Fine-tuning: the steps of a change, over the weights' size; how many times that a convolution
 # takes; and the steps of a new layer.
 CHANGE_LR, IN_CONVOLUTIONS, NEW_LR = 0.09, 3, 0.05
+FINETUNING_SCREEN = 0.005  # a step's temporaries grow with it, and `growth` does the choosing
 
 
 def groups_of(params: Iterable[Any]) -> list[Group]:

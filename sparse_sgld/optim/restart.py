@@ -1,57 +1,70 @@
 """Moving a chain towards another mode: it forgets much of each tensor, which is dense again."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from sparse_sgld import _shards
+from sparse_sgld._kernels.entries import Entry
 from sparse_sgld._positions import put
 from sparse_sgld._rules import draws
+from sparse_sgld._rules.cycles import Cycles
 
 from .centers import changed_in
 from .chain import Chain
 from .initial_weights import InitialWeights
 
 KEPT_SIZE = 0.5
-# A convolution's features take long to learn, so all of its weights stay, and a little larger.
-KEPT_SHARE, KEPT_OF_KERNELS = 0.5, 0.6
+# A convolution's features take long to learn, so all of its weights stay. But if they stayed large,
+# all samples would have the same features, and err alike on unfamiliar inputs.
+KEPT_SHARE, KEPT_OF_KERNELS = 0.5, 0.2
 CHUNK = 2**20
-# In fine-tuning, this share of the changed weights returns to the center.
+# In fine-tuning, this share of the changed weights returns to the center, or less if the cycle
+# is too short to recover from that.
 RETURNED = 0.3
 
 
 @torch.no_grad()
-def restart(chain: Chain, initials: list[InitialWeights]) -> None:
+def restart(chain: Chain, initials: list[InitialWeights], cycles: Cycles) -> None:
     """Disturb every tensor that the run trains from scratch, and let the budget fall anew.
 
     A tensor that came trained is left alone: it would lose what the run cannot teach it again.
+    In fine-tuning, so is a new one that is dense, and a part of the change is given up instead.
     """
+    store, entries, share = chain.store, {}, RETURNED * math.sqrt(cycles.later_length)
+    for number, (parameter, initial) in enumerate(zip(store.names, initials, strict=True)):
+        if not (parameter.requires_grad and parameter.numel()):
+            continue
+        is_sparse = store.is_sparse(parameter)
+        if store.is_centered(parameter):
+            entries |= (
+                {parameter: _thin_change(chain, parameter, number, share)} if is_sparse else {}
+            )
+        elif not initial.trained and (is_sparse or not chain.has_centers):
+            _disturb(parameter, initial, chain.key, number)
+            entries[parameter] = {"sparse": is_sparse}
+    store.enter(entries)
     if chain.has_centers:
-        _return_changes(chain)
-        return
-    key, entries = chain.key, {}
-    for number, (parameter, initial) in enumerate(zip(chain.store.names, initials, strict=True)):
-        if parameter.requires_grad and parameter.numel() and not initial.trained:
-            _disturb(parameter, initial, key, number)
-            entries[parameter] = {"sparse": chain.store.is_sparse(parameter)}
-    chain.store.enter(entries)
+        chain.centers.after_write(store)
     if chain.switches is not None:
-        chain.switches.reopen(set(entries), chain.store)
+        chain.switches.reopen(set(entries), store)
     chain.settings.fall_from = chain.density()
 
 
-def _return_changes(chain: Chain) -> None:
-    """Switch off a random share of the changed weights. `growth` puts others in their place."""
-    store, entries = chain.store, {}
-    for number, parameter in enumerate(store.names):
-        if store.is_centered(parameter) and store.is_sparse(parameter) and parameter.requires_grad:
-            own, first = _shards.local(parameter), _shards.span_of(parameter).start
-            positions, centers, values = changed_in(store, parameter)
-            stream = draws.stream(*chain.key, number, draws.REDRAW)
-            stays = draws.uniform(draws.bits(positions, *stream)) > 2 * RETURNED - 1
-            put(own, positions - first, values.where(stays, centers))
-            entry = store.entry(parameter) | {"active": positions - first}
-            entries[parameter] = {k: x if k == "sparse" else x[stays] for k, x in entry.items()}
-    store.enter(entries)
+def _thin_change(chain: Chain, parameter: Tensor, number: int, share: float) -> Entry:
+    """Switch off a random share of the changed weights. `growth` puts others in their place.
+
+    As in dropout, the changes that stay grow, so that the tensor is on average what it was.
+    """
+    own, first = _shards.local(parameter), _shards.span_of(parameter).start
+    positions, centers, values = changed_in(chain.store, parameter)
+    stream = draws.stream(*chain.key, number, draws.REDRAW)
+    stays = draws.uniform(draws.bits(positions, *stream)) > 2 * share - 1
+    grown = centers + (values - centers) / (1 - share)
+    put(own, positions - first, grown.where(stays, centers))
+    entry = chain.store.entry(parameter) | {"active": positions - first}
+    return {name: x if name == "sparse" else x[stays] for name, x in entry.items()}
 
 
 def _disturb(parameter: Tensor, initial: InitialWeights, key: tuple[int, int], number: int) -> None:

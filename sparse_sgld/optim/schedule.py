@@ -111,7 +111,7 @@ class SamplingSchedule(LRScheduler):
         self.last_epoch = chain.steps
         if chain.plan is None:
             recommended.note_initial_weights(groups)
-            plan.prepare(chain, groups, self._cycles)
+            self._cycles = plan.prepare(chain, groups, self._cycles)
             share, hottest = plan.phase(self._cycles, chain.steps)
             for group in groups:  # what they started from stays in them, and so in checkpoints
                 temperature = group.setdefault("initial_temperature", group["temperature"])
@@ -133,8 +133,7 @@ class SamplingSchedule(LRScheduler):
             if state_dict["format_version"] > FORMAT_VERSION:
                 raise ValueError("this schedule has a newer format: upgrade sparse_sgld")
             given = [state_dict[key] for key in ("total_steps", "cycles", "warm")]
-            lead = plan.lead_of(chain_of(self.optimizer))
-            cycles = checked_cycles(given[0], given[1], given[2], lead=lead)
+            cycles = plan.with_lead(chain_of(self.optimizer), checked_cycles(*given))
             self.last_epoch = check_integer("last_epoch", state_dict["last_epoch"], 0)
         except (KeyError, TypeError) as error:
             raise ValueError(

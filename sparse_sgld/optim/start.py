@@ -12,10 +12,11 @@ from torch import Tensor
 from sparse_sgld import _shards
 from sparse_sgld._kernels.entries import Entry, mask_of
 from sparse_sgld._rules.budget import Budget
+from sparse_sgld._rules.cycles import COLD
 from sparse_sgld._rules.draws import MAX_TENSOR_SIZE
 from sparse_sgld._rules.screening import room
 
-from . import padding, recommended
+from . import padding, recommended, warming
 from .centers import centered_now
 from .chain import Chain
 from .groups import Group, are_centered, each_of, is_from_auto, names_of, parameters_of
@@ -28,6 +29,7 @@ def join(chain: Chain, defaults: dict[str, Any], groups: list[Group], new: list[
         check_parameter(parameter, names[parameter])
     is_planned = not chain.settings.counts_frozen
     recommends = is_planned or any(map(is_from_auto, new))
+    is_open = chain.switches is None and len(new) == len(groups) and all(map(_is_open, new))
     if defaults["temperature"] is None:
         defaults["temperature"] = recommended.temperature(groups) if recommends else 1.0
     for group in new:
@@ -37,11 +39,21 @@ def join(chain: Chain, defaults: dict[str, Any], groups: list[Group], new: list[
             group["slab_precision"] = 1.0
     if recommends:
         recommended.fill_in(chain, groups, new)
+    if is_open and defaults["temperature"] == COLD:
+        warming.watch_if_suited(groups, chain.settings.num_data)
+    elif len(new) < len(groups) and warming.RESIDUALS in groups[0]:
+        groups[0][warming.RESIDUALS] = None
     for group in new if is_planned else ():
         group["given_lr"] = group["lr"]
     rows = padding.rows_in(list(parameters_of(new)), len(chain.store.names))
     _add_groups(chain, groups, new)
     chain.padding = chain.padding + rows
+
+
+def _is_open(group: Group) -> bool:
+    """Say whether `auto` is left to choose a group's temperature and prior."""
+    is_given = group["temperature"] is not None or group["slab_precision"] is not None
+    return is_from_auto(group) and not is_given and "weight_decay" not in group
 
 
 def _add_groups(chain: Chain, groups: list[Group], new: list[Group]) -> None:
@@ -247,10 +259,7 @@ def _cut(budget: Budget, chain: Chain, new: dict[Tensor, Entry]) -> dict[Tensor,
         share = first + (left - first * len(cuttable)) * parameter.numel() // moving
         if share < counts[parameter]:
             active = _largest(_shards.whole(parameter.detach()).reshape(-1).abs(), max(share, 0))
-            if _shards.is_sharded(parameter):
-                span = _shards.span_of(parameter)
-                active = active[(active >= span.start) & (active < span.stop)] - span.start
-            cut[parameter] = {"sparse": True, "active": active}
+            cut[parameter] = {"sparse": True, "active": _shards.own_positions(parameter, active)}
     return cut
 
 

@@ -21,7 +21,8 @@ from sparse_sgld.optim.settings import Plan
 from . import frozen as frozen_body
 from . import storage, taking, trust
 from .collection import Collection
-from .predictor import Predictor, held_by
+from .predictor import Predictor
+from .sample_set import held_by
 from .samples import Sample, check_architecture, shapes_of, tensors_of
 
 

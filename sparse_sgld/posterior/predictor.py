@@ -1,92 +1,34 @@
-"""What a posterior does with its samples: predictions, and statistics of the weights."""
+"""Predicting with a posterior's samples."""
 
-import contextlib
-import dataclasses
 import math
 import warnings
-from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from sparse_sgld._checks import check_number
 from sparse_sgld._diagnostics import LEAST_DRAWS, diagnose
-from sparse_sgld._modules import unwrap
 from sparse_sgld.likelihoods import Gaussian, Likelihood, has_noise, widened
-from sparse_sgld.optim.optimizer import SparseSGLD, chain_of
-from sparse_sgld.pruning import Units
+from sparse_sgld.optim.optimizer import chain_of
 
-from . import calibration, changes, storage, taking, trust, weights
+from . import calibration, trust
 from .calibration import Calibration
 from .evaluation import Evaluation, Fold, joined
 from .inputs import Inputs
 from .predictive import Assumed, Interval, Uncertainty, quantile, quantile_with_noise
+from .sample_set import SampleSet
 from .samples import (
-    Change,
-    Sample,
-    check_architecture,
     refuse_sharded,
-    shapes_of,
-    tensors_of,
 )
 
 
-class Predictor(ABC):
-    """The half of `Posterior` that reads samples. The other collects and stores them."""
+class Predictor(SampleSet):
+    """The part of `Posterior` that runs the model."""
 
-    _likelihood: Likelihood | None = None  # the first release did not pickle it
     _calibration: Calibration | None = None
-
-    def __init__(
-        self, model: nn.Module, sampler: SparseSGLD | None, likelihood: Likelihood | None
-    ) -> None:
-        self._model, self._sampler, self._likelihood = unwrap(model), sampler, likelihood
-        self._shapes = shapes_of(self._model, likelihood)
-        self._samples: list[Sample] = []
-
-    def __len__(self) -> int:
-        return len(self._samples)
-
-    @property
-    def chains(self) -> list[int]:
-        """The chain that each sample came from, numbered from 0."""
-        return [sample.chain for sample in self._samples]
-
-    @property
-    def steps(self) -> list[int]:
-        """The step at which each sample was kept."""
-        return [sample.step for sample in self._samples]
-
-    @classmethod
-    def merge(cls, posteriors: Iterable[Self]) -> Self:
-        """Return one posterior with the samples of all, on the first one's model. See `chains`.
-
-        Args:
-            posteriors: Of one architecture and one kind of likelihood.
-
-        Returns:
-            A posterior that only predicts, and is not calibrated.
-        """
-        parts = list(posteriors)
-        if not parts:
-            raise ValueError("merge needs at least one posterior")
-        if any(
-            storage.description(p._likelihood) != storage.description(parts[0]._likelihood)
-            for p in parts
-        ):
-            raise ValueError("these posteriors have different likelihoods: give all the same kind")
-        merged = cls(parts[0]._model, None, likelihood=parts[0]._likelihood)
-        for part in parts:
-            check_architecture(part._shapes, merged._shapes)
-            first = max(merged.chains, default=-1) + 1
-            merged._samples += [
-                dataclasses.replace(s, chain=first + s.chain) for s in part._samples
-            ]
-        changes.require_same_base(merged._samples)
-        return merged
 
     def predict(self, x: Inputs, batch_size: int | None = 512) -> Tensor:
         """Return every sample's outputs, stacked as [samples, batch, …].
@@ -379,118 +321,6 @@ class Predictor(ABC):
             evaluation = Evaluation(self._model, self._likelihood or Likelihood())
             batches = evaluation.over(samples, x, y, batch_size, fold, finish)
         return [joined(parts, dim) for parts in zip(*batches, strict=True)]
-
-    def inclusion_probability(self, units: Units | None = None) -> dict[str, Tensor]:
-        """Return, by parameter name, the share of samples in which each weight is active.
-
-        With `units`, return that of each unit instead, under the names in their summary.
-
-        Args:
-            units: The `Units` that the sampler was given, if any.
-
-        Returns:
-            A tensor for each name.
-        """
-        if units is not None:
-            return weights.inclusion_of_units(self._require_samples(), self._model, units)
-        return weights.inclusion(self._require_samples(), self._model)
-
-    def mean(self) -> dict[str, Tensor]:
-        """Return each weight's mean over samples; where inactive, it counts as its center."""
-        means = weights.mean(self._differences(), self._model)
-        if centered := changes.changes_in(self._samples[0]):
-            with self._at_base() as base:
-                means |= {n: x + base[n].detach().cpu() for n, x in means.items() if n in centered}
-        return means
-
-    def std(self) -> dict[str, Tensor]:
-        """Return each weight's standard deviation over samples, the inactive ones included."""
-        return weights.std(self._differences(), self._model)
-
-    @torch.no_grad()
-    def load_sample(self, index: int, model: nn.Module) -> nn.Module:
-        """Overwrite the parameters and buffers of `model` with one sample, and return it.
-
-        After fine-tuning, `model` must have the pretrained weights, or another of the samples.
-
-        Args:
-            index: Which sample; a negative one counts from the last.
-            model: A model of the same architecture.
-
-        Returns:
-            That model.
-        """
-        sample, live = self._sample(index), tensors_of(unwrap(model))
-        refuse_sharded(model)
-        changes.toggle(live, held_by(self, unwrap(model)))
-        changes.toggle(live, changes.changes_in(sample))
-        for name, tensor in live.items():
-            if not isinstance(stored := sample.tensors[name], Change):
-                tensor.copy_(stored.write(tensor.new_empty(tensor.numel())).view(tensor.shape))
-        return model
-
-    def _sample(self, index: int) -> Sample:
-        if not -len(self._require_samples()) <= index < len(self):
-            raise IndexError(f"there is no sample {index}: the posterior holds {len(self)}")
-        return self._samples[index]
-
-    @abstractmethod
-    def _require_samples(self) -> list[Sample]:
-        """Return the samples, or say why there are none."""
-
-    @contextlib.contextmanager
-    def _at_base(self) -> Iterator[dict[str, Tensor]]:
-        """Give the model's tensors, with their pretrained values if the samples are changes."""
-        live = tensors_of(self._model, self._likelihood)
-        if changes.changes_in(self._require_samples()[0]):
-            refuse_sharded(self._model)
-        with changes.toggled(live, held_by(self, self._model)):
-            yield live
-
-    def _differences(self) -> list[Sample]:
-        """Return the samples as distances from the prior's center."""
-        if not changes.changes_in(self._require_samples()[0]):
-            return self._samples
-        with self._at_base() as base:
-            return changes.as_differences(base, self._samples)
-
-
-def held_by(posterior: Predictor, model: nn.Module) -> changes.Changes:
-    """Return what a model has on top of the samples' base. It is refused if it has another."""
-    check_architecture(posterior._shapes, shapes_of(model, posterior._likelihood))
-    own = tensors_of(posterior._model, posterior._likelihood)
-
-    def present(name: str) -> Change | None:
-        chain = None if posterior._sampler is None else chain_of(posterior._sampler)
-        if chain is None or not chain.store.is_centered(own[name]):
-            return None
-        return taking.present_change(chain, own[name], 0)
-
-    return changes.held_by(tensors_of(model, posterior._likelihood), posterior._samples, present)
-
-
-@contextlib.contextmanager
-def changed_weights(
-    posterior: Predictor, index: int
-) -> Iterator[tuple[nn.Module, dict[str, tuple[Tensor, Tensor]], dict[str, Tensor]]]:
-    """Give the model with a sample's changes, their positions and sizes, and its other tensors."""
-    sample, model = posterior._sample(index), posterior._model
-    if not (own := changes.changes_in(sample)):
-        raise ValueError(
-            "the samples are whole networks, and not changes to a pretrained one: run "
-            "SparseSGLD.finetune, or save the model that load_sample gives"
-        )
-    with posterior._at_base() as base:
-        changed, copies = {}, {}
-        for name, tensor in tensors_of(model).items():
-            if name not in own:
-                flat = torch.empty(tensor.numel(), dtype=tensor.dtype, device="cpu")
-                copies[name] = sample.tensors[name].write(flat).view(tensor.shape)
-            elif own[name].values.any():
-                positions, old, new = (x.cpu() for x in own[name].toggled(tensor))
-                changed[name] = positions, widened(new) - widened(old)
-        with changes.toggled(base, own):
-            yield model, changed, copies
 
 
 def _stacking(read: Callable[[Tensor], Tensor], samples: int) -> Fold:

@@ -22,6 +22,12 @@ class Stored:
     values: Tensor
     index: Tensor | None
 
+    @staticmethod
+    def of_nonzeros(tensor: Tensor) -> "Stored":
+        values = tensor.detach().reshape(-1).cpu()
+        index = values.nonzero().view(-1)
+        return Stored(values[index], index.int() if len(index) < len(values) else None)
+
     def write(self, flat: Tensor, before: "Stored | None" = None) -> Tensor:
         """Fill a flat tensor. If it is known to hold `before`, that costs only O(active)."""
         values = self.values.to(flat.dtype).to(flat.device)  # MPS has failed at both at once

@@ -153,6 +153,31 @@ def test_weights_that_change_outside_are_named(edit):
         train(model, sampler, 1)
 
 
+def test_a_write_to_weights_that_are_all_active_is_named_too():
+    model = mlp()
+    sampler = SparseSGLD(model.parameters(), 0.05, 16, prior_center="initial", density=0.3)
+    sampler.step(lambda: backward(model))
+    assert sampler.mask(model[0].bias).all()
+    model[0].bias.data.mul_(0.5)
+    with pytest.raises(RuntimeError, match=r"parameter 1 of group 0.* has changed outside"):
+        sampler.step()
+
+
+def test_a_restart_treats_each_tensor_by_its_kind():
+    model = mlp()
+    groups = [{"params": model[0].parameters(), "prior_center": "initial"}]
+    groups += [{"params": [model[2].weight], "sparse": True}, {"params": [model[2].bias]}]
+    sampler = SparseSGLD(groups, 0.05, 16, density=0.15, total_steps=40, cycles=2, seed=0)
+    sizes = []
+    for step in range(40):
+        sampler.step(lambda step=step: backward(model, step))
+        sizes.append([int(sampler.mask(model[i].weight).sum()) for i in (0, 2)])
+    changed, new = np.transpose(sizes)
+    assert new[20:].max() == model[2].weight.numel() > new[20:].min()
+    assert changed.max() < model[0].weight.numel() / 2
+    assert sampler.density() <= 0.15
+
+
 def test_one_weight_that_changes_unseen_is_found_at_the_next_sample():
     model, sampler, posterior = finetuned(steps=3)
     row, column = (~sampler.mask(model.embedding.weight)).nonzero()[-1]

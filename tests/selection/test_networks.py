@@ -9,11 +9,20 @@ import safetensors.torch
 import scipy.sparse
 import torch
 from safetensors import safe_open
+from scipy.stats import norm
+from sklearn.datasets import load_wine
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import log_loss
 from sklearn.utils.estimator_checks import check_estimator, estimator_checks_generator
 
-from sparse_sgld.regression import SparseNetClassifier, SparseNetRegressor
+from sparse_sgld.regression import (
+    SparseNetClassifier,
+    SparseNetRegressor,
+    SpikeSlabClassifier,
+    SpikeSlabRegressor,
+)
+from sparse_sgld.selection.neural.averaging import as_networks, left_out
+from sparse_sgld.selection.neural.chains import likelihood_for, network
 from tests.helpers import ROOT
 
 ONE = {"n_chains": 1, "random_state": 0}
@@ -38,7 +47,7 @@ def regressor():
 def test_curves_products_and_factors_are_found_and_copies_share(regressor):
     included = regressor.summary()["inclusion_probability"]
     assert included[["b", "c", "site", r"$\frac$"]].min() == 1
-    assert included[["d", "e", "f", "one"]].max() == 0
+    assert included[["d", "e", "f", "one"]].max() == regressor.linear_share_ == 0
     assert included["a"] + included["h"] == pytest.approx(1)
     assert 0 < included["a"] < 1  # of 16 fair coins; `test_input_schedule` tests that they are fair
     assert {"a", "h"} in [set(found.names) for found in regressor.credible_sets()]
@@ -110,15 +119,50 @@ def test_a_classifier_does_not_select_inputs_to_memorise_few_rows(rows, classes,
     X = rng.standard_normal((rows + 1000, 40))
     y = (2 * (true > 0) * X[:, :classes] + rng.gumbel(size=(len(X), classes))).argmax(1)
     fit = SparseNetClassifier(**SHORT).fit(X[:rows], y[:rows])
-    assert np.flatnonzero(fit.support_).tolist() == list(range(true))
+    assert fit.support_[:true].all()
+    assert fit.support_[true:].sum() <= 1  # which the exact linear posterior may give by chance
     assert log_loss(y[rows:], fit.predict_proba(X[rows:])) < 0.8  # a coin has 0.69
 
 
-def test_one_column_works_and_processes_change_nothing():
+def test_on_few_rows_with_many_weak_effects_it_is_as_good_as_the_linear_model():
+    X, y = load_wine(return_X_y=True)
+    fit = SparseNetClassifier(**SHORT).fit(X[::2], y[::2])
+    linear = SpikeSlabClassifier(prior="learn", n_iter=500, random_state=0).fit(X[::2], y[::2])
+    assert fit.linear_share_ > 0.8
+    assert fit.score(X[1::2], y[1::2]) > 0.92  # the network alone gets about 0.85
+    assert np.abs(fit.predict_proba(X) - linear.predict_proba(X)).mean() < 0.04
+
+
+@pytest.mark.parametrize("classes", [0, 2, 3])
+def test_a_linear_draw_becomes_a_network_with_the_same_outputs(classes):
+    X = np.random.default_rng(0).standard_normal((80, 3))
+    y = np.digitize(X[:, 0], [0, 0.7][: classes - 1]) if classes else X[:, 0] + 0.3 * X[:, 2] ** 2
+    estimator = SpikeSlabClassifier if classes else SpikeSlabRegressor
+    linear = estimator(n_iter=40, n_chains=1, random_state=0).fit(X, y)
+    widths = [3, 7, 6, classes or 1]
+    model, likelihood, x, each = network(widths), likelihood_for(widths), torch.tensor(9 * X), []
+    with torch.no_grad():
+        for _ in as_networks(linear, linear.coef_draws_.shape[0], model, likelihood):
+            each.append(model(x.float()).softmax(1) if classes else model(x.float())[:, 0])
+    expected = (linear.predict_proba if classes else linear.predict)(9 * X)
+    np.testing.assert_allclose(torch.stack(each).mean(0), expected, atol=1e-4)
+
+
+def test_leaving_a_row_out_agrees_with_the_closed_form():
+    rng = np.random.default_rng(0)
+    y = rng.standard_normal(12)
+    means = rng.normal(y.mean(), 12**-0.5, (40_000, 1))
+    exact = norm.logpdf(y, (y.sum() - y) / 11, (1 + 1 / 11) ** 0.5)
+    np.testing.assert_allclose(left_out(norm.logpdf(y, means)), exact, atol=0.01)
+
+
+def test_one_column_works_and_processes_change_nothing_and_move_the_bar(capsys):
     X, options = np.random.default_rng(0).standard_normal((100, 1)), TINY | {"n_chains": 2}
+    options["progress"] = True
     one, two = (SparseNetRegressor(n_jobs=n, **options).fit(X, X[:, 0]) for n in (1, 2))
     assert one.support_.tolist() == [True]
     np.testing.assert_array_equal(one.predict(X), two.predict(X))
+    assert capsys.readouterr().err.count("80/80") >= 2
 
 
 def test_a_fit_neither_follows_nor_changes_torchs_settings_and_sparse_is_as_dense():

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import joblib
 import numpy as np
 import pandas as pd
 import scipy.sparse
@@ -209,7 +210,8 @@ class SpikeSlab(Selector):
         problem = with_priors(self, problem, data.table, learn=self.prior == "learn")
         if not is_papers(self):
             leaders = problem.members[problem.first[:-1]]
-            near_first, near = neighbours(data.table.design, leaders)
+            threads = joblib.effective_n_jobs(self.n_jobs)
+            near_first, near = neighbours(data.table.design, leaders, threads)
             problem = problem._replace(near_first=near_first, near=near)
         return problem
 

@@ -51,8 +51,8 @@ class Chain:
         room = min(X.width, MAX_MODEL_SIZE + 3 * np.diff(problem.first).max(initial=0))
         _check_sizes(X, problem, options, gram, room)
         matrix, outputs = _matrix(X, problem), problem.outputs
-        responses = np.zeros(X.width * outputs, records.CACHED)
-        responses["value"][::outputs] = problem.response  # which the logistic sampler replaces
+        responses = np.zeros((2, X.width * outputs), records.CACHED)
+        responses["value"][0, ::outputs] = problem.response  # which the logistic sampler replaces
         table = np.zeros(problem.switches + 1, records.SWITCH)
         table["first"], table["near_first"] = problem.first, problem.near_first
         slow = slowness(np.diff(problem.first))
@@ -61,10 +61,11 @@ class Chain:
         y, (eta, residual) = _plain(problem.y, "f8"), np.zeros((2, rungs + 1, outputs * X.n))
         contrasts = _plain(class_contrasts(outputs + 1)[: None if outputs > 1 else 0], "f8")
         classes = contrasts, np.zeros((len(contrasts) + 2, X.n * (outputs > 1)))
-        self._fits = Fits(matrix, y, bool(problem.logistic), eta, residual, *classes)
+        kind = bool(problem.logistic), bool((X.root != 1).any())
+        self._fits = Fits(matrix, y, *kind, eta, residual, *classes)
         lower = np.zeros((room, room | 1))  # an odd length spreads the rows over the cache
         self.state = state = State(
-            Data(matrix, gram, lower, np.zeros((outputs, X.n)), responses),
+            Data(matrix, gram, lower, np.zeros((2, outputs, X.n)), responses),
             Switches(table, _plain(problem.members, "i8"), _plain(problem.near, "i8"), place),
             np.zeros(rungs, records.RUNG),
             np.zeros(rungs, records.MODEL),
@@ -155,7 +156,7 @@ class Chain:
         draws, entries = map(np.concatenate, zip(*self._kept, strict=True))
         starts = np.append(0, draws["length"].cumsum())
         parts = entries["theta"].copy(), entries["column"].copy(), starts
-        coef = scipy.sparse.csr_array(parts, shape=(len(draws), len(self.state.data.responses)))
+        coef = scipy.sparse.csr_array(parts, shape=(len(draws), self.state.data.responses.shape[1]))
         return Draws(coef, draws["noise"], draws["slab"], inclusion)
 
 

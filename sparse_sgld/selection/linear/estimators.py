@@ -36,7 +36,7 @@ class SpikeSlabRegressor(RegressorMixin, SpikeSlab):
         force_in: Columns that are always active, under a wide prior: names, positions or a mask.
         groups: A label for each column, or a dict of some. Those with one label share a switch.
         n_iter: Iterations of a chain. None: 4,000, or enough to screen each column 50 times; the
-            classifier takes down to 1,400 if there are over 10,000 rows.
+            classifier takes down to 1,400 if there are over 2,000 rows.
         burn_in: How many of them to discard. None: a quarter.
         thin: Iterations between two kept draws. None: about 1,000 draws a chain.
         screen: Columns screened in an iteration (J); fewer after a burn-in that was decisive.

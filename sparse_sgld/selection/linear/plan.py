@@ -12,7 +12,7 @@ from .problem import GAUSSIAN, MALA, SGLD, Options, Plan, Problem
 
 LEAST_ITERATIONS, SWEEPS = 4000, 50  # by default, the more of these
 # A logistic iteration goes over all rows. With many, its draws are nearly independent.
-MANY_ROWS, FEWEST_ITERATIONS = 10_000, 1400
+MANY_ROWS, FEWEST_ITERATIONS = 2000, 1400
 WIDE, MOST_SLOWNESS = 50, 32  # columns of a switch; see `slowness`
 DRAWS = 1000  # kept from a chain by default
 U, SLAB_PRECISION = 1.5, 1.0  # where they are neither given nor learned

@@ -55,7 +55,7 @@ def run_chains(
                 # Conditional probabilities give the better estimate, where they are exact.
                 batches.append((end - first) * (share if problem.logistic else chance))
             lately = (share + chance) / 2
-            if end == burn_in:
+            if burn_in // 4 < end <= burn_in:
                 chain.screen_fewer((lately * (1 - lately)).max(initial=0))
             # The focus follows all that was seen so far, so it changes less and less.
             seen += (lately - seen) / count

@@ -16,13 +16,14 @@ from sklearn.utils.validation import check_is_fitted
 from sparse_sgld._checks import check_flag, check_integer, check_number
 from sparse_sgld._files import PathLike, damaged
 from sparse_sgld.selection.grouping import FORCED, numbered
+from sparse_sgld.selection.linear.plan import U
 from sparse_sgld.selection.reports.selection import Selection
 from sparse_sgld.selection.selector import Selector, Training, tails
 from sparse_sgld.selection.tables.factors import Encoding
 from sparse_sgld.selection.tables.standardising import as_matrix
 from sparse_sgld.selection.tables.switches import switch_labels
 
-from . import storage
+from . import averaging, storage
 from .chains import BATCH, PER_CYCLE, THINNING, Run, columns_read, opened, run_chains
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class SparseNet(Selector):
     """The arguments, which `SparseNetRegressor` describes. Subclasses prepare y, and predict."""
 
     hidden_layer_sizes: Any = (32, 32)
-    u: float = 1.5
+    u: float | None = None
     force_in: Any = None
     groups: Any = None
     n_cycles: int = 6
@@ -71,7 +72,8 @@ class SparseNet(Selector):
 
     def _check_arguments(self) -> dict[str, bool]:
         self._hidden()
-        check_number("u", self.u, "[0, inf)")
+        if self.u is not None:
+            check_number("u", self.u, "[0, inf)")
         if self.progress is not None:
             check_flag("progress", self.progress)
         for name in ("n_cycles", "n_chains"):
@@ -102,9 +104,16 @@ class SparseNet(Selector):
         steps = int(self.cycle_steps or max(LEAST_STEPS, EPOCHS * X.n // BATCH))
         forced, device = np.flatnonzero(data.labels == FORCED), torch.device(self.device)
         x, groups = self._padded(x), self._padded(data.labels)
-        run = Run(x, y, groups, forced, self._widths, self.u, cycles, steps, device)
+        u = U if self.u is None else self.u
+        run = Run(x, y, groups, forced, self._widths, u, cycles, steps, device)
+        run.is_scored = averaging.applies(run)
         seeds = check_random_state(self.random_state).randint(2**31, size=int(self.n_chains))
-        self._posterior = run_chains(run, seeds, self.n_jobs, self.progress)
+        self._posterior, densities = run_chains(run, seeds, self.n_jobs, self.progress)
+        self.linear_share_ = 0.0
+        if run.is_scored:
+            shared = {"n_chains": len(seeds), "n_jobs": self.n_jobs, "progress": self.progress}
+            linear = averaging.linear_model(run, self.u, random_state=int(seeds[0]), **shared)
+            self.linear_share_ = averaging.average(self._posterior, densities, linear, run)
         self.n_iter_ = cycles * steps
 
         switch_of = numbered(data.labels, table.constant).clip(min=-1)
@@ -214,6 +223,7 @@ class SparseNet(Selector):
             "missing": list((encoding.missing or {}).items()),
             "widths": self._widths,
             "steps": self.n_iter_,
+            "linear_share": getattr(self, "linear_share_", 0.0),  # earlier releases had none
             "response": self._response(),
         }
         arrays = {"centre": self._centre, "scale": self._scale, "correlation": self._correlation}
@@ -252,6 +262,7 @@ class SparseNet(Selector):
         self._encoding = Encoding(header["names"], levels, header.get("found", ()), *gaps)
         self._widths = header["widths"]
         self.n_features_in_, self.n_iter_ = len(header["names"]), header["steps"]
+        self.linear_share_ = header.get("linear_share", 0.0)
         if header["named"]:
             self.feature_names_in_ = np.array(header["names"], dtype=object)
         self._centre, self._scale = arrays["centre"], arrays["scale"]

@@ -1,7 +1,7 @@
 """The network, and the runs that sample it."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +10,13 @@ import joblib
 import numpy as np
 import torch
 from numpy import ndarray
-from torch import nn
+from torch import Tensor, nn
 
 from sparse_sgld import InputSchedule, Posterior, SparseSGLD, Units, likelihoods
-from sparse_sgld.selection.progress import progress_bar
+from sparse_sgld.selection.progress import Counter, shared_progress
 
 LR, BATCH = 0.01, 128
+COUNT_EVERY = 50  # steps, for the progress bar
 PER_CYCLE, THINNING = 8, 40  # samples at the end of a cycle, which is so many gaps long
 
 
@@ -32,6 +33,7 @@ class Run:
     cycles: int
     cycle_steps: int
     device: torch.device
+    is_scored: bool = False  # whether the chains note how well each sample fits each row
 
     @property
     def discarded(self) -> int:
@@ -52,6 +54,19 @@ def network(widths: list[int], seed: int = 0) -> nn.Sequential:
     return nn.Sequential(*layers[:-1])
 
 
+def likelihood_for(widths: list[int]) -> likelihoods.Likelihood:
+    with torch.device("cpu"):
+        return (likelihoods.Gaussian() if widths[-1] == 1 else likelihoods.Categorical()).float()
+
+
+@torch.no_grad()
+def log_densities(
+    model: nn.Module, likelihood: likelihoods.Likelihood, x: Tensor, y: Tensor
+) -> ndarray:
+    with torch.autocast("cpu", enabled=False):
+        return likelihood.log_density(model(x), y).cpu().double().numpy()
+
+
 def opened(widths: list[int], state: dict[str, Any]) -> Posterior:
     """Return the posterior of a `state_dict`. It predicts on the CPU, in float64."""
     posterior = Posterior(network(widths).double(), None)
@@ -66,17 +81,20 @@ def columns_read(posterior: Posterior, widths: list[int]) -> ndarray:
     return np.array([(model[0].weight != 0).any(0).numpy() for _ in samples])
 
 
-def run_chains(run: Run, seeds: ndarray, n_jobs: int | None, progress: bool | None) -> Posterior:
-    """A step is mostly Python, so the chains need processes. On a GPU they take turns."""
+def run_chains(
+    run: Run, seeds: ndarray, n_jobs: int | None, progress: bool | None
+) -> tuple[Posterior, ndarray]:
+    """Return the samples, and if the run `is_scored`, each one's log density of each row.
+
+    A step is mostly Python, so the chains need processes. On a GPU they take turns.
+    """
     workers = min(joblib.effective_n_jobs(n_jobs), len(seeds)) if run.device.type == "cpu" else 1
-    steps, states = run.cycles * run.cycle_steps, []
-    with progress_bar(steps * len(seeds), progress, is_long=workers > 1) as bar:
-        update = bar.update if workers == 1 else None
-        jobs = (joblib.delayed(_chain)(run, int(seed), update) for seed in seeds)
-        for state in joblib.Parallel(workers, "loky", return_as="generator", max_nbytes=None)(jobs):
-            states.append(state)
-            bar.update(len(states) * steps - bar.n)
-    return Posterior.merge(opened(run.widths, state) for state in states)
+    with shared_progress(run.cycles * run.cycle_steps * len(seeds), progress) as counter:
+        jobs = (joblib.delayed(_chain)(run, int(seed), counter) for seed in seeds)
+        states, densities = zip(
+            *joblib.Parallel(workers, "loky", max_nbytes=None)(jobs), strict=True
+        )
+    return Posterior.merge(opened(run.widths, state) for state in states), np.concatenate(densities)
 
 
 @contextmanager
@@ -92,10 +110,10 @@ def _training() -> Iterator[None]:
 
 
 @_training()
-def _chain(run: Run, seed: int, update: Callable[[], Any] | None) -> dict[str, Any]:
+def _chain(run: Run, seed: int, counter: Counter) -> tuple[dict[str, Any], ndarray]:
     x, y = (torch.from_numpy(values).to(run.device) for values in (run.x, run.y))
     model, rng = network(run.widths, seed).to(run.device), np.random.default_rng(seed)
-    likelihood = likelihoods.Gaussian() if run.widths[-1] == 1 else likelihoods.Categorical()
+    likelihood = likelihood_for(run.widths)
     parameters = [*model.parameters(), *likelihood.to(x).parameters()]
     units = Units(model, x[:2], "weights", inputs=True)
     sampler = SparseSGLD.auto(parameters, len(x), 1, units=units, lr=LR, temperature=1, seed=seed)
@@ -110,13 +128,15 @@ def _chain(run: Run, seed: int, update: Callable[[], Any] | None) -> dict[str, A
         per_cycle=PER_CYCLE,
         likelihood=likelihood,
     )
-    for _ in range(run.cycles * run.cycle_steps):
+    steps, densities = run.cycles * run.cycle_steps, []
+    for step in range(steps):
         rows = torch.from_numpy(rng.choice(len(x), min(BATCH, len(x)), replace=False))
         sampler.zero_grad()
         likelihood(model(x[rows]), y[rows]).backward()
         sampler.step()
         schedule.step()
-        posterior.collect()
-        if update:
-            update()
-    return posterior.state_dict()
+        if posterior.collect() and run.is_scored:
+            densities.append(log_densities(model, likelihood, x, y))
+        if step % COUNT_EVERY == 0:
+            counter.add(min(COUNT_EVERY, steps - step))
+    return posterior.state_dict(), np.array(densities)

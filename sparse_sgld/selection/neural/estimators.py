@@ -18,7 +18,8 @@ class SparseNetRegressor(RegressorMixin, SparseNet):
 
     Args:
         hidden_layer_sizes: The widths of the hidden layers, which use SiLU.
-        u: An input is active with prior odds p^(−u), p being those that can be selected.
+        u: An input is active with prior odds p^(−u), p being those that can be selected. None
+            is 1.5 for the network, and lets the linear model learn its size.
         force_in: Columns that are always active: names, positions or a mask.
         groups: A label for each column, or a dict of some. Those with one label share a switch.
         n_cycles: Of each chain. Every cycle tries new inputs; the first third are discarded.
@@ -32,6 +33,8 @@ class SparseNetRegressor(RegressorMixin, SparseNet):
     Attributes:
         inclusion_probability_: [p]. `chain_inclusion_probability_` is [chains, p].
         support_: [p], true where that is above one half.
+        linear_share_: The share of the samples that are a linear model's, since on few rows that
+            may predict better.
         n_iter_: The steps that each chain took.
 
     Example:

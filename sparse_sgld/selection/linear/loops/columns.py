@@ -46,6 +46,22 @@ def add_column(X: Matrix, j: int, amount: float, vector: ndarray) -> None:
         vector[i] += amount * values[i]
 
 
+@jitable_with(fastmath=REORDER)
+def add_columns(X: Matrix, columns: ndarray, amounts: ndarray, vector: ndarray) -> None:
+    """Dense columns go four at a time, so that the vector is read and written less often."""
+    whole = len(columns) - len(columns) % 4 if X.is_dense else 0
+    for a in range(0, whole, 4):
+        first = X.values[X.columns[columns[a]].start :]
+        second = X.values[X.columns[columns[a + 1]].start :]
+        third = X.values[X.columns[columns[a + 2]].start :]
+        fourth = X.values[X.columns[columns[a + 3]].start :]
+        p, q, r, s = amounts[a], amounts[a + 1], amounts[a + 2], amounts[a + 3]
+        for i in range(len(X.root)):
+            vector[i] += p * first[i] + q * second[i] + r * third[i] + s * fourth[i]
+    for a in range(whole, len(columns)):
+        add_column(X, columns[a], amounts[a], vector)
+
+
 @jitable
 def entry(X: Matrix, i: int, j: int) -> float:
     column = X.columns[j]

@@ -42,12 +42,14 @@ def solve_transposed(lower: ndarray, size: int, vector: ndarray) -> None:
 @jitable_with(forceinline=True)
 def whiten(data: Data, factor: Factor, model: Model, a: int) -> None:
     """Compute entry a of the whitened mean, from those before it."""
-    j, row = model.columns[a], data.lower[a]
+    j, row, target = model.columns[a], data.lower[a], factor.target
     for k in range(model.outputs):
-        response, centre = data.responses[j * model.outputs + k], factor.centre[k * model.stride :]
-        if response.tag != factor.target_version:
-            response.tag = factor.target_version
-            response.value = dot(data.X, j, data.target[k], factor.target_total[k])
+        response = data.responses[target, j * model.outputs + k]
+        if response.tag != factor.target_versions[target]:
+            response.tag = factor.target_versions[target]
+            total = factor.target_totals[target, k]
+            response.value = dot(data.X, j, data.targets[target, k], total)
+        centre = factor.centre[k * model.stride :]
         centre[a] = (factor.tau * response.value - _product(row, a, centre)) / row[a]
 
 

@@ -4,9 +4,11 @@ from numpy import ndarray
 
 from sparse_sgld._numba import REORDER, jitable, jitable_with
 
-from .columns import add_column
+from .columns import add_columns
 from .numerics import exp, gamma, log
 from .state import Fit, Fits, Model, Settings, Work
+
+FACTORS = 512  # of at most 2, whose product cannot overflow
 
 
 @jitable_with(fastmath=REORDER)
@@ -51,6 +53,20 @@ def _evaluate_classes(fits: Fits, etas: ndarray, residual: ndarray) -> tuple[flo
 
 
 @jitable_with(fastmath=REORDER)
+def _sum_of_log1p(values: ndarray, root: ndarray, is_weighted: bool) -> float:
+    """Return Σ root²·log(1 + value), for values up to 1. Without weights, few logarithms do."""
+    total = 0.0
+    for i in range(len(values) * is_weighted):
+        total += root[i] * root[i] * log(1 + values[i])
+    for first in range(0, len(values) * (not is_weighted), FACTORS):
+        product, some = 1.0, values[first : first + FACTORS]
+        for i in range(len(some)):
+            product *= 1 + some[i]
+        total += log(product)
+    return total
+
+
+@jitable_with(fastmath=REORDER)
 def evaluate(fits: Fits, fit: Fit) -> None:
     """Bring the rest of `fit` up to date with its row of `eta`."""
     y, root, etas, residual = fits.y, fits.X.root, fits.eta[fit.row], fits.residual[fit.row]
@@ -61,8 +77,7 @@ def evaluate(fits: Fits, fit: Fit) -> None:
         # Several loops, since the processor overlaps the iterations of short ones.
         for i in range(len(y)):
             residual[i] = exp(-min(abs(etas[i] / root[i]), 100.0))
-        for i in range(len(y)):
-            value -= root[i] * root[i] * log(1 + residual[i])
+        value = -_sum_of_log1p(residual, root, fits.is_weighted)
         for i in range(len(y)):
             eta, weight, small = etas[i], root[i] * root[i], residual[i]
             likelier = 1 / (1 + small)
@@ -87,10 +102,7 @@ def refresh(fits: Fits, model: Model, theta: ndarray, size: int, fit: Fit) -> No
     for i in range(len(eta)):
         eta[i] = 0.0
     for k in range(model.outputs):
-        for a in range(size):
-            add_column(
-                fits.X, model.columns[a], theta[k * model.stride + a], eta[k * len(fits.y) :]
-            )
+        add_columns(fits.X, model.columns[:size], theta[k * model.stride :], eta[k * len(fits.y) :])
     evaluate(fits, fit)
 
 

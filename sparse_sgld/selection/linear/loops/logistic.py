@@ -34,16 +34,18 @@ def _starts(model: Model) -> range:
 
 
 @jitable_with(fastmath=REORDER)
-def _set_target(target: ndarray, fits: Fits, factor: Factor, fit: Fit, curvature: float) -> None:
-    root, inverse = fits.X.root, 1 / curvature
-    for k in range(len(target)):
+def _set_target(targets: ndarray, fits: Fits, factor: Factor, fit: Fit, curvature: float) -> None:
+    """Approximate near `fit`, in the target that is not in use, and change over to that."""
+    root, inverse, target = fits.X.root, 1 / curvature, 1 - factor.target
+    for k in range(targets.shape[1]):
         eta, residual = fits.eta[fit.row, k * len(root) :], fits.residual[fit.row, k * len(root) :]
-        own, total = target[k], 0.0
+        own, total = targets[target, k], 0.0
         for i in range(len(root)):
             own[i] = value = eta[i] + residual[i] * inverse
             total += value * root[i]
-        factor.target_total[k] = total
-    factor.target_version += 1
+        factor.target_totals[target, k] = total
+    factor.target_versions[target] = max(factor.target_versions[0], factor.target_versions[1]) + 1
+    factor.target = target
 
 
 @jitable
@@ -56,7 +58,7 @@ def _whiten_first(data: Data, factor: Factor, model: Model, size: int) -> None:
 def prepare(
     data: Data, fits: Fits, factor: Factor, model: Model, power: float, curvature: float
 ) -> None:
-    _set_target(data.target, fits, factor, model.fit, curvature)
+    _set_target(data.targets, fits, factor, model.fit, curvature)
     factorise(data, factor, model, power * curvature)
     for first in _starts(model):
         for a in range(model.length):
@@ -87,7 +89,7 @@ def _try_proposal(
             work.theta[a] = work.proposal[a]
         solve_transposed(data.lower, size, work.theta[first:])
     refresh(fits, model, work.theta[:], size, work.candidate)
-    _set_target(data.target, fits, factor, work.candidate, factor.tau / power)
+    _set_target(data.targets, fits, factor, work.candidate, factor.tau / power)
     _whiten_first(data, factor, model, size)
     return _gain(fits.X.columns, work, model, size, power)
 
@@ -132,7 +134,7 @@ def confirm(
         extend(data, factor, model, kept, work.entering[:added])
         _take_proposal(fits, factor, work, model, size)
         return True
-    _set_target(data.target, fits, factor, model.fit, factor.tau / power)
+    factor.target = 1 - factor.target
     _whiten_first(data, factor, model, kept)
     return False
 

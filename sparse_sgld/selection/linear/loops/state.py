@@ -65,8 +65,10 @@ FACTOR = _record(
     ("centre", "f8", BY_OUTPUT),  # L⁻¹·τ·Xᵀy: the whitened posterior mean
     ("position", "f8", BY_OUTPUT),  # Lᵀθ, in the logistic sampler
     ("spare", "f8", ROOM),
-    ("target_total", "f8", (MAX_OUTPUTS,)),  # `Data.target` times `root`
-    ("target_version", "i8"),
+    # There are two targets, so that the model's is still at hand if a candidate is refused.
+    ("target", "i8"),  # the one in use
+    ("target_totals", "f8", (2, MAX_OUTPUTS)),  # `Data.targets` times `root`
+    ("target_versions", "i8", (2,)),
 )
 # What a move needs beside the model.
 WORK = _record(
@@ -132,8 +134,8 @@ class Data(NamedTuple):
     X: Matrix
     gram: Gram
     lower: ndarray  # the Cholesky factor L of τ·XᵀX + diag(ρ₁) over the active columns
-    target: ndarray  # the approximation's response, [outputs, rows]
-    responses: Any  # an array of CACHED: each column times each output's response, by version
+    targets: ndarray  # the approximation's response, [2, outputs, rows]
+    responses: Any  # CACHED, [2, columns × outputs]: each column times each target, by version
 
 
 class Fits(NamedTuple):
@@ -142,6 +144,7 @@ class Fits(NamedTuple):
     X: Matrix
     y: ndarray
     logistic: bool
+    is_weighted: bool
     eta: ndarray  # the linear predictor, output after output, with rows scaled as in `Design`
     residual: ndarray  # y less its mean
     contrasts: ndarray  # [classes, outputs]: from outputs to logits, if there are over two classes

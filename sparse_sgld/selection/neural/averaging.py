@@ -1,0 +1,113 @@
+"""Averaging the network with a linear model, which is its floor on few rows.
+
+An input costs a network a weight for each hidden unit, so with few rows it drops weak effects that
+a linear model keeps. The exact linear sampler therefore runs too. Its draws take the place of the
+network's samples, as often as it is likely to predict new rows better.
+"""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from scipy.special import logsumexp, ndtr
+from torch import Tensor, nn
+
+from sparse_sgld import Posterior
+from sparse_sgld.likelihoods import Likelihood
+from sparse_sgld.posterior.sample_set import replace_sample
+from sparse_sgld.selection.linear.estimators import SpikeSlabClassifier, SpikeSlabRegressor
+
+from .chains import PER_CYCLE, Run, likelihood_for, log_densities, network
+
+# Beyond so many rows times outputs, a network can pay for its inputs, and the linear model is slow.
+MOST_TARGETS = 6000
+MOST_FORCED = 500  # columns, for the same reason
+STEPS_PER_ITERATION, SWEEPS = 3, 20  # the linear chains take the longer of these
+
+
+def applies(run: Run) -> bool:
+    """Say whether the rows are few, and the network is wide enough to hold a linear model."""
+    outputs = run.widths[-1]
+    is_small = len(run.x) * max(outputs - 1, 1) <= MOST_TARGETS and len(run.forced) <= MOST_FORCED
+    return is_small and min(run.widths[1:-1]) >= 2 * outputs
+
+
+def linear_model(run: Run, u: float | None, **options: Any) -> Any:
+    """Fit it on the network's own standardised rows."""
+    estimator = SpikeSlabRegressor if run.widths[-1] == 1 else SpikeSlabClassifier
+    sweeps = SWEEPS * run.x.shape[1] // estimator.screen
+    iterations = max(run.cycles * run.cycle_steps // STEPS_PER_ITERATION, sweeps)
+    model = estimator(
+        prior="learn", u=u, standardize=False, groups=run.groups, n_iter=iterations, **options
+    )
+    with warnings.catch_warnings(action="ignore"):  # the network gives its own
+        return model.set_params(force_in=np.isin(np.arange(run.x.shape[1]), run.forced)).fit(
+            run.x.astype(np.float64), run.y
+        )
+
+
+@torch.no_grad()
+def average(posterior: Posterior, densities: ndarray, linear: Any, run: Run) -> float:
+    """Put draws of the `linear` model among the samples, and return their share.
+
+    `densities` is each sample's log density of each training row.
+    """
+    model, likelihood = network(run.widths), likelihood_for(run.widths)
+    x, y, count = torch.from_numpy(run.x), torch.from_numpy(run.y), len(posterior)
+    each = as_networks(linear, count, model, likelihood)
+    theirs = np.stack([log_densities(model, likelihood, x, y) for _ in each])
+    in_a_cycle = round(PER_CYCLE * chance_of_gain(left_out(theirs) - left_out(densities)))
+    for index in as_networks(linear, count, model, likelihood):
+        if index % PER_CYCLE < in_a_cycle:
+            replace_sample(posterior, index, model, likelihood)
+    return in_a_cycle / PER_CYCLE
+
+
+def left_out(densities: ndarray) -> ndarray:
+    """Return each row's log density as if it had been left out, by importance sampling."""
+    return np.log(len(densities)) - logsumexp(-densities, axis=0)
+
+
+def chance_of_gain(gains: ndarray) -> float:
+    """Return the probability that new rows gain on average, given the gains of some.
+
+    The linear model starts one standard error ahead: it is simpler, and importance sampling
+    flatters a network, whose samples all fit a row that they could not have predicted.
+    """
+    return float(ndtr(1 + gains.mean() / max(gains.std() / np.sqrt(len(gains)), 1e-300)))
+
+
+def as_networks(
+    linear: Any, count: int, model: nn.Sequential, likelihood: Likelihood
+) -> Iterator[int]:
+    """Load evenly spread draws into the model, one after the other, and yield their numbers."""
+    layers = [layer for layer in model if isinstance(layer, nn.Linear)]
+    outputs, inputs = layers[-1].out_features, layers[0].in_features
+    draws = np.linspace(0, linear.coef_draws_.shape[0], count, endpoint=False).astype(int)
+    for index, draw in enumerate(draws):
+        slopes = torch.from_numpy(linear.coef_draws_[[draw]].toarray()).view(-1, inputs)
+        intercepts = torch.tensor(linear.intercept_draws_[draw], device="cpu").view(-1)
+        if outputs == 2:  # the draw is of the difference between the two logits
+            slopes, intercepts = torch.cat([-slopes, slopes]), torch.cat([-intercepts, intercepts])
+            slopes, intercepts = slopes / 2, intercepts / 2
+        _set_linear(layers, slopes, intercepts)
+        for log_std in likelihood.parameters():
+            log_std.fill_(np.log(linear.noise_variance_draws_[draw]) / 2)
+        yield index
+
+
+def _set_linear(layers: list[nn.Linear], slopes: Tensor, intercepts: Tensor) -> None:
+    """SiLU(z) − SiLU(−z) is z, so two hidden units in each layer pass an output on unchanged."""
+    for layer in layers:
+        layer.weight.zero_()
+        layer.bias.zero_()
+    outputs = len(slopes)
+    identity = torch.eye(outputs, device="cpu")
+    for layer in layers[:-1]:
+        layer.weight[: 2 * outputs, : slopes.shape[1]] = torch.cat([slopes, -slopes])
+        slopes = torch.cat([identity, -identity], 1)
+    layers[-1].weight[:, : 2 * outputs] = slopes
+    layers[-1].bias.copy_(intercepts)
