@@ -15,7 +15,7 @@ from sklearn.datasets import load_diabetes, load_digits
 from torch import Tensor, nn
 
 from sparse_sgld import CyclicalLR, Posterior, SparseSGLD, likelihoods
-from sparse_sgld._rules.prior import RATE, SHAPE
+from sparse_sgld._rules.prior import conditional
 
 from .results import print_table, resumable, spread
 
@@ -40,7 +40,7 @@ def task_of(name: str) -> list[Tensor]:
 def parts_for(x: Tensor, y: Tensor) -> tuple[nn.Sequential, likelihoods.Likelihood]:
     is_real = y.is_floating_point()
     last = nn.Linear(WIDTH, 1 if is_real else 10)
-    model = nn.Sequential(nn.Linear(x.shape[1], WIDTH), nn.Tanh(), last)
+    model = nn.Sequential(nn.Linear(x.shape[1], WIDTH), nn.SiLU(), last)
     return model, likelihoods.Gaussian() if is_real else likelihoods.Categorical()
 
 
@@ -96,7 +96,7 @@ def ensemble(x: Tensor, y: Tensor, held: Tensor, seed: int) -> Tensor:
 
 
 def nuts(x: Tensor, y: Tensor, held: Tensor, seed: int) -> Tensor:
-    """NumPyro's, with each tensor written as a standard normal one over √λ."""
+    """NumPyro's, with each λ integrated out."""
     import jax
     import numpyro
     from numpyro import distributions as dist
@@ -105,21 +105,22 @@ def nuts(x: Tensor, y: Tensor, held: Tensor, seed: int) -> Tensor:
     shapes |= {NOISE: ()} if y.is_floating_point() else {}
 
     def outputs(w: dict[str, Any], rows: Any) -> Any:
-        return jax.numpy.tanh(rows @ w["0.weight"].T + w["0.bias"]) @ w["2.weight"].T + w["2.bias"]
+        return jax.nn.silu(rows @ w["0.weight"].T + w["0.bias"]) @ w["2.weight"].T + w["2.bias"]
 
     def model() -> None:
         w = {}
         for name, shape in shapes.items():
-            precision = numpyro.sample(f"{name} precision", dist.Gamma(SHAPE, RATE))
-            unit = numpyro.sample(f"{name} unit", dist.Normal().expand(shape))
-            w[name] = numpyro.deterministic(name, unit * precision**-0.5)
+            w[name] = numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))
+            power, rate = conditional(w[name].size, (w[name] ** 2).sum())
+            numpyro.factor(f"prior of {name}", -power * jax.numpy.log(rate))
         out = outputs(w, x.numpy())
         if NOISE in w:
             numpyro.sample("y", dist.Normal(out[:, 0], jax.numpy.exp(w[NOISE])), obs=y.numpy())
         else:
             numpyro.sample("y", dist.Categorical(logits=out), obs=y.numpy())
 
-    kernel = numpyro.infer.NUTS(model, max_tree_depth=DEPTH, target_accept_prob=0.9)
+    start = numpyro.infer.init_to_uniform(radius=0.3)
+    kernel = numpyro.infer.NUTS(model, max_tree_depth=DEPTH, init_strategy=start)
     options = {"num_warmup": WARM_UP, "num_samples": DRAWS, "num_chains": CHAINS}
     run = numpyro.infer.MCMC(kernel, chain_method="vectorized", progress_bar=False, **options)
     run.run(jax.random.key(seed))

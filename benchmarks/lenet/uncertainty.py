@@ -156,11 +156,7 @@ def plot_sizes(results: dict[str, list[dict[str, Any]]]) -> None:
     for method, runs in results.items():
         sizes, *scores = torch.tensor([run["by size"] for run in runs]).mean(0).T
         colour, line = STYLES[method]
-        style = {
-            "color": colour,
-            "linestyle": line,
-            "markerfacecolor": colour if line == "-" else "w",
-        }
+        style = {"color": colour, "linestyle": line, "mfc": colour if line == "-" else "white"}
         for axes, values in zip(panels, scores, strict=True):
             axes.plot(sizes / 1e6, values, marker="o", label=method, **style)
     for axes, label in zip(panels, ("test accuracy (%)", "test NLL"), strict=True):
@@ -185,15 +181,8 @@ def main() -> None:
         results[method] = [measured(replace(setup, seed=seed), "test") for seed in range(seeds)]
         rows.append(row(setup, results[method]))
     header = ["method", "lr, prior precision, steps", "seeds", "one sample (%)", "averaged (%)"]
-    header += [
-        "NLL",
-        "ECE (%)",
-        "digits, by seed",
-        "digits, by entropy",
-        "photographs",
-        "kB",
-        "CPU seconds",
-    ]
+    header += ["NLL", "ECE (%)", "digits, by seed", "digits, by entropy", "photographs"]
+    header += ["kB", "CPU seconds"]
     print_table(header, rows)
     plot_shifts(results)
     plot_sizes(results)

@@ -77,10 +77,13 @@ def choose_delay(chain: Chain, groups: list[Group]) -> None:
     chain.settings.fall_delay = FALL_DELAY * is_delayed
 
 
-def phase(cycles: Cycles, step: int) -> tuple[float, float]:
-    """Return a step's size, as a share of the largest, and the highest temperature it may have."""
-    share, samples = cycles.phase(step)
-    return share, math.inf if samples else COLD
+def phase(chain: Chain, cycles: Cycles) -> tuple[float, float]:
+    """Return the coming step's size, as a share of the largest, and its highest temperature.
+
+    A chain is cold while it is thinned. A dense one never is: it would only overfit meanwhile.
+    """
+    share, has_landed = cycles.phase(chain.steps)
+    return share, math.inf if has_landed or chain.settings.density == 1 else COLD
 
 
 def prepare(chain: Chain, groups: list[Group], cycles: Cycles) -> Cycles:
@@ -134,7 +137,7 @@ def notice_script_lr(chain: Chain, groups: list[Group]) -> None:
 def lr_share(chain: Chain) -> float:
     """Return the share of the groups' `lr` that the coming step takes."""
     plan = chain.plan
-    return 1.0 if plan is None or plan.obeys_lr else phase(plan.cycles, chain.steps)[0]
+    return 1.0 if plan is None or plan.obeys_lr else phase(chain, plan.cycles)[0]
 
 
 def enlargements(chain: Chain, groups: list[Group]) -> list[float]:
@@ -156,7 +159,7 @@ def members_under_plan(chain: Chain, groups: list[Group]) -> list[Member]:
     """Read the groups for the coming step."""
     if chain.plan is None:
         return members_of(groups, chain.settings.num_data)
-    hottest = phase(chain.plan.cycles, chain.steps)[1]
+    hottest = phase(chain, chain.plan.cycles)[1]
     members = members_of(groups, chain.settings.num_data, lr_share(chain), hottest)
     return list(map(_enlarged, members, enlargements(chain, groups)))
 

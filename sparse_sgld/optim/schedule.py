@@ -112,7 +112,7 @@ class SamplingSchedule(LRScheduler):
         if chain.plan is None:
             recommended.note_initial_weights(groups)
             self._cycles = plan.prepare(chain, groups, self._cycles)
-            share, hottest = plan.phase(self._cycles, chain.steps)
+            share, hottest = plan.phase(chain, self._cycles)
             for group in groups:  # what they started from stays in them, and so in checkpoints
                 temperature = group.setdefault("initial_temperature", group["temperature"])
                 group["lr"] = share * group.setdefault("initial_lr", group["lr"])

@@ -1,8 +1,8 @@
 """Warming a classifier's chain once it has memorised its training rows.
 
 A network that fits every row cannot tell from them how often it errs, so its cold samples are
-overconfident. The cycles that remain then sample the posterior itself: at temperature 1, with a
-learned prior. docs/method.md says why that is only done for a small perceptron.
+overconfident. The cycles that remain are then warm, and learn their prior.
+ docs/method.md says why that is only done for a small perceptron.
 
 An optimizer never sees the loss. But under a softmax, the gradient of the last bias is a batch's
 mean residual, whose square is on average proportional to the Brier score.
@@ -23,6 +23,8 @@ WINDOW = 10  # steps, for the first
 EVERY, RATE = 2, 0.1  # steps between two readings for the second, and the weight of each
 MEMORISED = 0.05  # the second over the first
 MOST_ROWS = 10_000
+# At 1, a network that has just been thinned is too unsure of classes that the rows do settle.
+WARM = 0.5
 
 
 def watch_if_suited(groups: list[Group], num_data: int) -> None:
@@ -70,5 +72,5 @@ def next_cycles(groups: list[Group], cycles: Cycles) -> Cycles:
     groups[0][RESIDUALS] = None
     for group in groups:
         group["slab_precision"] = LEARN
-        group["initial_temperature" if "initial_temperature" in group else "temperature"] = 1.0
+        group["initial_temperature" if "initial_temperature" in group else "temperature"] = WARM
     return dataclasses.replace(cycles, warm=True)

@@ -266,3 +266,14 @@ def test_a_posterior_that_was_dropped_collects_no_more():
     sampler = swapped(model)[0]
     sampler.step(lambda: backward(model))
     assert not sampler._optimizer_step_post_hooks
+
+
+@pytest.mark.parametrize(("density", "is_noisy"), [(1, True), (0.5, False)])
+def test_a_warm_chain_is_cold_only_while_a_budget_falls(density, is_noisy):
+    weight = nn.Parameter(torch.ones(50, 50))
+    options = {"temperature": 1, "density": density, "total_steps": 1000, "weight_decay": 0}
+    sampler = SparseSGLD([weight], 0.3, 2, **options)
+    weight.grad = torch.zeros(50, 50)
+    sampler.step()  # at a thirtieth of lr, so the noise has a variance of 0.01·T
+    spread = float(weight.detach()[sampler.mask(weight)].std())
+    assert spread == pytest.approx(0.1 if is_noisy else 0.1 * 0.001**0.5, rel=0.1)

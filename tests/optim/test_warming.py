@@ -1,4 +1,4 @@
-"""A classifier that memorises its rows goes on at temperature 1."""
+"""A classifier that memorises its rows goes on warm."""
 
 import pytest
 import torch
@@ -50,7 +50,7 @@ def test_on_few_noisy_rows_it_is_no_longer_overconfident(unbroken):
     assert unbroken.is_warm()
     assert not cold.is_warm()
     assert metrics.nll(ours, Y[ROWS:]) < 0.7 * metrics.nll(theirs, Y[ROWS:])
-    assert "set to 1." in unbroken.posterior.summary(X[:50])
+    assert "set to 0.5." in unbroken.posterior.summary(X[:50])
 
 
 @pytest.mark.parametrize(("pause", "scheduled"), [(5, False), (190, True), (260, True)])
