@@ -10,14 +10,14 @@ run: $(VENV)/.installed data
 	$(BIN)/python examples/lenet5_fashion_mnist.py $(ARGS)
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # The same tests, with every dependency at its lower bound. It needs Python 3.11.
 test-oldest:
 	$(PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/python scripts/lower_bounds.py > $(OLDEST)/bounds.txt
 	$(OLDEST)/bin/python -m pip install -c $(OLDEST)/bounds.txt -e ".[test]"
-	$(OLDEST)/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(OLDEST)/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
 """Small classification tables: `auto` at 10%, beside four tuned dense networks.
 
-Each file holds `X` and `y`. The name "fashion" stands for FashionMNIST's first 5,000 images.
+Each file holds `X` and `y`.
 """
 
 import argparse
@@ -12,7 +12,6 @@ import torch
 from torch import Tensor, nn
 
 from sparse_sgld import metrics
-from sparse_sgld.datasets import fashion_mnist
 
 from .methods import Auto, Setup, train
 from .results import print_table, resumable, spread
@@ -23,19 +22,14 @@ DECAYS, RATES = (0.3, 1, 3, 10), (0.003, 0.01)
 
 def rows_of(path: Path, split: int, part: str) -> list[Tensor]:
     """Return rows to train on and rows to score: the "test" fifth, or a quarter of the others."""
-    if path.name == "fashion":
-        images, y = fashion_mnist()[0][:5000]
-        x = images.flatten(1)
-    else:
-        table = np.load(path)
-        x = torch.tensor(table["X"]).float()
-        y = torch.tensor(np.unique(table["y"], return_inverse=True)[1])
+    table = np.load(path)
+    x = torch.tensor(table["X"]).float()
+    y = torch.tensor(np.unique(table["y"], return_inverse=True)[1])
     order = torch.from_numpy(np.random.default_rng(split).permutation(len(y)))
     held, rest = order.tensor_split([len(y) // 5])
     if part == "validation":
         held, rest = rest.tensor_split([len(rest) // 4])
-    if path.name != "fashion":
-        x = (x - x[rest].mean(0)) / x[rest].std(0).clamp(min=1e-6)
+    x = (x - x[rest].mean(0)) / x[rest].std(0).clamp(min=1e-6)
     return [x[rest], y[rest], x[held], y[held]]
 
 

@@ -23,6 +23,8 @@ WIDTH, ROWS, STEPS, MEMBERS = 16, 250, 12_000, 8
 CHAINS, WARM_UP, DRAWS, DEPTH = 4, 500, 500, 8
 DECAYS = 0.3, 1, 3, 10, 30, 100
 NOISE = "log_std"
+# Two more rows, which show how much of a distance is due to the number of samples.
+FEW_DRAWS, MERGED = "48 draws of NUTS", "warm chains, merged"
 
 
 def task_of(name: str) -> list[Tensor]:
@@ -168,12 +170,20 @@ def compared(task: str, samples: Tensor, truth: Tensor) -> list[float]:
     return [float(x) for x in (agreement, (ours - theirs).abs().sum(1).mean() / 2, *widths)]
 
 
-def row(task: str, method: str, seeds: int) -> list[str]:
+def runs_of(task: str, name: str, seeds: int) -> list[list[float]]:
     truth, seconds = sampled(task, "NUTS", 0)
-    runs = [[*compared(task, *truth.chunk(2)), seconds]]
-    if method != "NUTS":
-        found = (sampled(task, method, seed) for seed in range(seeds))
-        runs = [[*compared(task, samples, truth), seconds] for samples, seconds in found]
+    if name == "NUTS":
+        return [[*compared(task, *truth.chunk(2)), seconds]]
+    if name == FEW_DRAWS:
+        return [[*compared(task, truth[first::42], truth), np.nan] for first in (0, 10, 20)]
+    found = [sampled(task, "warm chain" if name == MERGED else name, s) for s in range(seeds)]
+    if name == MERGED:
+        found = [(torch.cat([samples for samples, _ in found]), sum(x for _, x in found))]
+    return [[*compared(task, samples, truth), seconds] for samples, seconds in found]
+
+
+def row(task: str, method: str, seeds: int) -> list[str]:
+    runs = runs_of(task, method, seeds)
     digits = 3 if task == "regression" else 1, 3, 3, 3, 0
     columns = zip(np.transpose(runs), digits, strict=True)
     return [task, method, *("" if np.isnan(x).any() else spread(x, d) for x, d in columns)]
@@ -185,8 +195,8 @@ def main() -> None:
     options = parser.parse_args()
     torch.set_num_threads(1)
     header = ["task", "method", "agreement", "total variation", "width, new y", "width, mean", "s"]
-    tasks = "regression", "classes"
-    print_table(header, (row(task, name, options.seeds) for task in tasks for name in METHODS))
+    tasks, names = ("regression", "classes"), (*METHODS, FEW_DRAWS, MERGED)
+    print_table(header, (row(task, name, options.seeds) for task in tasks for name in names))
 
 
 if __name__ == "__main__":

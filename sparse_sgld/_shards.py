@@ -65,6 +65,8 @@ def span_of(parameter: Tensor) -> slice:
 
 def own_positions(parameter: Tensor, positions: Tensor) -> Tensor:
     """Return those positions in the whole tensor that are in this rank's part, as its own."""
+    if not is_sharded(parameter):
+        return positions
     span = span_of(parameter)
     return positions[(positions >= span.start) & (positions < span.stop)] - span.start
 

@@ -24,6 +24,13 @@ settings.load_profile("seeded")
 
 ACCELERATORS = [name for name in ("cuda", "mps") if getattr(torch, name).is_available()]
 
+# Files with a few long tests go first, or one process would be left with them at the end.
+FIRST = ("test_compiling.py", "test_cpu.py", "test_cuda.py", "test_distributed.py")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: (item.path.name not in FIRST, item.path.parent.name != "tests"))
+
 
 @pytest.fixture(autouse=True)
 def _seeded():

@@ -8,7 +8,13 @@ import sys
 
 from tests.helpers import ROOT
 
-CALL = "import loop; print(loop.total(2))"
+# The cache needs nothing of torch, which takes seconds to import.
+CALL = f"""if True:
+    import sys, unittest.mock as mock
+    package = sys.modules.setdefault("sparse_sgld", type(sys)("sparse_sgld"))
+    package.__path__ = [{str(ROOT / "sparse_sgld")!r}]
+    sys.modules["torch"] = sys.modules["safetensors.torch"] = mock.MagicMock()
+import loop; print(loop.total(2))"""
 
 
 def start(code, folder, **variables):
@@ -32,11 +38,11 @@ def test_the_cache_serves_several_processes_and_follows_a_change_in_another_file
         header + "from rule import scaled\n@compiled\ndef total(x): return scaled(x) + 1"
     )
     cache = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
-    codes = CALL, CALL.replace("2", "2.5"), CALL
+    codes = CALL, CALL.replace("(2)", "(2.5)"), CALL
     results = list(map(finish, [start(code, tmp_path, **cache) for code in codes]))
     assert [printed for printed, _ in results] == ["7", "8.5", "7"]
     assert "compiling" in results[1][1]
-    assert finish(start(f"{codes[0]}; {codes[1]}", tmp_path, **cache)) == ("7\n8.5", "")
+    assert finish(start(f"{codes[0]}\n{codes[1]}", tmp_path, **cache)) == ("7\n8.5", "")
 
     for path in (tmp_path / "cache").rglob("*.bin"):
         path.write_bytes(path.read_bytes()[:-9] + b"truncated")

@@ -5,6 +5,7 @@ import sys
 from types import SimpleNamespace
 
 import pytest
+import torch_pruning  # noqa: F401 (now, since it would look into the stand-in for timm)
 from torch import nn
 
 from tests.helpers import ROOT

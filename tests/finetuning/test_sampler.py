@@ -163,6 +163,17 @@ def test_a_write_to_weights_that_are_all_active_is_named_too():
         sampler.step()
 
 
+def test_a_restart_keeps_the_change_on_average():
+    weight = nn.Parameter(torch.zeros(200, 200))
+    sampler, totals = SparseSGLD.finetune([weight], 9, 0.2, total_steps=30, cycles=2), []
+    for _ in range(25):
+        weight.grad = -torch.ones(200, 200)
+        sampler.step()
+        totals.append((float(weight.detach().sum()), sampler.density()))
+    assert totals[-1][1] == pytest.approx(0.7 * totals[-2][1], rel=0.03)
+    assert totals[-1][0] == pytest.approx(totals[-2][0], rel=0.04)
+
+
 def test_a_restart_treats_each_tensor_by_its_kind():
     model = mlp()
     groups = [{"params": model[0].parameters(), "prior_center": "initial"}]

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD
-from sparse_sgld._rules.cycles import Cycles
+from sparse_sgld._rules.cycles import Cycles, finetuning_lead
 from tests.helpers import FIXTURES, WARM, Run, assert_same, batch, mlp, through_file, train
 
 
@@ -81,8 +81,8 @@ def test_a_restart_spares_trained_and_frozen_tensors_whatever_the_layout(device)
 
     before, after = restarted(torch.contiguous_format)
     assert torch.equal(after, restarted(torch.channels_last)[1])
-    assert float(after @ before / (before @ before)) == pytest.approx(0.6, abs=0.05)
-    assert float(after.std()) == pytest.approx(0.1 * 1.36**0.5, rel=0.05)
+    assert float(after @ before / (before @ before)) == pytest.approx(0.2, abs=0.05)
+    assert float(after.std()) == pytest.approx(0.1 * 1.04**0.5, rel=0.05)
 
 
 def test_misuse_is_named():
@@ -101,3 +101,13 @@ def test_misuse_is_named():
             call()
     with pytest.warns(RuntimeWarning, match="as schedule"):
         Posterior(run.model, run.sampler).collect()
+
+
+@given(st.integers(15, 2000), st.integers(1, 10**7))
+def test_fine_tunings_first_cycle_has_the_time_to_learn_and_the_others_are_gentler(total, rows):
+    cycles = Cycles(total, 3, False, lead=finetuning_lead(total, 3, rows))
+    ends = [step for step in range(max(2 * total // 3 - 2, 0), total + 1) if cycles.is_due(step)]
+    assert len(ends) == 3
+    assert ends[-1] == total
+    assert ends[0] >= 0.93 * min(4 * rows**0.6, 0.9 * total, total - 45) - 1
+    assert max(cycles.phase(step)[0] for step in range(ends[0], ends[1])) <= 0.5

@@ -21,6 +21,7 @@ from sparse_sgld.regression import (
     SpikeSlabClassifier,
     SpikeSlabRegressor,
 )
+from sparse_sgld.selection.neural import schedule
 from sparse_sgld.selection.neural.averaging import as_networks, left_out
 from sparse_sgld.selection.neural.chains import likelihood_for, network
 from tests.helpers import ROOT
@@ -177,8 +178,9 @@ def test_a_fit_neither_follows_nor_changes_torchs_settings_and_sparse_is_as_dens
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_scikit_learns_checks():
+def test_scikit_learns_checks(monkeypatch):
     """The two share all but their predictions, so the classifier takes only its own checks."""
+    monkeypatch.setattr(schedule, "ROUNDS", 4)  # or every step of so short a cycle would be one
     options = TINY | {"hidden_layer_sizes": 32}
     results = check_estimator(SparseNetRegressor(**options), on_fail=None)
     assert [result for result in results if result["status"] == "failed"] == []
