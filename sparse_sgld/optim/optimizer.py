@@ -379,7 +379,7 @@ class SparseSGLD(torch.optim.Optimizer):
         if has_moved:
             note_step(groups, lr_share, chain.learned_precisions(members))
             chain.loss_watch.note(chain.settings, chain.steps, members)
-            warming.note_residuals(groups, chain.settings, chain.steps)
+            warming.note_residuals(groups, chain)
             if chain.plan is not None:
                 chain.plan.cycles = plan.prepare(chain, groups, chain.plan.cycles)
             progress.note_position(chain.settings, chain.plan, chain.steps)

@@ -32,15 +32,15 @@ def restart(chain: Chain, initials: list[InitialWeights], cycles: Cycles) -> Non
     A tensor that came trained is left alone: it would lose what the run cannot teach it again.
     In fine-tuning, so is a new one that is dense, and a part of the change is given up instead.
     """
-    store, entries, share = chain.store, {}, RETURNED * math.sqrt(cycles.later_length)
+    store, share = chain.store, RETURNED * math.sqrt(cycles.later_length)
+    entries: dict[Tensor, Entry] = {}
     for number, (parameter, initial) in enumerate(zip(store.names, initials, strict=True)):
         if not (parameter.requires_grad and parameter.numel()):
             continue
         is_sparse = store.is_sparse(parameter)
         if store.is_centered(parameter):
-            entries |= (
-                {parameter: _thin_change(chain, parameter, number, share)} if is_sparse else {}
-            )
+            if is_sparse:
+                entries[parameter] = _thin_change(chain, parameter, number, share)
         elif not initial.trained and (is_sparse or not chain.has_centers):
             _disturb(parameter, initial, chain.key, number)
             entries[parameter] = {"sparse": is_sparse}

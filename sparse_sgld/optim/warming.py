@@ -1,8 +1,8 @@
 """Warming a classifier's chain once it has memorised its training rows.
 
 A network that fits every row cannot tell from them how often it errs, so its cold samples are
-overconfident. The cycles that remain are then warm, and learn their prior.
- docs/method.md says why that is only done for a small perceptron.
+overconfident. The cycles that remain are then warm, and learn their prior. docs/method.md says
+why that is only done for a small perceptron.
 
 An optimizer never sees the loss. But under a softmax, the gradient of the last bias is a batch's
 mean residual, whose square is on average proportional to the Brier score.
@@ -14,9 +14,9 @@ import itertools
 from sparse_sgld import _shards
 from sparse_sgld._rules.cycles import COLD, Cycles
 
+from .chain import Chain
 from .groups import LEARN, Group, learned_precisions, parameters_of, sampling_temperature
 from .initial_weights import INITIAL, InitialWeights
-from .settings import Settings
 
 RESIDUALS = "residuals"  # in the first group: their mean square at the start, and lately; or None
 WINDOW = 10  # steps, for the first
@@ -41,10 +41,11 @@ def watch_if_suited(groups: list[Group], num_data: int) -> None:
             group["learned_precision"] = learned_precisions(group)
 
 
-def note_residuals(groups: list[Group], settings: Settings, steps: int) -> None:
-    """Note the gradient of step number `steps`, if that is among the first or follows a fall."""
-    has_landed = steps > settings.fall_step + settings.density_steps
-    is_due = steps <= WINDOW or (has_landed and steps % EVERY == 0)
+def note_residuals(groups: list[Group], chain: Chain) -> None:
+    """Note the gradient of the last step, if that was among the first or follows a fall."""
+    steps, has_cycles = chain.steps, chain.plan is not None or "initial_temperature" in groups[0]
+    has_landed = steps > chain.settings.fall_step + chain.settings.density_steps
+    is_due = steps <= WINDOW or (has_cycles and has_landed and steps % EVERY == 0)
     if groups[0].get(RESIDUALS) is None or not is_due:
         return
     (first, last), gradient = groups[0][RESIDUALS], groups[-1]["params"][-1].grad

@@ -24,14 +24,16 @@ from .chains import PER_CYCLE, Run, likelihood_for, log_densities, network
 
 # Beyond so many rows times outputs, a network can pay for its inputs, and the linear model is slow.
 MOST_TARGETS = 6000
-MOST_FORCED = 500  # columns, for the same reason
+# It is also slow if it can grow large: with more rows and columns than this, or forced columns.
+MOST_SIZE = 1000
 STEPS_PER_ITERATION, SWEEPS = 3, 20  # the linear chains take the longer of these
 
 
 def applies(run: Run) -> bool:
     """Say whether the rows are few, and the network is wide enough to hold a linear model."""
     outputs = run.widths[-1]
-    is_small = len(run.x) * max(outputs - 1, 1) <= MOST_TARGETS and len(run.forced) <= MOST_FORCED
+    is_small = len(run.x) * max(outputs - 1, 1) <= MOST_TARGETS
+    is_small &= max(min(run.x.shape), 2 * len(run.forced)) <= MOST_SIZE
     return is_small and min(run.widths[1:-1]) >= 2 * outputs
 
 
@@ -40,13 +42,10 @@ def linear_model(run: Run, u: float | None, **options: Any) -> Any:
     estimator = SpikeSlabRegressor if run.widths[-1] == 1 else SpikeSlabClassifier
     sweeps = SWEEPS * run.x.shape[1] // estimator.screen
     iterations = max(run.cycles * run.cycle_steps // STEPS_PER_ITERATION, sweeps)
-    model = estimator(
-        prior="learn", u=u, standardize=False, groups=run.groups, n_iter=iterations, **options
-    )
+    options |= {"groups": run.groups, "force_in": np.isin(np.arange(run.x.shape[1]), run.forced)}
+    model = estimator(prior="learn", u=u, standardize=False, n_iter=iterations, **options)
     with warnings.catch_warnings(action="ignore"):  # the network gives its own
-        return model.set_params(force_in=np.isin(np.arange(run.x.shape[1]), run.forced)).fit(
-            run.x.astype(np.float64), run.y
-        )
+        return model.fit(run.x.astype(np.float64), run.y)
 
 
 @torch.no_grad()
