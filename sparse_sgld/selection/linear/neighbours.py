@@ -5,8 +5,6 @@ close columns share, and compared within short runs; then again with other entri
 missed costs only speed of mixing: the sampler is exact with any neighbours.
 """
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 from numpy import ndarray
 
@@ -17,7 +15,7 @@ ALL_PAIRS = 1024  # columns up to which one run holds them all
 LEAST_CORRELATION, MOST_NEIGHBOURS = 0.5, 4
 
 
-def neighbours(X: Design, columns: ndarray, threads: int = 1) -> tuple[ndarray, ndarray]:
+def neighbours(X: Design, columns: ndarray) -> tuple[ndarray, ndarray]:
     """Return compressed lists, closest first, of places in `columns`."""
     count, rng = len(columns), np.random.default_rng(0)
     if count < 2:
@@ -32,8 +30,7 @@ def neighbours(X: Design, columns: ndarray, threads: int = 1) -> tuple[ndarray, 
         )
         keys = (signs ^ signs[..., :1]) @ (1 << np.arange(BITS, dtype="i2"))  # −x is as close as x
         orders = (np.resize(np.argsort(key, kind="stable"), count + -count % RUN) for key in keys.T)
-        with ThreadPoolExecutor(threads) as pool:
-            found = list(pool.map(lambda x: _closest(sketch, x.reshape(-1, RUN), 2), orders))
+        found = [_closest(sketch, order.reshape(-1, RUN), 2) for order in orders]
     one, other, closeness = map(np.concatenate, zip(*found, strict=True))
     pairs, first = np.unique(np.append(one * count + other, other * count + one), return_index=True)
     order = np.lexsort((-np.tile(closeness, 2)[first], pairs // count))
