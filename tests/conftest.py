@@ -2,6 +2,7 @@ import os
 
 # Before numba is imported. An index out of range then raises, in child processes too.
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
+os.environ.setdefault("NUMBA_OPT", "1")  # which compiles sooner; checked loops gain nothing above
 
 import pytest
 import torch

@@ -71,7 +71,7 @@ def test_the_step_as_users_run_it_needs_no_source_no_compiler_and_no_folder(tmp_
         print(backend.__file__)
     """
     bare = {"PATH": "", "CC": "", "XDG_CACHE_HOME": os.devnull, "NUMBA_BOUNDSCHECK": "0"}
-    printed, said = finish(start(code, tmp_path, **bare))
+    printed, said = finish(start(code, tmp_path, **bare, NUMBA_OPT="3"))
     assert printed.endswith(".pyc")
     assert said.count("compiling") == said.count("cannot be saved") == 1
 

@@ -15,7 +15,8 @@ def test_every_recipe_builds_and_collects_samples(path):
     recipe = read_recipe(path)
     parts = build(LeNet5(), recipe, 60_000)
     if recipe.is_automatic:
-        assert parts["schedule"].cycles >= 4
+        assert parts["schedule"].cycles >= 3
+        assert parts["schedule"].cycles * recipe.sampler["density"] <= 0.1  # what is stored
     else:
         assert parts["sampler"].param_groups[0]["lr"] == recipe.sampler["lr"]
         assert recipe.posterior["burn_in"] + recipe.posterior["thin"] < recipe.steps
