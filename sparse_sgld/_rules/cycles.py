@@ -19,9 +19,8 @@ def _steps_to_learn(num_data: int) -> float:
 
 def usual_cycles(total_steps: int, weights: int, num_data: int, warm: bool) -> int:
     """Return how many cycles fit. One that is too short costs more than its sample adds."""
-    length = max(_steps_to_learn(num_data), 1500 if warm else 400) * max(
-        math.sqrt(weights / 1e6), 1
-    )
+    for_size = max(math.sqrt(weights / 1e6), 1)
+    length = for_size * max(_steps_to_learn(num_data), 1500 if warm else 400)
     # A cold chain's uncertainty comes from its cycles alone, so the first few may be shorter.
     shorter = 0 if warm else min(1.5 * total_steps // length, FEW_CYCLES)
     return int(min(max(total_steps // length, shorter, 1), MOST_CYCLES))

@@ -7,7 +7,7 @@ own center. So nothing else may write to the tensor, and a fingerprint shows if 
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from sparse_sgld import _fingerprints, _shards
 from sparse_sgld._kernels.entries import Entry, active_positions, working_dtype
@@ -24,6 +24,13 @@ class Changed(NamedTuple):
     positions: Tensor
     centers: Tensor
     values: Tensor
+
+
+class Glance(NamedTuple):
+    """A cheap look at the centered tensors, which shows most writes to them."""
+
+    versions: list[int]  # torch's counts of each tensor's writes
+    values: Tensor  # a row of a few weights from each
 
 
 def centered_now(parameter: Tensor, entry: Entry) -> Entry:
@@ -54,18 +61,20 @@ class Centers:
 
     def __init__(self) -> None:
         self.fingerprints: dict[Tensor, int] = {}
-        self._seen: tuple[list[int], Tensor] | None = None
+        self._seen: Glance | None = None
 
     def before_step(self, store: Store) -> None:
         """Center the tensors that have taken no step yet, and check the others."""
         centered = store.centered()
         if new := [p for p in centered if p not in self.fingerprints]:
             store.enter({p: centered_now(p, store.entry(p)) for p in new})
-        (versions, values), before, self._seen = _glance(centered), self._seen, None
-        is_known = before is not None and not new and len(before[0]) == len(versions)
-        old_versions, old_values = before if before is not None and is_known else (None, values)
-        have_moved = (values != old_values).any(1).tolist()
-        if _on_any_rank(versions != old_versions or any(have_moved), centered):
+        before, now, self._seen = self._seen, _glance(centered), None
+        if new or before is None or len(before.versions) != len(centered):
+            for parameter in centered:  # there is no glance to compare with
+                self.verified(store, parameter)
+            return
+        have_moved = (now.values != before.values).any(1).tolist()
+        if _on_any_rank(now.versions != before.versions or any(have_moved), centered):
             for parameter, has_moved in zip(centered, have_moved, strict=True):
                 self.verified(store, parameter)
                 if _on_any_rank(has_moved, [parameter]):
@@ -98,12 +107,13 @@ def _on_any_rank(flag: bool, params: list[Tensor]) -> bool:
     return flag
 
 
-def _glance(params: list[Tensor]) -> tuple[list[int], Tensor]:
-    """Return the tensors' versions, which count writes, and a row of a few weights from each."""
+def _glance(params: list[Tensor]) -> Glance:
     versions, rows = [], []
     for own in (_shards.local(parameter).detach() for parameter in params):
-        own = own if own.numel() else own.new_zeros(1)
         versions.append(own._version)
-        stride = (own.numel() - 1) // (WATCHED - 1)
-        rows.append(own.as_strided((WATCHED,), (stride,)))
-    return versions, torch.stack([row.float().to(rows[0].device) for row in rows]).nan_to_num()
+        if own.numel() < WATCHED:
+            rows.append(nn.functional.pad(own.flatten(), (0, WATCHED - own.numel())))
+        else:
+            rows.append(own.as_strided((WATCHED,), ((own.numel() - 1) // (WATCHED - 1),)))
+    values = torch.stack([row.float().to(rows[0].device) for row in rows])
+    return Glance(versions, values.nan_to_num())

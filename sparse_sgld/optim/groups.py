@@ -71,9 +71,14 @@ def move_of(group: Group) -> Move:
     return Move(momentum, nesterov, group["precondition"], moment_decay, eps, decay)
 
 
+def is_scheduled(group: Group) -> bool:
+    """Say whether a group runs, or has run, under a `SamplingSchedule`."""
+    return "initial_temperature" in group
+
+
 def sampling_temperature(group: Group) -> float:
     """Return the temperature of the samples, which a schedule lowers while the budget falls."""
-    return float(group["initial_temperature" if "initial_temperature" in group else "temperature"])
+    return float(group["initial_temperature" if is_scheduled(group) else "temperature"])
 
 
 def _has_coupled_decay(group: Group) -> bool:

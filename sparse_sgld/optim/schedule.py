@@ -148,11 +148,6 @@ def cycles_of(schedule: SamplingSchedule) -> Cycles:
     return schedule._cycles if own is None else own.cycles
 
 
-def is_scheduled(sampler: SparseSGLD) -> bool:
-    """Say whether a sampler runs, or has run, under a `SamplingSchedule`."""
-    return "initial_temperature" in sampler.param_groups[0]
-
-
 def schedule_among(schedulers: Iterable[Any]) -> SamplingSchedule | None:
     """Return the `SamplingSchedule` among a trainer's schedulers, which accelerate may wrap."""
     inner = (getattr(scheduler, "scheduler", scheduler) for scheduler in schedulers)

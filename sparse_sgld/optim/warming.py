@@ -15,7 +15,14 @@ from sparse_sgld import _shards
 from sparse_sgld._rules.cycles import COLD, Cycles
 
 from .chain import Chain
-from .groups import LEARN, Group, learned_precisions, parameters_of, sampling_temperature
+from .groups import (
+    LEARN,
+    Group,
+    is_scheduled,
+    learned_precisions,
+    parameters_of,
+    sampling_temperature,
+)
 from .initial_weights import INITIAL, InitialWeights
 
 RESIDUALS = "residuals"  # in the first group: their mean square at the start, and lately; or None
@@ -43,7 +50,7 @@ def watch_if_suited(groups: list[Group], num_data: int) -> None:
 
 def note_residuals(groups: list[Group], chain: Chain) -> None:
     """Note the gradient of the last step, if that was among the first or follows a fall."""
-    steps, has_cycles = chain.steps, chain.plan is not None or "initial_temperature" in groups[0]
+    steps, has_cycles = chain.steps, chain.plan is not None or is_scheduled(groups[0])
     has_landed = steps > chain.settings.fall_step + chain.settings.density_steps
     is_due = steps <= WINDOW or (has_cycles and has_landed and steps % EVERY == 0)
     if groups[0].get(RESIDUALS) is None or not is_due:
@@ -73,5 +80,5 @@ def next_cycles(groups: list[Group], cycles: Cycles) -> Cycles:
     groups[0][RESIDUALS] = None
     for group in groups:
         group["slab_precision"] = LEARN
-        group["initial_temperature" if "initial_temperature" in group else "temperature"] = WARM
+        group["initial_temperature" if is_scheduled(group) else "temperature"] = WARM
     return dataclasses.replace(cycles, warm=True)

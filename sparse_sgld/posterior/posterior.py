@@ -12,10 +12,10 @@ from sparse_sgld._files import PathLike, damaged, read_tensors, write_tensors
 from sparse_sgld._modules import unwrap
 from sparse_sgld._shards import is_sharded
 from sparse_sgld.likelihoods import Likelihood
-from sparse_sgld.optim.groups import parameters_of
+from sparse_sgld.optim.groups import is_scheduled, parameters_of
 from sparse_sgld.optim.optimizer import SparseSGLD, chain_of, plan_of, sampler_inside
 from sparse_sgld.optim.progress import shortfall
-from sparse_sgld.optim.schedule import SamplingSchedule, is_scheduled, schedule_among
+from sparse_sgld.optim.schedule import SamplingSchedule, schedule_among
 from sparse_sgld.optim.settings import Plan
 
 from . import frozen as frozen_body
@@ -159,7 +159,7 @@ class Posterior(Predictor):
 
     def _warn_of_untrained_steps(self, sampler: SparseSGLD) -> None:
         settings = chain_of(sampler).settings
-        if is_scheduled(sampler):
+        if is_scheduled(sampler.param_groups[0]):
             trust.warn_of_missing_schedule()
         elif shortfall(settings, None, sampler.steps) and not self._has_warned_of_fall:
             self._has_warned_of_fall = True

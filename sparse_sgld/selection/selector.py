@@ -5,7 +5,6 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
-import joblib
 import numpy as np
 import pandas as pd
 import scipy.sparse
@@ -137,8 +136,7 @@ class Selector(SelectorMixin, BaseEstimator):
         X, rows = encoding.expand(X, gaps), np.flatnonzero(weights)
         if len(rows) < len(y):
             X, y, weights = X[rows], y[rows], weights[rows]
-        scales, threads = encoding.scales(X, weights), joblib.effective_n_jobs(self.n_jobs)
-        table = make_table(X, weights, scales=scales, threads=threads, **options)
+        table = make_table(X, weights, scales=encoding.scales(X, weights), **options)
         if not gaps:  # for the gaps of later rows
             means = table.centre if options["centre"] else weights @ X / weights.sum()
             encoding.means = np.append(means, 0)[encoding.firsts[:-1]]

@@ -153,13 +153,14 @@ def test_weights_that_change_outside_are_named(edit):
         train(model, sampler, 1)
 
 
-def test_a_write_to_weights_that_are_all_active_is_named_too():
+@pytest.mark.parametrize(("layer", "part"), [(0, slice(None)), (2, 1), (2, 2)])
+def test_a_write_to_weights_that_are_all_active_is_named_too(layer, part):
     model = mlp()
     sampler = SparseSGLD(model.parameters(), 0.05, 16, prior_center="initial", density=0.3)
     sampler.step(lambda: backward(model))
-    assert sampler.mask(model[0].bias).all()
-    model[0].bias.data.mul_(0.5)
-    with pytest.raises(RuntimeError, match=r"parameter 1 of group 0.* has changed outside"):
+    assert sampler.mask(model[layer].bias).all()
+    model[layer].bias.data[part] *= 0.5
+    with pytest.raises(RuntimeError, match=rf"parameter {layer + 1} of group 0.* has changed outside"):
         sampler.step()
 
 

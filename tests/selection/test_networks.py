@@ -22,7 +22,7 @@ from sparse_sgld.regression import (
     SpikeSlabRegressor,
 )
 from sparse_sgld.selection.neural import schedule
-from sparse_sgld.selection.neural.averaging import as_networks, left_out
+from sparse_sgld.selection.neural.averaging import left_out, load_draw
 from sparse_sgld.selection.neural.chains import likelihood_for, network
 from tests.helpers import ROOT
 
@@ -143,7 +143,8 @@ def test_a_linear_draw_becomes_a_network_with_the_same_outputs(classes):
     widths = [3, 7, 6, classes or 1]
     model, likelihood, x, each = network(widths), likelihood_for(widths), torch.tensor(9 * X), []
     with torch.no_grad():
-        for _ in as_networks(linear, linear.coef_draws_.shape[0], model, likelihood):
+        for draw in range(linear.coef_draws_.shape[0]):
+            load_draw(linear, draw, model, likelihood)
             each.append(model(x.float()).softmax(1) if classes else model(x.float())[:, 0])
     expected = (linear.predict_proba if classes else linear.predict)(9 * X)
     np.testing.assert_allclose(torch.stack(each).mean(0), expected, atol=1e-4)

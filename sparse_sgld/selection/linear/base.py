@@ -127,9 +127,8 @@ class SpikeSlab(Selector):
         start = np.concatenate([np.arange(p, width), forced, np.flatnonzero(theta)])
         random = check_random_state(self.random_state)
         seeds = random.randint(2**31, size=int(self.n_chains))
-        grams: list[Any] = []
         chains = run_chains(
-            table.design, problem, plan, start, theta, seeds, self.n_jobs, self.progress, grams
+            table.design, problem, plan, start, theta, seeds, self.n_jobs, self.progress
         )
 
         draws = scipy.sparse.vstack([chain.coef for chain in chains], format="csr")
@@ -143,8 +142,7 @@ class SpikeSlab(Selector):
         self._unknown = self._prior_of_unknown(table, problem, draws, slabs, y_scale)
         cautions = self._disagreement(remedy(self, plan))
         last = draws[[-1]][:, :width]
-        end = last.indices, last.toarray()[0]
-        cautions += self._hidden(table, problem, plan, *end, seeds, grams)
+        cautions += self._hidden(table, problem, plan, last.indices, last.toarray()[0], seeds)
         return np.concatenate([chain.noise for chain in chains]), random, cautions
 
     def _set_coefficients(
@@ -217,14 +215,14 @@ class SpikeSlab(Selector):
 
     def _hidden(
         self, table: Table, problem: Problem, plan: Plan,
-        start: ndarray, theta: ndarray, seeds: ndarray, grams: list[Any],
+        start: ndarray, theta: ndarray, seeds: ndarray,
     ) -> list[Warning]:  # fmt: skip
         """After the default prior, go on briefly under the learned one, to see what enters."""
         if (short := short_plan(self, plan)) is None or not problem.switches:
             return []
         problem = with_priors(self, problem, table, learn=True)
         problem = problem._replace(log_prior=capped(problem.log_prior, len(start) + MOST_HIDDEN))
-        (chain,) = run_chains(table.design, problem, short, start, theta, seeds[:1], grams=grams)
+        (chain,) = run_chains(table.design, problem, short, start, theta, seeds[:1])
         learned = self._selection.by_input(chain.inclusion.mean(0), 0.0)
         fixed = np.where(self._selection.switch_of < 0, 0, self.inclusion_probability_)
         gain = np.where((learned > 0.5) & (fixed <= 0.5), learned - fixed, 0)

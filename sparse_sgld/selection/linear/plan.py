@@ -11,7 +11,7 @@ from . import problem as problems
 from .problem import GAUSSIAN, MALA, SGLD, Options, Plan, Problem
 
 LEAST_ITERATIONS, SWEEPS = 4000, 50  # by default, the more of these
-# A logistic iteration goes over all rows. With many, its draws are nearly independent.
+# A logistic iteration goes over all rows. With many, a chain is shortened to save time.
 MANY_ROWS, FEWEST_ITERATIONS = 2000, 1400
 WIDE, MOST_SLOWNESS = 50, 32  # columns of a switch; see `slowness`
 DRAWS = 1000  # kept from a chain by default

@@ -2,7 +2,6 @@
 
 import itertools
 import threading
-from typing import Any
 
 import joblib
 import numpy as np
@@ -26,32 +25,21 @@ def run_chains(
     seeds: ndarray,
     n_jobs: int | None = 1,
     progress: bool | None = False,
-    grams: list[Any] | None = None,
 ) -> list[Draws]:
-    """Run one chain for each seed, on threads that share the design.
-
-    `grams` holds caches of the design's inner products. Threads take them, and put theirs back.
-    """
+    """Run one chain for each seed, on threads that share the design."""
     from .chain import Chain, empty_gram  # which needs numba, as predicting does not
 
-    stop, burn_in, idle = threading.Event(), plan.options.burn_in, [] if grams is None else grams
+    stop, thread, burn_in = threading.Event(), threading.local(), plan.options.burn_in
     is_spread = not plan.is_papers and burn_in >= STAGES
     ends = _stages(plan, problem.switches)
 
-    def run_with_gram(number: int, seed: int) -> Draws | None:
-        try:
-            gram = idle.pop()
-        except IndexError:
-            gram = empty_gram(problem)
-        draws = run(number, seed, gram)
-        idle.append(gram)
-        return draws
-
-    def run(number: int, seed: int, gram: Any) -> Draws | None:
+    def run(number: int, seed: int) -> Draws | None:
+        if not hasattr(thread, "gram"):
+            thread.gram = empty_gram(problem)
         rng, size = np.random.default_rng(seed), START_SIZES[number % len(START_SIZES)]
         size = int(min(size * is_spread, problem.switches // 2, X.mass // 5))
         columns = _with_switches(problem, start, rng.choice(problem.switches, size, replace=False))
-        chain = Chain(X, problem, plan, columns, theta, gram)
+        chain = Chain(X, problem, plan, columns, theta, thread.gram)
         if size:  # through the first stage, under a prior that keeps the model about that large
             chain.use_prior(capped(independent_sizes(problem.switches, 0, size), 2 * size))
         batches, seen = [], np.zeros(problem.switches)
@@ -77,9 +65,8 @@ def run_chains(
 
     with progress_bar(plan.iterations * len(seeds), progress) as bar:
         try:
-            # The last chain has the largest start and takes longest, so it goes first.
-            jobs = itertools.starmap(joblib.delayed(run_with_gram), [*enumerate(seeds)][::-1])
-            return joblib.Parallel(n_jobs, require="sharedmem")(jobs)[::-1]
+            jobs = itertools.starmap(joblib.delayed(run), enumerate(seeds))
+            return joblib.Parallel(n_jobs, require="sharedmem")(jobs)
         finally:
             stop.set()  # after Ctrl-C or an error, the other threads end too
 

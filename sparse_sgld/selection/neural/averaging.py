@@ -6,7 +6,6 @@ network's samples, as often as it is likely to predict new rows better.
 """
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -22,19 +21,7 @@ from sparse_sgld.selection.linear.estimators import SpikeSlabClassifier, SpikeSl
 
 from .chains import PER_CYCLE, Run, likelihood_for, log_densities, network
 
-# Beyond so many rows times outputs, a network can pay for its inputs, and the linear model is slow.
-MOST_TARGETS = 6000
-# It is also slow if it can grow large: with more rows and columns than this, or forced columns.
-MOST_SIZE = 1000
 STEPS_PER_ITERATION, SWEEPS = 3, 20  # the linear chains take the longer of these
-
-
-def applies(run: Run) -> bool:
-    """Say whether the rows are few, and the network is wide enough to hold a linear model."""
-    outputs = run.widths[-1]
-    is_small = len(run.x) * max(outputs - 1, 1) <= MOST_TARGETS
-    is_small &= max(min(run.x.shape), 2 * len(run.forced)) <= MOST_SIZE
-    return is_small and min(run.widths[1:-1]) >= 2 * outputs
 
 
 def linear_model(run: Run, u: float | None, **options: Any) -> Any:
@@ -56,12 +43,16 @@ def average(posterior: Posterior, densities: ndarray, linear: Any, run: Run) -> 
     """
     model, likelihood = network(run.widths), likelihood_for(run.widths)
     x, y, count = torch.from_numpy(run.x), torch.from_numpy(run.y), len(posterior)
-    each = as_networks(linear, count, model, likelihood)
-    theirs = np.stack([log_densities(model, likelihood, x, y) for _ in each])
-    in_a_cycle = round(PER_CYCLE * chance_of_gain(left_out(theirs) - left_out(densities)))
-    for index in as_networks(linear, count, model, likelihood):
-        if index % PER_CYCLE < in_a_cycle:
-            replace_sample(posterior, index, model, likelihood)
+    draws = np.linspace(0, linear.coef_draws_.shape[0], count, endpoint=False).astype(int)
+    theirs = []
+    for draw in draws:
+        load_draw(linear, draw, model, likelihood)
+        theirs.append(log_densities(model, likelihood, x, y))
+    gains = left_out(np.stack(theirs)) - left_out(densities)
+    in_a_cycle = round(PER_CYCLE * chance_of_gain(gains))
+    for index in (i for i in range(count) if i % PER_CYCLE < in_a_cycle):
+        load_draw(linear, draws[index], model, likelihood)
+        replace_sample(posterior, index, model, likelihood)
     return in_a_cycle / PER_CYCLE
 
 
@@ -79,23 +70,16 @@ def chance_of_gain(gains: ndarray) -> float:
     return float(ndtr(1 + gains.mean() / max(gains.std() / np.sqrt(len(gains)), 1e-300)))
 
 
-def as_networks(
-    linear: Any, count: int, model: nn.Sequential, likelihood: Likelihood
-) -> Iterator[int]:
-    """Load evenly spread draws into the model, one after the other, and yield their numbers."""
+def load_draw(linear: Any, draw: int, model: nn.Sequential, likelihood: Likelihood) -> None:
+    """Make the network compute what one draw of the `linear` model does."""
     layers = [layer for layer in model if isinstance(layer, nn.Linear)]
-    outputs, inputs = layers[-1].out_features, layers[0].in_features
-    draws = np.linspace(0, linear.coef_draws_.shape[0], count, endpoint=False).astype(int)
-    for index, draw in enumerate(draws):
-        slopes = torch.from_numpy(linear.coef_draws_[[draw]].toarray()).view(-1, inputs)
-        intercepts = torch.tensor(linear.intercept_draws_[draw], device="cpu").view(-1)
-        if outputs == 2:  # the draw is of the difference between the two logits
-            slopes, intercepts = torch.cat([-slopes, slopes]), torch.cat([-intercepts, intercepts])
-            slopes, intercepts = slopes / 2, intercepts / 2
-        _set_linear(layers, slopes, intercepts)
-        for log_std in likelihood.parameters():
-            log_std.fill_(np.log(linear.noise_variance_draws_[draw]) / 2)
-        yield index
+    slopes = torch.from_numpy(linear.coef_draws_[[draw]].toarray()).view(-1, layers[0].in_features)
+    intercepts = torch.tensor(linear.intercept_draws_[draw], device="cpu").view(-1)
+    if layers[-1].out_features == 2:  # the draw is of the difference between the two logits
+        slopes, intercepts = (torch.cat([-each, each]) / 2 for each in (slopes, intercepts))
+    _set_linear(layers, slopes, intercepts)
+    for log_std in likelihood.parameters():
+        log_std.fill_(np.log(linear.noise_variance_draws_[draw]) / 2)
 
 
 def _set_linear(layers: list[nn.Linear], slopes: Tensor, intercepts: Tensor) -> None:

@@ -106,11 +106,10 @@ class SparseNet(Selector):
         x, groups = self._padded(x), self._padded(data.labels)
         u = U if self.u is None else self.u
         run = Run(x, y, groups, forced, self._widths, u, cycles, steps, device)
-        run.is_scored = averaging.applies(run)
         seeds = check_random_state(self.random_state).randint(2**31, size=int(self.n_chains))
         self._posterior, densities = run_chains(run, seeds, self.n_jobs, self.progress)
         self.linear_share_ = 0.0
-        if run.is_scored:
+        if run.is_averaged:
             shared = {"n_chains": len(seeds), "n_jobs": self.n_jobs, "progress": self.progress}
             linear = averaging.linear_model(run, self.u, random_state=int(seeds[0]), **shared)
             self.linear_share_ = averaging.average(self._posterior, densities, linear, run)

@@ -18,6 +18,10 @@ from sparse_sgld.selection.progress import Counter, shared_progress
 LR, BATCH = 0.01, 128
 COUNT_EVERY = 50  # steps, for the progress bar
 PER_CYCLE, THINNING = 8, 40  # samples at the end of a cycle, which is so many gaps long
+# Beyond so many rows times outputs, a network can pay for its inputs, and a linear model is slow.
+MOST_TARGETS = 6000
+# It is also slow if it can grow large: with more rows and columns than this, or forced columns.
+MOST_SIZE = 1000
 
 
 @dataclass
@@ -33,12 +37,19 @@ class Run:
     cycles: int
     cycle_steps: int
     device: torch.device
-    is_scored: bool = False  # whether the chains note how well each sample fits each row
 
     @property
     def discarded(self) -> int:
         """The cycles of the burn-in."""
         return self.cycles // 3
+
+    @property
+    def is_averaged(self) -> bool:
+        """Whether the rows are few, and the network is wide enough to hold a linear model."""
+        outputs = self.widths[-1]
+        is_small = len(self.x) * max(outputs - 1, 1) <= MOST_TARGETS
+        is_small &= max(min(self.x.shape), 2 * len(self.forced)) <= MOST_SIZE
+        return is_small and min(self.widths[1:-1]) >= 2 * outputs
 
 
 def network(widths: list[int], seed: int = 0) -> nn.Sequential:
@@ -84,7 +95,7 @@ def columns_read(posterior: Posterior, widths: list[int]) -> ndarray:
 def run_chains(
     run: Run, seeds: ndarray, n_jobs: int | None, progress: bool | None
 ) -> tuple[Posterior, ndarray]:
-    """Return the samples, and if the run `is_scored`, each one's log density of each row.
+    """Return the samples, and if the run `is_averaged`, each one's log density of each row.
 
     A step is mostly Python, so the chains need processes. On a GPU they take turns.
     """
@@ -135,7 +146,7 @@ def _chain(run: Run, seed: int, counter: Counter) -> tuple[dict[str, Any], ndarr
         likelihood(model(x[rows]), y[rows]).backward()
         sampler.step()
         schedule.step()
-        if posterior.collect() and run.is_scored:
+        if posterior.collect() and run.is_averaged:
             densities.append(log_densities(model, likelihood, x, y))
         if step % COUNT_EVERY == 0:
             counter.add(min(COUNT_EVERY, steps - step))

@@ -1,8 +1,6 @@
 """From a numeric table to the design that the chains sample on."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,7 +58,6 @@ def make_table(
     centre: bool,
     ones: bool,
     scales: ndarray | None = None,
-    threads: int = 1,
 ) -> Table:
     """Copy X, standardised: by `scales` where those are above 0. `ones` adds an intercept."""
     n, p = X.shape
@@ -70,7 +67,7 @@ def make_table(
     floats, integers, root = np.zeros(0), np.zeros(0, np.int64), np.sqrt(weights, dtype=float)
     unfilled = floats, integers, integers, floats, floats, floats
     design = Design(int(n), int(p + ones), False, *unfilled, root, float(weights.sum()))
-    fill = _fill_sparse if scipy.sparse.issparse(X) else partial(_fill_dense, threads=threads)
+    fill = _fill_sparse if scipy.sparse.issparse(X) else _fill_dense
     design, (low, high, means, deviation) = fill(design, X, weights / design.mass, centre, given)
     scale = _scale(given, deviation)
     with np.errstate(over="ignore"):
@@ -126,14 +123,14 @@ def _unit(low: ndarray, high: ndarray) -> ndarray:
 
 
 def _fill_dense(
-    design: Design, X: ndarray, shares: ndarray, centre: bool, given: ndarray, threads: int
+    design: Design, X: ndarray, shares: ndarray, centre: bool, given: ndarray
 ) -> tuple[Design, ndarray]:
     """Also return each column's least and greatest value, its centre and its deviation."""
     n, p = X.shape
     columns, facts = np.empty((design.width, n)), np.zeros((4, p))
     columns[p:], step, is_weighted = design.root, max(BLOCK // n, 16), (design.root != 1).any()
-
-    def fill(some: slice) -> None:
+    for start in range(0, p, step):
+        some = slice(start, min(start + step, p))
         block, (low, high, means, deviation) = columns[some], facts[:, some]
         for first in range(0, n, 1024):  # in strips, so that transposing stays in the cache
             block[:, first : first + 1024] = X[first : first + 1024, some].T
@@ -147,9 +144,6 @@ def _fill_dense(
             block *= design.root
         deviation[:] = unit * np.sqrt(np.einsum("ji,ji->j", block, block) / design.mass)
         block *= (unit / _scale(given[some], deviation))[:, None]
-
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(fill, (slice(first, min(first + step, p)) for first in range(0, p, step))))
     shift = np.zeros(design.width)
     return design._replace(is_dense=True, values=columns.ravel(), shift=shift), facts
 
