@@ -8,6 +8,8 @@ WARM_FROM = 0.1  # below this temperature, the samples of one mode are all but t
 FEW_CYCLES, MOST_CYCLES = 4, 8
 # The shares of a cycle until which the step size rises, it holds, and the budget falls.
 WARM_UP, HOLD, FALL = 0.03, 0.5, 0.7
+QUICKEST_FALL, SLOWEST_FALL = 0.3, 0.85  # see `warm_fall` and `cold_fall`
+SETTLING = 600  # steps
 # In fine-tuning: the least `Cycles.lead`, the most of a run that the first cycle takes, and the
 # steps to which the others may be shortened for its sake.
 LEAST_LEAD, MOST_IN_FIRST, SHORTEST = 3, 0.9, 15
@@ -17,13 +19,35 @@ def _steps_to_learn(num_data: int) -> float:
     return 4 * num_data**0.6
 
 
+def _slowness(weights: int) -> float:
+    return max(math.sqrt(weights / 1e6), 1)
+
+
 def usual_cycles(total_steps: int, weights: int, num_data: int, warm: bool) -> int:
     """Return how many cycles fit. One that is too short costs more than its sample adds."""
-    for_size = max(math.sqrt(weights / 1e6), 1)
-    length = for_size * max(_steps_to_learn(num_data), 1500 if warm else 400)
+    length = _slowness(weights) * max(_steps_to_learn(num_data), 1500 if warm else 400)
     # A cold chain's uncertainty comes from its cycles alone, so the first few may be shorter.
     shorter = 0 if warm else min(1.5 * total_steps // length, FEW_CYCLES)
     return int(min(max(total_steps // length, shorter, 1), MOST_CYCLES))
+
+
+def cold_fall(length: float) -> float:
+    """Return the share of a cold chain's cycle in which the budget falls.
+
+    A thinned network settles in `SETTLING` steps. In a long cycle, the others are better spent on
+    learning while it still has more weights.
+    """
+    return min(max(1 - SETTLING / length, FALL), SLOWEST_FALL)
+
+
+def warm_fall(length: float, weights: int, num_data: int) -> float:
+    """Return the share of a warm chain's cycle in which the budget falls.
+
+    The fall is cold, so it gets only the steps that learning takes, and any more would overfit.
+    The chain needs the rest to learn its prior, and to move between its samples.
+    """
+    needed = _slowness(weights) * _steps_to_learn(num_data)
+    return min(max(needed / length, QUICKEST_FALL), FALL)
 
 
 def finetuning_cycles(total_steps: int) -> int:
@@ -47,6 +71,12 @@ class Cycles:
     warm: bool
     start: int = 0  # of the first cycle
     lead: int = 0  # the first cycle is longer by so many others
+    cold_fall: float = FALL  # the share of a cycle in which the budget falls
+    warm_fall: float = FALL  # the same if the chain is warm, or once it turns so
+
+    @property
+    def fall_share(self) -> float:
+        return self.warm_fall if self.warm else self.cold_fall
 
     @property
     def last_start(self) -> int:
@@ -68,13 +98,14 @@ class Cycles:
     def fall(self, step: int) -> tuple[int, int]:
         """Return where the budget of a step's cycle starts to fall, and where it lands."""
         start, length = self._around(step)
-        return start, start + math.ceil(FALL * length)
+        return start, start + math.ceil(self.fall_share * length)
 
     def phase(self, step: int) -> tuple[float, bool]:
         """Return a step's size as a share of the largest, and whether the budget has landed."""
         start, length = self._around(step)
         done = min(step - start, length - 1)
-        size = min(1, (done + 1) / (WARM_UP * length), (1 - done / length) / (1 - HOLD))
+        hold = HOLD + max(self.fall_share - FALL, 0)  # a slower fall needs large steps for longer
+        size = min(1, (done + 1) / (WARM_UP * length), (1 - done / length) / (1 - hold))
         if start > self.start and self.lead:  # large steps would leave it fitting its few batches
             size *= self.later_length / 2
         return size, step >= self.fall(step)[1]

@@ -10,11 +10,14 @@ import math
 from sparse_sgld import _shards
 from sparse_sgld._rules.cycles import (
     COLD,
+    FALL,
     WARM_FROM,
     Cycles,
+    cold_fall,
     finetuning_cycles,
     finetuning_lead,
     usual_cycles,
+    warm_fall,
 )
 
 from . import padding, recommended, warming
@@ -40,13 +43,23 @@ def cycles_for(
     warm = any(sampling_temperature(group) >= WARM_FROM for group in groups)
     if count is None:
         count = usual_count(chain, checked_cycles(total_steps, 1, warm).total_steps // slower, warm)
-    return with_lead(chain, checked_cycles(total_steps, count, warm))
+    return suited(chain, groups, checked_cycles(total_steps, count, warm))
 
 
-def with_lead(chain: Chain, cycles: Cycles) -> Cycles:
-    """In fine-tuning, the first cycle has the most to learn, so it is the longest."""
-    lead = finetuning_lead(cycles.total_steps, cycles.count, chain.settings.num_data)
-    return dataclasses.replace(cycles, lead=lead * chain.has_centers)
+def suited(chain: Chain, groups: list[Group], cycles: Cycles) -> Cycles:
+    """Divide the cycles' steps as the model and the data need."""
+    steps, count, num_data = cycles.total_steps, cycles.count, chain.settings.num_data
+    if chain.has_centers:  # the first cycle has the most to learn, so it is the longest
+        return dataclasses.replace(cycles, lead=finetuning_lead(steps, count, num_data))
+    # A late fall relies on the plan's own step sizes, and on weights leaving one at a time.
+    obeys_lr = chain.plan is not None and chain.plan.obeys_lr
+    may_be_late = _is_all_from_auto(groups) and not obeys_lr and chain.switches is None
+    length = (steps - cycles.start) / count
+    return dataclasses.replace(
+        cycles,
+        cold_fall=cold_fall(length) if may_be_late else FALL,
+        warm_fall=warm_fall(length, chain.total, num_data),
+    )
 
 
 def usual_count(chain: Chain, steps: int, warm: bool) -> int:
@@ -91,14 +104,14 @@ def prepare(chain: Chain, groups: list[Group], cycles: Cycles) -> Cycles:
 
     A restart comes one step into a cycle, since the sample that ends the last is collected later.
     """
-    start, landing = cycles.fall(max(chain.steps - 1, cycles.start))
+    start, _ = cycles.fall(max(chain.steps - 1, cycles.start))
     restarts = chain.steps - 1 == start > chain.settings.fall_step
     if restarts:
         chain.require_whole_step()
         with padding.kept_at_zero(chain):
             restart(chain, [InitialWeights(*x) for g in groups for x in g[INITIAL]], cycles)
         cycles = warming.next_cycles(groups, cycles)
-    chain.settings.fall_step, chain.settings.density_steps = start, landing - start
+    chain.settings.fall_step, chain.settings.density_steps = start, cycles.fall(start)[1] - start
     is_due = restarts or chain.steps < MEASURE_EVERY or chain.steps % MEASURE_EVERY == 0
     if chain.steps and is_due:
         _follow_matrices_from_zero(groups)
@@ -131,7 +144,7 @@ def notice_script_lr(chain: Chain, groups: list[Group]) -> None:
             plan.cycles = Cycles(cycles.total_steps, 1, cycles.warm, chain.steps)
             chain.settings.fall_step, chain.settings.fall_from = chain.steps, chain.density()
             choose_delay(chain, groups)
-            prepare(chain, groups, plan.cycles)
+        plan.cycles = prepare(chain, groups, suited(chain, groups, plan.cycles))
 
 
 def lr_share(chain: Chain) -> float:

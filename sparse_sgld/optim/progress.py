@@ -3,6 +3,7 @@
 import atexit
 import math
 import warnings
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -21,44 +22,49 @@ RISE, OF_FIRST = 2.0, 0.25
 _at_exit: dict[str, str] = {}  # what to say if the process ends after the last sampler's last step
 
 
-class LossWatch:
-    """An optimizer never sees the loss, so this follows the gradient of the model's last bias.
+def mean_residual(params: Iterable[Tensor]) -> Tensor | None:
+    """Return the gradient of the model's last bias, by which an optimizer can follow the loss.
 
     That is a batch's mean residual. Its square is, on average, proportional to the squared error,
     or for classes to the Brier score. A sampled noise rescales it, and it then says nothing.
     """
+    gradients = [p.grad for p in params if p.dim() == 1 and p.grad is not None]
+    return gradients[-1] if gradients and gradients[-1].layout == torch.strided else None
+
+
+class LossWatch:
+    """Follows the `mean_residual` through the budget's first fall."""
 
     def __init__(self) -> None:
         self._squares: list[Tensor] = []
-        self._temperature = math.inf  # the lowest so far
+        self._temperature = math.inf  # of the last step
 
     def note(self, settings: Settings, steps: int, members: list[Member]) -> None:
         if not settings.falls or settings.fall_step:
             return
         end = math.ceil(RECOVERY * settings.density_steps)
         stride = -(-end // (WINDOWS * MOST_IN_WINDOW))
-        if steps > end or end < WINDOWS * LEAST_IN_WINDOW:
+        if steps > end or any(is_noise(member.parameter) for member in members):
             return
-        self._temperature = min(self._temperature, members[-1].temperature)
         if (steps - 1) % stride == 0:
-            gradients = (member.parameter.grad for member in reversed(members))
-            bias = next((g for g in gradients if g is not None and g.dim() == 1), None)
-            if bias is not None and bias.layout == torch.strided:
+            bias = mean_residual(member.parameter for member in members)
+            if bias is not None:
                 self._squares.append(_shards.local(bias).float().square().sum())
-        if steps == end:
-            squares, self._squares = self._squares, []
-            is_whole = len(squares) >= end // stride  # it is not, in a run that was resumed
-            has_warmed = members[-1].temperature > self._temperature  # which raises the loss too
-            if has_warmed or any(is_noise(member.parameter) for member in members):
-                return
-            if is_whole and (rise := _collapse([float(x) for x in squares])):
-                warnings.warn(
-                    f"the loss seems to have collapsed as the budget fell to density="
-                    f"{settings.density}: the last layer's errors are {rise:.0f} times what they "
-                    "were. Raise density, run for more steps, or keep lr from decaying so early.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
+        # Warmth raises the loss too, so a chain that turns warm is judged at once.
+        before, self._temperature = self._temperature, members[-1].temperature
+        if steps < end and self._temperature <= before:
+            return
+        squares, self._squares = self._squares, []
+        # A run that was resumed lacks its first readings.
+        is_whole = len(squares) >= max(steps // stride, WINDOWS * LEAST_IN_WINDOW)
+        if is_whole and (rise := _collapse([float(x) for x in squares])):
+            warnings.warn(
+                f"the loss seems to have collapsed as the budget fell to density="
+                f"{settings.density}: the last layer's errors are {rise:.0f} times what they "
+                "were. Raise density, run for more steps, or keep lr from decaying so early.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
 
 def _collapse(squares: list[float]) -> float | None:

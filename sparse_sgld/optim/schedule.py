@@ -133,7 +133,8 @@ class SamplingSchedule(LRScheduler):
             if state_dict["format_version"] > FORMAT_VERSION:
                 raise ValueError("this schedule has a newer format: upgrade sparse_sgld")
             given = [state_dict[key] for key in ("total_steps", "cycles", "warm")]
-            cycles = plan.with_lead(chain_of(self.optimizer), checked_cycles(*given))
+            chain, groups = chain_of(self.optimizer), self.optimizer.param_groups
+            cycles = plan.suited(chain, groups, checked_cycles(*given))
             self.last_epoch = check_integer("last_epoch", state_dict["last_epoch"], 0)
         except (KeyError, TypeError) as error:
             raise ValueError(

@@ -73,7 +73,7 @@ class Plan:
 
 
 def checked_cycles(
-    total_steps: int, count: int, warm: bool, start: int = 0, lead: int = 0
+    total_steps: int, count: int, warm: bool, start: int = 0, lead: int = 0, **falls: float
 ) -> Cycles:
     total_steps = check_integer("total_steps", total_steps, check_integer("start", start, 0) + 1)
     count = check_integer("cycles", count, 1)
@@ -82,6 +82,6 @@ def checked_cycles(
             f"{total_steps} steps are too few for {count} cycles: total_steps counts steps, not "
             "epochs, and a cycle needs five at the very least"
         )
-    return Cycles(
-        total_steps, count, check_flag("warm", warm), start, check_integer("lead", lead, 0)
-    )
+    warm, lead = check_flag("warm", warm), check_integer("lead", lead, 0)
+    falls = {name: check_number(name, share, "(0, 1)") for name, share in falls.items()}
+    return Cycles(total_steps, count, warm, start, lead, **falls)

@@ -3,9 +3,6 @@
 A network that fits every row cannot tell from them how often it errs, so its cold samples are
 overconfident. The cycles that remain are then warm, and learn their prior. docs/method.md says
 why that is only done for a small perceptron.
-
-An optimizer never sees the loss. But under a softmax, the gradient of the last bias is a batch's
-mean residual, whose square is on average proportional to the Brier score.
 """
 
 import dataclasses
@@ -24,6 +21,7 @@ from .groups import (
     sampling_temperature,
 )
 from .initial_weights import INITIAL, InitialWeights
+from .progress import mean_residual
 
 RESIDUALS = "residuals"  # in the first group: their mean square at the start, and lately; or None
 WINDOW = 10  # steps, for the first
@@ -55,7 +53,7 @@ def note_residuals(groups: list[Group], chain: Chain) -> None:
     is_due = steps <= WINDOW or (has_cycles and has_landed and steps % EVERY == 0)
     if groups[0].get(RESIDUALS) is None or not is_due:
         return
-    (first, last), gradient = groups[0][RESIDUALS], groups[-1]["params"][-1].grad
+    (first, last), gradient = groups[0][RESIDUALS], mean_residual(parameters_of(groups))
     residual = None if gradient is None else _shards.whole(gradient).float().cpu()
     # Only a softmax's residuals add up to zero. Other losses may have any scale.
     if residual is None or (steps == 1 and not residual.sum().abs() < 0.01 * residual.abs().sum()):
