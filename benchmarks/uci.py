@@ -9,6 +9,7 @@ import math
 import os
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,17 +21,18 @@ from .results import print_table, resumable, spread
 
 # Test NLL, tuned for each table, from Yarin Gal's DropoutUncertaintyExps.
 MC_DROPOUT = {"concrete": 2.93, "energy": 1.21, "yacht": 1.25, "wine": 0.93}
-STEPS, WIDTH, DENSITY = 12_000, 32, 0.3
+STEPS, WIDTH, DENSITY = 12_000, 64, 0.3
+OPTIONS: dict[str, Any] = {"cycles": 4, "temperature": 0.7, "slab_precision": 1}  # bde's prior
 
 
 def ours(x: Tensor, y: Tensor, x_test: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """Return each sample's mean and standard deviation, [samples, rows]."""
     torch.manual_seed(seed)
-    hidden = nn.Linear(x.shape[1], WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU()
+    hidden = nn.Linear(x.shape[1], WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH), nn.ReLU()
     model = nn.Sequential(*hidden, nn.Linear(WIDTH, 2))
     likelihood = likelihoods.Gaussian(heteroscedastic=True)
     params = [*model.parameters(), *likelihood.parameters()]
-    sampler = SparseSGLD.auto(params, len(x), DENSITY, total_steps=STEPS)
+    sampler = SparseSGLD.auto(params, len(x), DENSITY, total_steps=STEPS, **OPTIONS)
     posterior = Posterior(model, sampler, likelihood=likelihood)
     for _ in range(STEPS):  # on all rows, as bde's steps are
         sampler.zero_grad()

@@ -9,11 +9,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 1_000_000
 
-NUMBER, INTEGER, FLAG, TEXT = (float, int), (int,), (bool,), (str,)
-KINDS = {NUMBER: "a number", INTEGER: "an integer", FLAG: "true or false", TEXT: "a string"}
+NUMBER, INTEGER, FLAG, TEXT, LIST = (float, int), (int,), (bool,), (str,), (list,)
+KINDS = {
+    NUMBER: "a number",
+    INTEGER: "an integer",
+    FLAG: "true or false",
+    TEXT: "a string",
+    LIST: "a list, such as [0.9, 0.99]",
+}
 SPARSE_TENSORS = [f"fc{layer}.{part}" for layer in (1, 2, 3) for part in ("weight", "bias")]
 SCHEMA: dict[str, Any] = {
     **dict.fromkeys(["version", "steps", "batch_size", "seed", "checkpoint_every"], INTEGER),
@@ -22,9 +28,10 @@ SCHEMA: dict[str, Any] = {
     "sampler": {
         **dict.fromkeys(["lr", "momentum", "temperature", "u", "density", "screen"], NUMBER),
         **dict.fromkeys(["slab_precision", "spike_precision"], NUMBER),
-        **dict.fromkeys(["precondition", "boost"], FLAG),
+        **dict.fromkeys(["precondition", "boost", "nesterov"], FLAG),
         **dict.fromkeys(["screening", "init"], TEXT),
         "density_steps": INTEGER,
+        "betas": LIST,
     },
     "screen": dict.fromkeys(SPARSE_TENSORS, NUMBER),
     "posterior": dict.fromkeys(["burn_in", "thin", "per_cycle", "max_samples"], INTEGER),

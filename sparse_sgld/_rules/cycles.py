@@ -10,6 +10,8 @@ FEW_CYCLES, MOST_CYCLES = 4, 8
 WARM_UP, HOLD, FALL = 0.03, 0.5, 0.7
 QUICKEST_FALL, SLOWEST_FALL = 0.3, 0.85  # see `warm_fall` and `cold_fall`
 SETTLING = 600  # steps
+FEW_SAMPLES, MOST_SAMPLES = 48, 192  # of a warm chain; see `warm_samples`
+STEPS_PER_SAMPLE, CHEAP_TO_KEEP = 60, 2**20  # the second counts weights, over all samples
 # In fine-tuning: the least `Cycles.lead`, the most of a run that the first cycle takes, and the
 # steps to which the others may be shortened for its sake.
 LEAST_LEAD, MOST_IN_FIRST, SHORTEST = 3, 0.9, 15
@@ -50,6 +52,16 @@ def warm_fall(length: float, weights: int, num_data: int) -> float:
     return min(max(needed / length, QUICKEST_FALL), FALL)
 
 
+def warm_samples(total_steps: int, active: float) -> int:
+    """Return how many samples of `active` weights a warm chain keeps.
+
+    The tails of a predictive distribution need many. So it keeps more than a few, if the run is
+    long enough for them to differ, and they take little memory.
+    """
+    wanted = min(total_steps / STEPS_PER_SAMPLE, CHEAP_TO_KEEP / max(active, 1))
+    return int(min(max(wanted, FEW_SAMPLES), MOST_SAMPLES))
+
+
 def finetuning_cycles(total_steps: int) -> int:
     """No budget has to fall, and a restart keeps most of the change, so cycles may be short."""
     return min(max(total_steps // 100, 1), 3)
@@ -73,6 +85,7 @@ class Cycles:
     lead: int = 0  # the first cycle is longer by so many others
     cold_fall: float = FALL  # the share of a cycle in which the budget falls
     warm_fall: float = FALL  # the same if the chain is warm, or once it turns so
+    warm_samples: int = FEW_SAMPLES
 
     @property
     def fall_share(self) -> float:
@@ -115,7 +128,7 @@ class Cycles:
         if not self.start < steps <= self.total_steps:
             return False
         start, length = self._around(steps - 1)
-        wanted = math.ceil(48 / self.count) if self.warm else max(4 // self.count, 1)
+        wanted = math.ceil(self.warm_samples / self.count) if self.warm else max(4 // self.count, 1)
         window = 0.75 * (start + length - self.fall(start)[1])
         gap = max(int(window / wanted), 1)
         to_go = start + length - steps

@@ -18,6 +18,7 @@ from sparse_sgld._rules.cycles import (
     finetuning_lead,
     usual_cycles,
     warm_fall,
+    warm_samples,
 )
 
 from . import padding, recommended, warming
@@ -59,6 +60,7 @@ def suited(chain: Chain, groups: list[Group], cycles: Cycles) -> Cycles:
         cycles,
         cold_fall=cold_fall(length) if may_be_late else FALL,
         warm_fall=warm_fall(length, chain.total, num_data),
+        warm_samples=warm_samples(steps, (chain.settings.density or 1) * chain.total),
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from sparse_sgld._checks import check_choice, check_flag, check_integer, check_number
 from sparse_sgld._rules.budget import Budget
-from sparse_sgld._rules.cycles import Cycles
+from sparse_sgld._rules.cycles import FALL, FEW_SAMPLES, Cycles
 
 
 @dataclasses.dataclass
@@ -73,7 +73,14 @@ class Plan:
 
 
 def checked_cycles(
-    total_steps: int, count: int, warm: bool, start: int = 0, lead: int = 0, **falls: float
+    total_steps: int,
+    count: int,
+    warm: bool,
+    start: int = 0,
+    lead: int = 0,
+    cold_fall: float = FALL,
+    warm_fall: float = FALL,
+    warm_samples: int = FEW_SAMPLES,
 ) -> Cycles:
     total_steps = check_integer("total_steps", total_steps, check_integer("start", start, 0) + 1)
     count = check_integer("cycles", count, 1)
@@ -82,6 +89,13 @@ def checked_cycles(
             f"{total_steps} steps are too few for {count} cycles: total_steps counts steps, not "
             "epochs, and a cycle needs five at the very least"
         )
-    warm, lead = check_flag("warm", warm), check_integer("lead", lead, 0)
-    falls = {name: check_number(name, share, "(0, 1)") for name, share in falls.items()}
-    return Cycles(total_steps, count, warm, start, lead, **falls)
+    return Cycles(
+        total_steps,
+        count,
+        check_flag("warm", warm),
+        start,
+        check_integer("lead", lead, 0),
+        check_number("cold_fall", cold_fall, "(0, 1)"),
+        check_number("warm_fall", warm_fall, "(0, 1)"),
+        check_integer("warm_samples", warm_samples, 1),
+    )

@@ -22,6 +22,12 @@ def test_every_recipe_builds_and_collects_samples(path):
         assert recipe.posterior["burn_in"] + recipe.posterior["thin"] < recipe.steps
 
 
+def test_format_3_opens():
+    sampler = build(LeNet5(), read_recipe(FIXTURES / "recipe_v3.toml"), 60_000)["sampler"]
+    group = sampler.param_groups[0]
+    assert (tuple(group["betas"]), group["nesterov"]) == ((0.9, 0.99), True)
+
+
 def test_format_2_opens_and_stretches():
     recipe = read_recipe(FIXTURES / "recipe_v2.toml").lasting(400)
     assert (recipe.steps, recipe.sampler, recipe.posterior) == (400, {"density": 0.01}, {})
@@ -59,9 +65,10 @@ def test_letter_case_and_no_break_spaces_do_not_matter(encoding, tmp_path):
         ("[samplr]", "'samplr'.*'sampler'"),
         ("steps = '10'", "steps must be an integer"),
         ("[sampler]\nlr = true", "sampler.lr must be a number"),
+        ("[sampler]\nbetas = 0.9", "sampler.betas must be a list"),
         ("sampler = 1", "must be a table"),
         ("steps = 0", "steps must be at least 1"),
-        ("version = 3\nnew = 1", "upgrade"),
+        ("version = 4\nnew = 1", "upgrade"),
         ("steps = ", "Invalid value"),
         ("", "sampler.lr is missing"),
         ("schedule = 'sampling'", "sampler.density is missing"),

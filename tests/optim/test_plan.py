@@ -12,6 +12,7 @@ from torch import nn
 
 from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD, likelihoods
 from sparse_sgld.optim import progress
+from sparse_sgld.optim.optimizer import plan_of
 from tests.helpers import FIXTURES, Run, assert_same, backward, batch, mlp, through_file, train
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -201,11 +202,52 @@ def test_an_ema_copy_can_be_masked_and_several_cycles_warn():
         swapped(model, cycles=2)[0].mask_copy(copy.deepcopy(model), model)
 
 
+@pytest.mark.parametrize(
+    ("num_data", "total_steps", "options", "landing"),
+    [
+        (1000, 1000, {}, 700),
+        (1000, 3000, {}, 2400),
+        (1000, 10_000, {}, 8500),
+        (1024, 600, {"temperature": 1}, 256),
+        (1000, 3000, {"temperature": 1}, 900),
+        (10**6, 3000, {"temperature": 1}, 2100),
+    ],
+)
+def test_the_fall_suits_the_cycle(num_data, total_steps, options, landing):
+    model = mlp()
+    plan = {"total_steps": total_steps, "cycles": 1, **options}
+    sampler = SparseSGLD.auto(model.parameters(), num_data, 0.2, **plan)
+    train(model, sampler, 1)
+    assert sampler.state_dict()["sampler"]["settings"]["density_steps"] == pytest.approx(
+        landing, abs=1
+    )
+
+
+@pytest.mark.parametrize(
+    ("width", "total_steps", "samples"),
+    [(24, 1500, 48), (24, 6000, 100), (24, 10**5, 192), (10**4, 10**5, 48)],
+)
+def test_a_warm_chain_keeps_more_samples_if_it_is_long_and_small(width, total_steps, samples):
+    plan = {"total_steps": total_steps, "cycles": 2, "temperature": 1}
+    cycles = plan_of(SparseSGLD.auto(mlp(width=width).parameters(), 100, 0.2, **plan)).cycles
+    assert sum(map(cycles.is_due, range(total_steps + 1))) == samples
+
+
+@pytest.mark.parametrize("cycles", [None, 1])
+def test_the_fall_is_not_late_if_a_script_lowers_the_lr(cycles):
+    model = mlp()
+    sampler = SparseSGLD.auto(model.parameters(), 1000, 0.2, total_steps=40_000, cycles=cycles)
+    torch.optim.lr_scheduler.CosineAnnealingLR(sampler, 40_000)
+    train(model, sampler, 1)
+    assert sampler.state_dict()["sampler"]["settings"]["density_steps"] == 28_000
+
+
+@pytest.mark.parametrize("temperature", [None, 0.5])
 @pytest.mark.parametrize("density", [0.005, 0.5])
-def test_a_loss_that_collapses_warns_and_one_that_holds_does_not(density, recwarn):
+def test_a_loss_that_collapses_warns_and_one_that_holds_does_not(density, temperature, recwarn):
     model, x = nn.Sequential(nn.Linear(64, 64), nn.Linear(64, 10)), torch.randn(4000, 64)
     y = (x @ torch.randn(64, 10)).argmax(1)
-    sampler, _ = swapped(model, lr=0.1, density=density, total_steps=300)
+    sampler, _ = swapped(model, lr=0.1, density=density, total_steps=300, temperature=temperature)
     for rows in torch.randint(4000, (300, 64)):
         sampler.zero_grad()
         F.cross_entropy(model(x[rows]), y[rows]).backward()

@@ -5,14 +5,20 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD
-from sparse_sgld._rules.cycles import Cycles, finetuning_lead
+from sparse_sgld._rules.cycles import Cycles, cold_fall, finetuning_lead, warm_fall
 from tests.helpers import FIXTURES, WARM, Run, assert_same, batch, mlp, through_file, train
 
 
-@given(st.integers(1, 9), st.integers(5, 120), st.integers(0, 8), st.booleans())
-def test_every_cycle_ends_in_a_sample_and_none_comes_before_the_budget_lands(n, length, rest, warm):
+@given(
+    st.integers(1, 9), st.integers(5, 120), st.integers(0, 8), st.booleans(), st.integers(1, 10**6)
+)
+def test_every_cycle_ends_in_a_sample_and_none_comes_before_the_landing(
+    n, length, rest, warm, rows
+):
     total = n * length + rest
-    cycles = Cycles(total, n, warm)
+    cycles = Cycles(
+        total, n, warm, cold_fall=cold_fall(length), warm_fall=warm_fall(length, 99, rows)
+    )
     due = [steps for steps in range(total + 9) if cycles.is_due(steps)]
     assert {total * i // n for i in range(1, n + 1)} <= set(due)
     assert all(cycles.fall(steps - 1)[1] <= steps <= total for steps in due)
