@@ -24,7 +24,7 @@ CHAINS, WARM_UP, DRAWS, DEPTH = 4, 500, 500, 8
 DECAYS = 0.3, 1, 3, 10, 30, 100
 NOISE = "log_std"
 # Two more rows, which show how much of a distance is due to the number of samples.
-FEW_DRAWS, MERGED = "48 draws of NUTS", "warm chains, merged"
+FEW_DRAWS, MERGED = "200 draws of NUTS", "warm chains, merged"
 
 
 def task_of(name: str) -> list[Tensor]:
@@ -175,7 +175,7 @@ def runs_of(task: str, name: str, seeds: int) -> list[list[float]]:
     if name == "NUTS":
         return [[*compared(task, *truth.chunk(2)), seconds]]
     if name == FEW_DRAWS:
-        return [[*compared(task, truth[first::42], truth), np.nan] for first in (0, 10, 20)]
+        return [[*compared(task, truth[first::10], truth), np.nan] for first in (0, 3, 6)]
     found = [sampled(task, "warm chain" if name == MERGED else name, s) for s in range(seeds)]
     if name == MERGED:
         found = [(torch.cat([samples for samples, _ in found]), sum(x for _, x in found))]

@@ -8,6 +8,7 @@ import argparse
 import math
 import os
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +23,19 @@ from .results import print_table, resumable, spread
 # Test NLL, tuned for each table, from Yarin Gal's DropoutUncertaintyExps.
 MC_DROPOUT = {"concrete": 2.93, "energy": 1.21, "yacht": 1.25, "wine": 0.93}
 STEPS, WIDTH, DENSITY = 12_000, 64, 0.3
-OPTIONS: dict[str, Any] = {"cycles": 4, "temperature": 0.7, "slab_precision": 1}  # bde's prior
+OPTIONS: dict[str, Any] = {
+    "cycles": 4,
+    "temperature": 0.7,
+    "slab_precision": 1,
+}  # bde has this prior too
 
 
-def ours(x: Tensor, y: Tensor, x_test: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+def ours(
+    activation: type[nn.Module], x: Tensor, y: Tensor, x_test: Tensor, seed: int
+) -> tuple[Tensor, Tensor]:
     """Return each sample's mean and standard deviation, [samples, rows]."""
     torch.manual_seed(seed)
-    hidden = nn.Linear(x.shape[1], WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH), nn.ReLU()
+    hidden = nn.Linear(x.shape[1], WIDTH), activation(), nn.Linear(WIDTH, WIDTH), activation()
     model = nn.Sequential(*hidden, nn.Linear(WIDTH, 2))
     likelihood = likelihoods.Gaussian(heteroscedastic=True)
     params = [*model.parameters(), *likelihood.parameters()]
@@ -55,6 +62,9 @@ def bde(x: Tensor, y: Tensor, x_test: Tensor, seed: int) -> tuple[Tensor, Tensor
     return mean, nn.functional.softplus(scale) + 1e-6
 
 
+METHODS = {"ReLU": partial(ours, nn.ReLU), "SiLU": partial(ours, nn.SiLU), "bde": bde}
+
+
 @resumable
 def scored(method: str, path: Path, split: int) -> dict[str, float]:
     table = np.load(path)
@@ -65,7 +75,7 @@ def scored(method: str, path: Path, split: int) -> dict[str, float]:
     x, y = ((part - part[~is_test].mean(0)) / part[~is_test].std(0) for part in (x, y))
 
     began = time.process_time()
-    mean, std = {"ours": ours, "bde": bde}[method](x[~is_test], y[~is_test], x[is_test], split)
+    mean, std = METHODS[method](x[~is_test], y[~is_test], x[is_test], split)
     seconds = time.process_time() - began
     each = torch.distributions.Normal(mean, std)
     density = each.log_prob(y[is_test]).logsumexp(0) - math.log(len(mean) * unit)
@@ -88,7 +98,7 @@ def row(method: str, path: Path, splits: int) -> list[object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--methods", nargs="+", choices=["ours", "bde"], default=["ours", "bde"])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--splits", type=int, default=20)
     options = parser.parse_args()
     torch.set_num_threads(1)
