@@ -52,16 +52,12 @@ def suited(chain: Chain, groups: list[Group], cycles: Cycles) -> Cycles:
     steps, count, num_data = cycles.total_steps, cycles.count, chain.settings.num_data
     if chain.has_centers:  # the first cycle has the most to learn, so it is the longest
         return dataclasses.replace(cycles, lead=finetuning_lead(steps, count, num_data))
-    # A late fall relies on the plan's own step sizes, and on weights leaving one at a time.
-    obeys_lr = chain.plan is not None and chain.plan.obeys_lr
-    may_be_late = _is_all_from_auto(groups) and not obeys_lr and chain.switches is None
-    length = (steps - cycles.start) / count
-    return dataclasses.replace(
-        cycles,
-        cold_fall=cold_fall(length) if may_be_late else FALL,
-        warm_fall=warm_fall(length, chain.total, num_data),
-        warm_samples=warm_samples(steps, (chain.settings.density or 1) * chain.total),
-    )
+    samples = warm_samples(steps, (chain.settings.density or 1) * chain.total)
+    cold, warm, obeys_lr = FALL, FALL, chain.plan is not None and chain.plan.obeys_lr
+    # How fast a network learns is known only for the recommended step sizes, and single weights.
+    if _is_all_from_auto(groups) and not obeys_lr and chain.switches is None:
+        cold, warm = cold_fall(steps / count), warm_fall(steps / count, chain.total, num_data)
+    return dataclasses.replace(cycles, cold_fall=cold, warm_fall=warm, warm_samples=samples)
 
 
 def usual_count(chain: Chain, steps: int, warm: bool) -> int:

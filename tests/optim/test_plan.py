@@ -233,10 +233,10 @@ def test_a_warm_chain_keeps_more_samples_if_it_is_long_and_small(width, total_st
     assert sum(map(cycles.is_due, range(total_steps + 1))) == samples
 
 
-@pytest.mark.parametrize("cycles", [None, 1])
-def test_the_fall_is_not_late_if_a_script_lowers_the_lr(cycles):
+@pytest.mark.parametrize("options", [{}, {"cycles": 1}, {"temperature": 1}])
+def test_the_fall_is_the_usual_one_if_a_script_sets_the_lr(options):
     model = mlp()
-    sampler = SparseSGLD.auto(model.parameters(), 1000, 0.2, total_steps=40_000, cycles=cycles)
+    sampler = SparseSGLD.auto(model.parameters(), 1000, 0.2, total_steps=40_000, **options)
     torch.optim.lr_scheduler.CosineAnnealingLR(sampler, 40_000)
     train(model, sampler, 1)
     assert sampler.state_dict()["sampler"]["settings"]["density_steps"] == 28_000
