@@ -96,7 +96,7 @@ def run(options: argparse.Namespace, model_class: type[nn.Module]) -> None:
     model = model_class().to(device).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     try:
         parts = build(model, recipe, len(images))
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
         raise ValueError(f"{options.config or DEFAULT_RECIPE}: {error}") from error
     curve = folder.start(parts, checkpoint)
     sampler, posterior = parts["sampler"], parts["posterior"]

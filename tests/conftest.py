@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Before numba is imported. An index out of range then raises, in child processes too.
@@ -14,6 +15,8 @@ from sparse_sgld._kernels.cpu import backend
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
 torch.set_num_threads(1)
+# Importing and compiling make millions of objects, which the collector would keep going over.
+gc.set_threshold(100_000)
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -25,12 +28,20 @@ settings.load_profile("seeded")
 
 ACCELERATORS = [name for name in ("cuda", "mps") if getattr(torch, name).is_available()]
 
-# Files with a few long tests go first, or one process would be left with them at the end.
-FIRST = ("test_compiling.py", "test_cpu.py", "test_cuda.py", "test_distributed.py")
+# Files with a few long tests go first, or one process would be left with them at the end. Those
+# that use the linear samplers wait until test_docs.py has compiled them, so that only one does.
+ORDER = (
+    "test_compiling.py", "test_docs.py", "test_cpu.py", "test_cuda.py", "test_distributed.py",
+    "finetuning", "kernels", "loops", "examples", "selection", "tests",
+)  # fmt: skip
 
 
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: (item.path.name not in FIRST, item.path.parent.name != "tests"))
+    def place(item):
+        names = [name for name in (item.path.name, item.path.parent.name) if name in ORDER]
+        return ORDER.index(names[0]) if names else len(ORDER)
+
+    items.sort(key=place)
 
 
 @pytest.fixture(autouse=True)

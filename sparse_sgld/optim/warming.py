@@ -53,7 +53,7 @@ def note_residuals(groups: list[Group], chain: Chain) -> None:
     is_due = steps <= WINDOW or (has_cycles and has_landed and steps % EVERY == 0)
     if groups[0].get(RESIDUALS) is None or not is_due:
         return
-    (first, last), gradient = groups[0][RESIDUALS], mean_residual(parameters_of(groups))
+    (first, last), gradient = groups[0][RESIDUALS], mean_residual(groups[-1]["params"][-1:])
     residual = None if gradient is None else _shards.whole(gradient).float().cpu()
     # Only a softmax's residuals add up to zero. Other losses may have any scale.
     if residual is None or (steps == 1 and not residual.sum().abs() < 0.01 * residual.abs().sum()):
