@@ -306,7 +306,7 @@ def test_skorch_builds_the_sampler(kind):
     posterior = Posterior(net.module_, net.optimizer_)
     net.partial_fit(X, Y)
     assert (len(posterior), net.optimizer_.density()) == (4, 169 / 339)
-    assert net.score(X, Y) > 0.9
+    assert net.score(X, Y.numpy()) > 0.9
 
 
 def test_lightning_finetunes_and_resumes(tmp_path):
