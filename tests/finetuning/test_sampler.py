@@ -160,7 +160,8 @@ def test_a_write_to_weights_that_are_all_active_is_named_too(layer, part):
     sampler.step(lambda: backward(model))
     assert sampler.mask(model[layer].bias).all()
     model[layer].bias.data[part] *= 0.5
-    with pytest.raises(RuntimeError, match=rf"parameter {layer + 1} of .* has changed outside"):
+    message = rf"parameter {layer + 1} of group 0.* has changed outside"
+    with pytest.raises(RuntimeError, match=message):
         sampler.step()
 
 
