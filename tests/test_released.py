@@ -4,14 +4,19 @@ import copy
 import gzip
 import importlib
 import pickle
+import shutil
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
+import torch.nn.functional as F
 from sklearn.base import clone
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
-from sparse_sgld import plots
-from tests.helpers import FIXTURES
+from sparse_sgld import SparseSGLD, plots
+from tests.helpers import FIXTURES, batch, mlp
 
 
 @pytest.fixture(params=["6081026", "f396fb4"])
@@ -74,3 +79,52 @@ def test_released_paths_import(path):
 
 def test_a_renamed_plot_keeps_its_name():
     assert plots.doubt is plots.uncertainty
+
+
+def go_on(name, run):
+    """Take the steps that are left of a run of 40, as the release that stored it did."""
+    model, sampler, likelihood = run["model"], run["sampler"], run.get("likelihood")
+    for step in range(sampler.steps, 40):
+        x, y = batch(step)
+        output = model((3 * x[:, :2].abs()).long().clamp(max=8) if name == "padding" else x)
+        sampler.zero_grad()
+        (likelihood(output, x[:, :3]) if likelihood else F.cross_entropy(output, y)).backward()
+        sampler.step()
+        if "schedule" in run:
+            run["schedule"].step()
+        if "posterior" in run:
+            run["posterior"].collect()
+    return model.state_dict()
+
+
+@pytest.fixture
+def runs():
+    return pickle.loads(gzip.decompress((FIXTURES / "runs_a14be5c.pkl.gz").read_bytes()))
+
+
+@pytest.mark.parametrize(
+    "way", ["swap", "cosine", "auto", "view", "regression", "finetune", "padding"]
+)
+def test_a_pickled_run_ends_as_it_would_have(way, runs):
+    run = runs[way]
+    torch.testing.assert_close(go_on(way, run), run["at the end"], atol=1e-3, rtol=0)
+    assert run["posterior"].steps == run["steps"]
+
+
+@pytest.mark.filterwarnings("ignore:.*(single process|is disabled)")
+@pytest.mark.parametrize("way", ["swap", "auto"])
+@pytest.mark.parametrize("form", ["by name", "direct"])
+def test_a_distributed_checkpoint_loads_in_place(way, form, runs, tmp_path):
+    shutil.unpack_archive(FIXTURES / "distributed_v5.zip", tmp_path)
+    model, plan = mlp(seed=5, width=8), {"density": 0.3, "total_steps": 40, "cycles": 2}
+    build = SparseSGLD.auto if way == "auto" else partial(SparseSGLD, lr=0.05, momentum=0.9)
+    sampler = build(model.parameters(), num_data=1000, **plan)
+    weights, by_name = get_state_dict(model, sampler)
+    state = {"by name": {"model": weights, "sampler": by_name}}
+    state["direct"] = {"sampler": sampler.state_dict()}
+    dcp.load(state, checkpoint_id=tmp_path / way)
+    set_state_dict(model, sampler, model_state_dict=weights, optim_state_dict=by_name)
+    if form == "direct":
+        sampler.load_state_dict(state["direct"]["sampler"])
+    ended = go_on(way, {"model": model, "sampler": sampler})
+    torch.testing.assert_close(ended, runs[way]["at the end"], atol=1e-3, rtol=0)

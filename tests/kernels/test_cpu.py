@@ -11,6 +11,7 @@ from sparse_sgld import _kernels, _threads
 from sparse_sgld._kernels.cpu import backend, switch
 from sparse_sgld._kernels.cpu.arrays import rounded, widened
 from sparse_sgld._kernels.table import FORMATS, Table
+from sparse_sgld.optim import store
 from tests.helpers import assert_same
 from tests.kernels.cases import CASES, assert_same_chain, run
 
@@ -21,9 +22,19 @@ def three_threads(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
 
 
+def must_be_fused(method):
+    def checked(part):
+        assert isinstance(part.backend, backend.Fused)
+        method(part)
+
+    return checked
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_it_makes_the_chain_of_the_reference(case, monkeypatch):
-    ours = run(case, 8, rows=71)
+    with monkeypatch.context() as patch:  # or a fall-back would be compared with itself
+        patch.setattr(store.Part, "update_counts", must_be_fused(store.Part.update_counts))
+        ours = run(case, 8, rows=71)
     monkeypatch.setattr(_kernels, "choose", lambda *_: _kernels.Reference)
     monkeypatch.setattr(_kernels.reference, "CHUNK", 7)
     assert_same_chain(ours, run(case, 8, rows=71))
@@ -49,6 +60,7 @@ def test_threads_change_no_bit(case, request, monkeypatch):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_it_passes_its_self_test(dtype):
     assert _kernels.choose(torch.device("cpu"), dtype) is backend.Fused
+    assert _kernels.for_centered(backend.Fused, torch.device("cpu"), dtype) is backend.Centered
 
 
 def test_jobs_run_on_several_threads_and_their_errors_arrive(monkeypatch):
