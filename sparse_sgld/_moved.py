@@ -8,6 +8,7 @@ import sys
 
 # Old path → present path, both below `sparse_sgld`. A package comes before its modules.
 CORE = {
+    "_rules.cycles": "optim.plan",
     "optimizer": "optim.optimizer",
     "schedule": "optim.schedule",
     "units": "pruning",

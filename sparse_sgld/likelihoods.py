@@ -5,8 +5,8 @@ its labels, tokens or pixels add up, so `num_data` is always the number of rows.
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
@@ -16,7 +16,7 @@ from ._checks import check_flag, check_integer, check_number
 
 __all__ = ["Bernoulli", "Categorical", "Gaussian", "Likelihood", "Poisson", "StudentT"]
 
-_IS_NOISE = "is_gaussian_noise"  # the attribute by which `SparseSGLD.auto` knows a regression
+_IS_NOISE = "is_gaussian_noise"
 
 
 class Likelihood(nn.Module):
@@ -24,7 +24,7 @@ class Likelihood(nn.Module):
 
     That is enough for the loss, and for a posterior's `predict` and `log_likelihood`. For classes,
     add `probabilities`. For intervals of a new observation, add `mean_and_spread` and `cdf`. Give
-    its parameters to the sampler, and they are kept with each sample. A file holds no code, so pass
+    it to the sampler, and its parameters are sampled and kept too. A file holds no code, so pass
     your likelihood to `Posterior.load` too.
 
     Example:
@@ -161,11 +161,34 @@ class Bernoulli(Likelihood):
         return _entropy_terms(probabilities) + _entropy_terms(1 - probabilities)
 
 
-class Gaussian(Likelihood):
+class _OfRegression(Likelihood):
+    """Marks its parameters, by which a sampler that is given only tensors knows a regression.
+
+    Each of these three methods may put a new tensor in a parameter's place.
+    """
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        super().register_parameter(name, param)
+        self._mark()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._mark()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(fn, recurse)._mark()
+
+    def _mark(self) -> Self:
+        for parameter in self.parameters(recurse=False):
+            setattr(parameter, _IS_NOISE, True)
+        return self
+
+
+class Gaussian(_OfRegression):
     """Real targets, around the model's output.
 
-    The noise's standard deviation is exp(`log_std`), a parameter that starts at 0: give it to the
-    sampler with the model's, and standardise the targets. With `heteroscedastic` the model gives
+    The noise's standard deviation is exp(`log_std`), a parameter that starts at 0: give the
+    sampler this `likelihood`, and standardise the targets. With `heteroscedastic` the model gives
     that logarithm for each target, as a pair (mean, log_std) or along a last dimension of 2.
 
     Args:
@@ -182,11 +205,6 @@ class Gaussian(Likelihood):
         # Where the model gives the noise, an empty parameter still tells `auto` that there is some.
         shape = (0,) if heteroscedastic else ()
         self.log_std = nn.Parameter(torch.zeros(shape), requires_grad=not heteroscedastic)
-        setattr(self.log_std, _IS_NOISE, True)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)  # a deep copy of a parameter loses its attributes
-        setattr(self.log_std, _IS_NOISE, True)
 
     def arguments(self) -> dict[str, Any]:
         return {"heteroscedastic": self.heteroscedastic}
@@ -260,10 +278,10 @@ class StudentT(Gaussian):
         return torch.as_tensor(stdtr(self.df, z.detach().cpu().numpy())).to(z)
 
 
-class Poisson(Likelihood):
+class Poisson(_OfRegression):
     """Counts. The model's output is the logarithm of their mean.
 
-    Give its `parameters()` to the sampler, which then knows to run at temperature 1.
+    Give it to the sampler as `likelihood`, which then knows to run at temperature 1.
 
     Example:
         >>> likelihoods.Poisson()(torch.zeros(5), torch.ones(5))
@@ -275,11 +293,6 @@ class Poisson(Likelihood):
     def __init__(self) -> None:
         super().__init__()
         self.empty = nn.Parameter(torch.zeros(0), requires_grad=False)
-        setattr(self.empty, _IS_NOISE, True)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        setattr(self.empty, _IS_NOISE, True)
 
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         log_mean = widened(output)

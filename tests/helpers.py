@@ -1,6 +1,7 @@
 import io
 from pathlib import Path
 
+import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
@@ -10,6 +11,8 @@ from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 WARM = {"temperature": 1, "slab_precision": "learn"}
+# Any warning is an error, but for the one that the tests' very short cycles rightly get.
+STRICT = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:cycles=.* leaves")
 
 
 def mlp(seed=0, width=24):

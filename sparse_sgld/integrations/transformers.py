@@ -7,7 +7,7 @@ from typing import Any
 from transformers import TrainerCallback, TrainerState, TrainingArguments
 
 from sparse_sgld._files import PathLike
-from sparse_sgld.optim.optimizer import chain_of, sampler_inside
+from sparse_sgld.optim.optimizer import run_of, sampler_inside
 from sparse_sgld.optim.schedule import schedule_among
 from sparse_sgld.posterior import Posterior
 
@@ -43,8 +43,8 @@ class PosteriorCallback(TrainerCallback):
         self._sampler = sampler_inside(parts["optimizer"])
         options = {"schedule": schedule_among([parts["lr_scheduler"]]), **self._options}
         self.posterior = Posterior(parts["model"], self._sampler, **options)
-        plan = chain_of(self._sampler).plan
-        if args.max_grad_norm and (plan is None or plan.cycles.warm):
+        plan = run_of(self._sampler).plan
+        if args.max_grad_norm and (plan is None or plan.warm):
             warnings.warn(
                 f"Trainer clips gradients to norm {args.max_grad_norm}, which widens the sampled "
                 "distribution whenever it acts. Set max_grad_norm=0 to sample the posterior.",
@@ -91,7 +91,7 @@ class PosteriorCallback(TrainerCallback):
 
     def _save(self, path: Path) -> None:
         """A run with a plan leaves out its frozen body, which a resumed run has from elsewhere."""
-        self.posterior.save(path, frozen=chain_of(self._sampler).plan is None)
+        self.posterior.save(path, frozen=run_of(self._sampler).plan is None)
 
     def _may_save(self, args: TrainingArguments, state: TrainerState) -> bool:
         """Say whether Trainer's own callback will ask to save, in case this one runs before it."""

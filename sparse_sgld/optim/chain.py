@@ -14,8 +14,7 @@ from . import learned_prior, totals
 from .centers import Centers
 from .groups import Member, options_of
 from .monitor import Monitor
-from .progress import LossWatch
-from .settings import Plan, Settings
+from .settings import Settings
 from .store import Part, Store
 from .unit_switches import UnitSwitches
 
@@ -33,10 +32,7 @@ class Chain:
         self.store = Store()
         self.centers = Centers()
         self.monitor = Monitor()
-        self.loss_watch = LossWatch()
         self.switches: UnitSwitches | None = None  # of whole units, in place of screening
-        self.plan: Plan | None = None
-        self.padding: list[list[int]] = []  # see `padding.rows_in`
         self.total = self.dense = 0
         self.has_centers = False  # whether the run fine-tunes
         self._trimmed: object = None

@@ -8,6 +8,8 @@ so its entry is packed into bytes, which such a load replaces whole.
 
 import dataclasses
 import json
+import warnings
+from copy import deepcopy
 from typing import Any
 
 import safetensors.torch
@@ -28,46 +30,49 @@ from sparse_sgld._kernels.entries import (
 )
 from sparse_sgld.pruning import Units
 
+from . import stored_run
 from .chain import Chain
 from .groups import Group, move_of, names_of, parameters_of
 from .keywords import HONOURED, OF_FINETUNING, REFUSED, checked_group
-from .settings import Plan, Settings
+from .roles import Roles
+from .run import Run
+from .settings import Settings
 from .unit_switches import UnitSwitches
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
-def header(chain: Chain, groups: list[Group]) -> dict[str, Any]:
-    settings = dataclasses.asdict(chain.settings)
-    del settings["counts_frozen"]  # which follows from the plan
+def header(run: Run, groups: list[Group]) -> dict[str, Any]:
+    chain, settings = run.chain, dataclasses.asdict(run.chain.settings)
+    del settings["counts_frozen"]  # which follows from the mode
     return {
         "format_version": FORMAT_VERSION,
         "settings": settings,
         "seed": chain.seed,
         "seed_is_shared": chain.seed_is_shared,
         "steps": chain.steps,
-        "plan": chain.plan and dataclasses.asdict(chain.plan),
-        "padding": chain.padding,
+        **stored_run.header(run, groups),
         "fingerprints": [chain.centers.fingerprints.get(p) for p in parameters_of(groups)],
         **({} if chain.switches is None else {"units": chain.switches.state()}),
         "shapes": [[list(parameter.shape) for parameter in group["params"]] for group in groups],
     }
 
 
-def write(chain: Chain, groups: list[Group], shaped: bool) -> dict[str, Any]:
+def write(run: Run, groups: list[Group], shaped: bool) -> dict[str, Any]:
     state: dict[int, Entry] = {}
-    stored = []
-    for group in groups:
+    stored = stored_run.stored_groups(run, groups)
+    for group in stored:
         first = len(state)
         for parameter in group["params"]:
-            entry = chain.store.entry(parameter)
+            entry = run.chain.store.entry(parameter)
             state[len(state)] = _shaped(parameter, entry, group) if shaped else entry
-        stored.append({**group, "params": list(range(first, len(state)))})
-    head = header(chain, groups)
+        group["params"] = list(range(first, len(state)))
+    head = header(run, groups)
     if shaped:  # get_state_dict passes on only torch's own two keys
         stored[0]["sampler"] = json.dumps(head)
         # A load in place asks for every key, and older formats lack these. The JSON has them.
-        del head["plan"], head["padding"], head["fingerprints"], head["settings"]["fall_delay"]
+        del head["mode"], head["plan"], head["roles"], head["padding"], head["fingerprints"]
+        del head["settings"]["fall_delay"]
     return {"state": state, "param_groups": stored, "sampler": head}
 
 
@@ -103,17 +108,14 @@ def _unpacked(entry: Entry) -> Entry:
     return {"sparse": entry["sparse"], **safetensors.torch.load(entry["packed"])}
 
 
-def chain_from(head: dict[str, Any], groups: list[Group], units: Units | None) -> Chain:
-    """Return the chain that a header describes, as yet without the state of its parameters."""
+def run_from(head: dict[str, Any], groups: list[Group], units: Units | None, roles: Roles) -> Run:
+    """Return the run of a header and its stored groups, as yet without its parameters' state."""
     seed = check_integer("seed", head["seed"], 0)
     settings = dict(head["settings"])
     if head["format_version"] == 1:  # such a run goes on with the score that it began with
         settings["uses_relevance"] = False
     chain = Chain(Settings(**settings), seed, head["seed_is_shared"])
     chain.steps = check_integer("steps", head["steps"], 0)
-    if head.get("plan"):
-        chain.plan, chain.settings.counts_frozen = Plan.from_state(head["plan"]), False
-    chain.padding = [[int(number), int(row)] for number, row in head.get("padding", [])]
     for parameter, found in zip(parameters_of(groups), head.get("fingerprints", ()), strict=False):
         if found is not None:
             chain.centers.fingerprints[parameter] = check_integer("a fingerprint", found, 0)
@@ -125,7 +127,9 @@ def chain_from(head: dict[str, Any], groups: list[Group], units: Units | None) -
     if units is not None:
         chain.switches = UnitSwitches(units)
         chain.switches.load(head["units"])
-    return chain
+    run = Run(chain)
+    stored_run.restore(run, head, groups, roles)
+    return run
 
 
 def migrated(group: Group, version: int) -> Group:
@@ -135,11 +139,11 @@ def migrated(group: Group, version: int) -> Group:
     return {key: value for key, value in group.items() if key != "sampler" and key not in ignored}
 
 
-def groups_in(saved: dict[str, Any]) -> list[Group]:
+def _groups_in(saved: dict[str, Any]) -> list[Group]:
     return [migrated(group, _header_in(saved)["format_version"]) for group in saved["param_groups"]]
 
 
-def regrouped(saved: dict[str, Any], groups: list[Group]) -> list[Group]:
+def _regrouped(saved: dict[str, Any], groups: list[Group]) -> list[Group]:
     """Return the sampler's tensors in the checkpoint's groups.
 
     Up to format 3, `auto` made a group for each tensor. Such a run goes on with those groups,
@@ -169,15 +173,23 @@ def _header_in(saved: dict[str, Any]) -> dict[str, Any]:
     return head
 
 
-def read(saved: dict[str, Any], groups: list[Group], present: Chain) -> Chain:
-    """Return the chain in a state dict for the parameters in `groups`, or say why it is refused."""
-    head, entries = _header_in(saved), {}
+def read(saved: dict[str, Any], groups: list[Group], before: Run) -> tuple[Run, list[Group]]:
+    """Return the run and the groups in a state dict, for the tensors in `groups`, or refuse it."""
+    head, groups, entries, present = _header_in(saved), _regrouped(saved, groups), {}, before.chain
     try:
         _check_shapes(head["shapes"], groups)
-        chain = chain_from(head, groups, present.switches.units if present.switches else None)
-        keys = [key for stored in groups_in(saved) for key in stored["params"]]
-        for stored in groups_in(saved):
+        keys = [key for stored in _groups_in(saved) for key in stored["params"]]
+        for stored in _groups_in(saved):
             checked_group(stored)
+        groups = [
+            {key: own[key] for key in ("param_names",) if key in own}
+            | deepcopy(stored)
+            | {"params": own["params"]}
+            for own, stored in zip(groups, _groups_in(saved), strict=True)
+        ]
+        run = run_from(
+            head, groups, present.switches.units if present.switches else None, before.roles
+        )
         for parameter, key in zip(parameters_of(groups), keys, strict=True):
             # `torch.distributed.checkpoint` turns the numbers into text: all of them in
             # `dcp_to_torch_save`, and in a load in place those of all that is not a tensor.
@@ -197,14 +209,36 @@ def read(saved: dict[str, Any], groups: list[Group], present: Chain) -> Chain:
                     "positions or lengths do not fit. Load an earlier checkpoint."
                 )
             entries[parameter] = _own_part(parameter, entry)
-    except (KeyError, TypeError, safetensors.SafetensorError) as error:
+    except (KeyError, IndexError, TypeError, safetensors.SafetensorError) as error:
         raise ValueError(
             f"the checkpoint is damaged ({error!r}). Load an earlier checkpoint."
         ) from error
-    chain.store.enter(entries)
-    if chain.switches is not None and present.switches is not None:
-        chain.switches.are_scheduled = present.switches.are_scheduled
-    return chain
+    run.chain.store.enter(entries)
+    if run.chain.switches is not None and present.switches is not None:
+        run.chain.switches.are_scheduled = present.switches.are_scheduled
+    run.likelihood, run.of_model = before.likelihood, before.of_model
+    _warn_of_overrides(before, run)
+    return run, stored_run.live_groups(groups)
+
+
+def _warn_of_overrides(before: Run, loaded: Run) -> None:
+    """A script that resumes with more steps or more rows expects those to hold."""
+
+    def arguments(run: Run) -> dict[str, Any]:
+        settings, plan = run.chain.settings, run.plan
+        planned = {"total_steps": plan and plan.total_steps, "cycles": plan and plan.count}
+        return {"num_data": settings.num_data, "density": settings.density, **planned}
+
+    given, stored = arguments(before), arguments(loaded)
+    given["cycles"] = given["cycles"] if before.has_given_cycles else None
+    if changed := [name for name, value in given.items() if value not in (None, stored[name])]:
+        theirs, ours = (", ".join(f"{x}={each[x]}" for x in changed) for each in (stored, given))
+        warnings.warn(
+            f"the run goes on with the checkpoint's {theirs}, and not with this sampler's {ours}. "
+            "To start a run with those, load the model's weights alone.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _own_part(parameter: Tensor, saved: Entry) -> Entry:

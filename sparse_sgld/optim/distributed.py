@@ -1,6 +1,7 @@
 """Keeping the ranks of `torch.distributed` on one chain."""
 
 import contextlib
+import dataclasses
 from typing import Any
 
 import torch
@@ -8,12 +9,12 @@ import torch.distributed as distributed
 
 from sparse_sgld._shards import is_sharded
 
-from .chain import Chain
 from .groups import Group, parameters_of
+from .run import Run
 from .workarounds import data_parallel_wrapper
 
 
-def agree(chain: Chain, groups: list[Group]) -> None:
+def agree(run: Run, groups: list[Group]) -> None:
     """Take the first rank's seed, options and masks, as DDP has taken its weights.
 
     A sampler with a seed of its own, on a model outside DDP, is an independent chain: it is left
@@ -22,7 +23,7 @@ def agree(chain: Chain, groups: list[Group]) -> None:
     params = list(parameters_of(groups))
     sharded = next(filter(is_sharded, params), None)
     wrapper = None if sharded is not None else data_parallel_wrapper(params)
-    if wrapper is None and sharded is None and not chain.seed_is_shared:
+    if wrapper is None and sharded is None and not run.chain.seed_is_shared:
         return
     everyone = [None] if wrapper is None else [wrapper.process_group]
     if sharded is not None:
@@ -30,11 +31,11 @@ def agree(chain: Chain, groups: list[Group]) -> None:
     # Under NCCL, objects travel through the current device, which the user may not have set.
     with torch.cuda.device(params[0].device) if params[0].is_cuda else contextlib.nullcontext():
         for ranks in everyone:
-            _agree(chain, groups, ranks)
+            _agree(run, groups, ranks)
 
 
-def _agree(chain: Chain, groups: list[Group], ranks: Any) -> None:
-    params = list(parameters_of(groups))
+def _agree(run: Run, groups: list[Group], ranks: Any) -> None:
+    chain, params = run.chain, list(parameters_of(groups))
     shapes = [tuple(parameter.shape) for parameter in params]
     own_seed = None if chain.seed_is_shared else chain.seed
     everyone: list[Any] = [None] * distributed.get_world_size(ranks)
@@ -55,8 +56,15 @@ def _agree(chain: Chain, groups: list[Group], ranks: Any) -> None:
     options = [{k: v for k, v in g.items() if k not in ("params", "param_names")} for g in groups]
     switches = chain.switches and chain.switches.state()
     message: list[Any] = [chain.seed, chain.settings.fall_from, actives, options, switches]
+    message += [
+        [(x.mean, x.std, x.trained) for x in run.roles.values()],
+        [*run.step_sizes.values()],
+    ]
     distributed.broadcast_object_list(message, group=ranks, group_src=0)
-    chain.seed, chain.settings.fall_from, actives, options, switches = message
+    chain.seed, chain.settings.fall_from, actives, options, switches, first, sizes = message
+    for (parameter, role), (mean, std, trained) in zip(run.roles.items(), first, strict=True):
+        run.roles[parameter] = dataclasses.replace(role, mean=mean, std=std, trained=trained)
+    run.step_sizes = dict(zip(run.step_sizes, sizes, strict=True))
     if chain.switches is not None:
         chain.switches.load(switches)
     for group, theirs in zip(groups, options, strict=True):

@@ -4,7 +4,7 @@ Where the sampler has recommended an option, the group holds a list, with a valu
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from sparse_sgld._kernels.table import Options
 from sparse_sgld._rules.budget import penalty
-from sparse_sgld._rules.cycles import COLD, WARM_FROM
 from sparse_sgld._rules.langevin import MOMENT_DECAY
 from sparse_sgld._rules.prior import SPIKE_OVER_SLAB
 
+from .recipe import RECIPE, WARM_FROM
 from .settings import Settings
 
 Group = dict[str, Any]
@@ -59,9 +59,9 @@ def are_centered(group: Group) -> list[bool]:
     return [center == "initial" for center in each_of(group, "prior_center")]
 
 
-def is_from_auto(group: Group) -> bool:
-    """Say whether `auto` or `finetune` made a group. Its steps then allow for the density."""
-    return "lr_scale" in group
+def centered_in(groups: list[Group]) -> set[Tensor]:
+    pairs = (pair for g in groups for pair in zip(g["params"], are_centered(g), strict=True))
+    return {parameter for parameter, is_centered in pairs if is_centered}
 
 
 def move_of(group: Group) -> Move:
@@ -71,14 +71,9 @@ def move_of(group: Group) -> Move:
     return Move(momentum, nesterov, group["precondition"], moment_decay, eps, decay)
 
 
-def is_scheduled(group: Group) -> bool:
-    """Say whether a group runs, or has run, under a `SamplingSchedule`."""
-    return "initial_temperature" in group
-
-
 def sampling_temperature(group: Group) -> float:
     """Return the temperature of the samples, which a schedule lowers while the budget falls."""
-    return float(group["initial_temperature" if is_scheduled(group) else "temperature"])
+    return float(group["initial_temperature" if "initial_temperature" in group else "temperature"])
 
 
 def _has_coupled_decay(group: Group) -> bool:
@@ -86,10 +81,10 @@ def _has_coupled_decay(group: Group) -> bool:
 
 
 def members_of(
-    groups: list[Group], num_data: int, lr_share: float = 1.0, hottest: float = math.inf
+    groups: list[Group], lrs: list[float], num_data: int, hottest: float = math.inf
 ) -> list[Member]:
     members = []
-    for group in groups:
+    for group, lr in zip(groups, lrs, strict=True):
         learns = group["slab_precision"] == LEARN and not _has_coupled_decay(group)
         slabs = learned_precisions(group) if learns else each_of(group, "slab_precision")
         spikes = each_of(group, "spike_precision")
@@ -97,7 +92,6 @@ def members_of(
             slab = group["weight_decay"] * num_data
             slabs = [slab] * len(slabs)
             spikes = [max(spike or num_data, SPIKE_OVER_SLAB * slab) for spike in spikes]
-        lr = lr_share * float(group["lr"])
         shared = min(group["temperature"], hottest), move_of(group)
         columns = group["params"], each_of(group, "lr_scale", 1.0), slabs, spikes
         members += [
@@ -115,7 +109,8 @@ def epsilon_and_noise_limit(member: Member) -> tuple[float, float]:
     """
     move = member.move
     if move.eps is None:
-        return max(EPSILON * min(member.temperature / COLD, 1), ADAM_EPSILON), math.inf
+        share = min(member.temperature / RECIPE.cold_temperature, 1)
+        return max(EPSILON * share, ADAM_EPSILON), math.inf
     if member.temperature >= WARM_FROM or not move.precondition:
         return max(move.eps, EPSILON), math.inf
     return move.eps, (COLD_NOISE * (1 - move.momentum) * member.lr) ** 2
@@ -156,12 +151,9 @@ def options_of(
     )
 
 
-def note_step(groups: list[Group], lr_share: float, drawn: dict[Tensor, float]) -> None:
-    """Write into the groups what a step leaves there: any `drawn` precisions, and `recent_lr`."""
+def note_draws(groups: list[Group], drawn: dict[Tensor, float]) -> None:
+    """Write into the groups the precisions that a step has `drawn`."""
     for group in groups:
-        # The mean `lr` of the steps that the velocity remembers.
-        memory, recent = move_of(group).momentum ** 2, group.get("recent_lr", 0.0)
-        group["recent_lr"] = memory * recent + (1 - memory) * (lr_share * float(group["lr"]))
         if drawn and group["slab_precision"] == LEARN:  # a new list: a state_dict may hold the old
             pairs = zip(group["params"], learned_precisions(group), strict=True)
             group["learned_precision"] = [drawn.get(parameter, old) for parameter, old in pairs]
@@ -177,12 +169,12 @@ def parameters_of(groups: list[Group]) -> Iterator[Tensor]:
         yield from group["params"]
 
 
-def names_of(groups: list[Group]) -> dict[Tensor, str]:
-    """Return each parameter's name if the optimizer was given one, else its place and shape."""
+def names_of(groups: list[Group], in_model: Mapping[Tensor, str | None] = {}) -> dict[Tensor, str]:
+    """Return each parameter's name in its group or `in_model`, or else its place and shape."""
     return {
         parameter: str(group["param_names"][index])
         if "param_names" in group
-        else f"parameter {index} of group {number}{_shape_of(parameter)}"
+        else in_model.get(parameter) or f"parameter {index} of group {number}{_shape_of(parameter)}"
         for number, group in enumerate(groups)
         for index, parameter in enumerate(group["params"])
     }

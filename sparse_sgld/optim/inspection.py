@@ -1,21 +1,25 @@
 """What a sampler tells of its masks: a table, and the same masks on a copy of the model."""
 
+import textwrap
 import warnings
 
 import torch
 from torch import Tensor, nn
 
-from .chain import Chain
+from .roles import Kind
+from .run import Run
+
+MOST_NAMED = 3
 
 
-def table(chain: Chain, model: nn.Module | None) -> str:
+def table(run: Run, model: nn.Module | None) -> str:
+    chain = run.chain
     if chain.switches is not None:
         return chain.switches.structure.table(chain.switches.on)
     named = () if model is None else model.named_parameters()
-    names: dict[Tensor, str] = {parameter: name for name, parameter in named}
+    names = chain.store.names | {parameter: name for name, parameter in named}
     counts = chain.store.counts()
-    counted = [(p, own) for p, own in chain.store.names.items() if chain.is_counted(p)]
-    rows = [(names.get(p, own), counts[p], p.numel()) for p, own in counted]
+    rows = [(names[p], counts[p], p.numel()) for p in chain.store.names if chain.is_counted(p)]
     rows.append(("total", chain.active(), chain.total))
     width = max(len(name) for name, _, _ in [*rows, ("tensor", 0, 0)])
     lines = [f"{'tensor':<{width}} {'active':>11} {'size':>13} {'density':>8}"]
@@ -23,16 +27,42 @@ def table(chain: Chain, model: nn.Module | None) -> str:
         f"{name:<{width}} {active:>11,} {size:>13,} {active / max(size, 1):>8.2%}"
         for name, active, size in rows
     ]
-    return "\n".join(lines)
+    return "\n".join([*lines, *textwrap.wrap(_assumptions(run, names), 100)])
+
+
+def _assumptions(run: Run, names: dict[Tensor, str]) -> str:
+    """Say what the settings rest on that the sampler was not told."""
+    roles = {p: role for p, role in run.roles.items() if run.chain.is_counted(p)}
+
+    def listed(params: list[Tensor]) -> str:
+        more = f" and {len(params) - MOST_NAMED} more" if len(params) > MOST_NAMED else ""
+        return "; ".join(names[p] for p in params[:MOST_NAMED]) + more or "none"
+
+    guessed, text = [p for p, role in roles.items() if role.name is None], ""
+    padded = [p for p in guessed if roles[p].padding is not None]
+    if guessed and (run.is_measured or padded):
+        text = (
+            f"The roles of {len(guessed)} tensors are assumed from their shapes and order: pass "
+            "the model to have them read. Each vector goes with the matrix before it. "
+            f"Embeddings: {listed([p for p in guessed if roles[p].kind is Kind.EMBEDDING])}. "
+            f"With a padding row: {listed(padded)}. "
+        )
+    if run.is_measured and not run.chain.has_centers:
+        matrices = [p for p, role in roles.items() if role.is_matrix]
+        trained = [p for p in matrices if roles[p].trained]
+        fresh = [p for p in matrices if not roles[p].trained]
+        which = f"all but {listed(fresh)}" if len(fresh) < len(trained) else listed(trained)
+        text += f"Taken as trained, unless pretrained says otherwise: {which if fresh else 'all'}."
+    return text
 
 
 @torch.no_grad()
-def mask_copy(chain: Chain, copy: nn.Module, model: nn.Module) -> None:
+def mask_copy(run: Run, copy: nn.Module, model: nn.Module) -> None:
     mine, theirs = list(model.parameters()), list(copy.parameters())
     if [p.shape for p in mine] != [p.shape for p in theirs]:
         raise ValueError("the copy's parameters differ from the model's: pass a deep copy of it")
-    has_cycles = chain.plan.cycles.count > 1 if chain.plan else chain.settings.fall_step
-    if has_cycles:
+    chain = run.chain
+    if run.has_restarted or (run.plan is not None and run.plan.count > 1):
         warnings.warn(
             "the run has several cycles, and an average across them mixes unrelated networks. "
             "Pass cycles=1, or average their predictions with Posterior.",

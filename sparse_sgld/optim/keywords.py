@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from sparse_sgld._checks import check_choice, check_flag, check_integer, check_number
@@ -21,6 +21,13 @@ REFUSED = {
     "differentiable": "leave it out, since a step draws masks, which have no gradient",
     "capturable": "leave it out, and call step() outside the CUDA graph",
 }
+# The options of torch's other optimizers, and whose they are.
+OF_OTHERS = {
+    "rho": "Adadelta", "alpha": "RMSprop", "centered": "RMSprop", "lr_decay": "Adagrad",
+    "initial_accumulator_value": "Adagrad", "momentum_decay": "NAdam", "etas": "Rprop",
+    "step_sizes": "Rprop", "lambd": "ASGD", "t0": "ASGD", "beta2_decay": "Adafactor",
+    "ns_steps": "Muon", "max_iter": "LBFGS", "history_size": "LBFGS", "line_search_fn": "LBFGS",
+}  # fmt: skip
 # Options of torch that checkpoints up to format 3 may hold, though they had no effect then.
 HONOURED = ("weight_decay", "decoupled_weight_decay", "nesterov", "betas", "eps")
 OF_FINETUNING = ("prior_center", "pretrained")  # and the same up to format 4
@@ -87,6 +94,29 @@ def checked_group(group: Group) -> dict[str, Any]:
         if group.get(name) is not None:
             options[name] = _each(group, name, check)
     return options
+
+
+def refuse_unknown(names: Iterable[str]) -> None:
+    for name in names:
+        if name not in OF_OTHERS:
+            raise TypeError(f"SparseSGLD got an unexpected keyword argument {name!r}")
+        raise TypeError(_of_another_optimizer(name))
+
+
+def warn_of_other_optimizers(group: Group) -> None:
+    """A group may hold any key, so these cannot be refused."""
+    for name in (name for name in OF_OTHERS if name in group):
+        warnings.warn(_of_another_optimizer(name), RuntimeWarning, stacklevel=4)
+
+
+def _of_another_optimizer(name: str) -> str:
+    remedy = "Leave it out, and let SparseSGLD.auto choose the step sizes."
+    if name == "alpha":
+        remedy = "In its place give betas=(0, alpha), which is RMSprop's step."
+    return (
+        f"{name} is an option of {OF_OTHERS[name]}, and has no effect here: SparseSGLD takes the "
+        f"steps of SGD or, with betas, of Adam, and lr means what it does to them. {remedy}"
+    )
 
 
 def warn_of_mistakes(groups: list[Group]) -> None:

@@ -2,36 +2,38 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from copy import deepcopy
-from typing import Any, Literal, Self, cast
+from typing import Any, Literal, Never, Self, cast
 
 import torch
 from torch import Tensor, nn
-from torch.optim.optimizer import ParamsT
 
 from sparse_sgld._checks import check_integer, check_number
 from sparse_sgld._shards import is_distributed, world_size
+from sparse_sgld.likelihoods import Likelihood
 from sparse_sgld.pruning import Units
 from sparse_sgld.sparse.training import SparseKernels
 
 from . import (
     checkpoint,
     distributed,
-    growth,
+    following,
     holdout,
     inspection,
     keywords,
-    padding,
-    plan,
-    progress,
+    planning,
     recommended,
+    roles,
     start,
-    warming,
+    stepping,
+    stored_run,
     workarounds,
 )
 from .chain import Chain
-from .groups import LEARN, learned_precisions, note_step
-from .settings import Plan, Settings
+from .groups import LEARN, learned_precisions, parameters_of
+from .params import Params, center_all_but, flags_by_group, groups_of, model_of, with_likelihood
+from .recipe import RECIPE
+from .run import Mode, Run
+from .settings import Settings
 from .unit_switches import UnitSwitches
 
 
@@ -48,16 +50,21 @@ class SparseSGLD(torch.optim.Optimizer):
     are the paper's: `temperature=1`, `u=1.5` and `slab_precision=1`.
 
     Args:
-        params: Parameters, named parameters or groups. A group may set the keywords of
-            `torch.optim`, `precondition`, `temperature`, `screen`, the precisions, `prior_center`
-            and `pretrained`. Its `sparse` says whether its tensors are screened; unset, those of
-            two or more dimensions are.
+        params: The model, or its parameters, named parameters or groups. A group may set the
+            keywords of `torch.optim`, `precondition`, `temperature`, `screen`, the precisions,
+            `prior_center` and `pretrained`. Its `sparse` says whether its tensors are screened;
+            unset, those of two or more dimensions are.
         lr: The step size, as for SGD (nγ in the paper), or as for Adam with `betas` or
             `precondition`.
         num_data: The size of the training set (n).
+        model: The module that `params` belong to, if they are not that module itself. Each
+            tensor's role is then read from its layer, and not guessed from its shape.
+        likelihood: The loss, which says what kind of data this is. Its parameters join the last
+            group, and a `Posterior` takes it from the sampler.
         total_steps: The number of times that the loop calls `step`.
         cycles: How many sparse networks the run trains, one after the other. None is as many as
-            fit, or one if the script sets `lr` itself.
+            fit, or one if the script sets `lr` itself. With several, the script's highest `lr`
+            gives the size of the steps, and each cycle lets them decay by itself.
         weight_decay: As in `torch.optim`. Unless decoupled it is `slab_precision / num_data`.
         decoupled_weight_decay: True in place of `AdamW`.
         nesterov: As for SGD.
@@ -93,10 +100,11 @@ class SparseSGLD(torch.optim.Optimizer):
         dampening: Like `maximize`, `amsgrad`, `capturable` and `differentiable`, it is refused,
             with the remedy, unless it asks for nothing.
         foreach: Like `fused`, it has no effect: the step is always fused.
+        **others: The options of other optimizers, such as `rho`, are refused with a remedy.
 
     Example:
         >>> model = torch.nn.Linear(20, 2)
-        >>> optimizer = SparseSGLD(model.parameters(), 0.1, 500, density=0.5, total_steps=9)
+        >>> optimizer = SparseSGLD(model, 0.1, 500, density=0.5, total_steps=9)
         >>> for _ in range(9):
         ...     optimizer.zero_grad()
         ...     model(torch.randn(50, 20)).square().mean().backward()
@@ -109,10 +117,12 @@ class SparseSGLD(torch.optim.Optimizer):
 
     def __init__(
         self,
-        params: ParamsT,
+        params: Params,
         lr: float,
         num_data: int,
         *,
+        model: nn.Module | None = None,
+        likelihood: Likelihood | None = None,
         total_steps: int | None = None,
         cycles: int | None = None,
         weight_decay: float | None = None,
@@ -143,7 +153,10 @@ class SparseSGLD(torch.optim.Optimizer):
         differentiable: bool = False,
         foreach: bool | None = None,
         fused: bool | None = None,
+        **others: Never,
     ) -> None:
+        keywords.refuse_unknown(others)
+        model, params = model_of(params, model), with_likelihood(params, likelihood)
         is_planned = total_steps is not None
         if cycles is not None and not is_planned:
             raise ValueError("cycles needs total_steps, the number of steps that the loop takes")
@@ -164,28 +177,32 @@ class SparseSGLD(torch.optim.Optimizer):
             "pretrained": pretrained,
         }  # fmt: skip
         chosen = torch.randint(2**62, (), device="cpu").item() if seed is None else seed
-        self._chain = Chain(settings, check_integer("seed", chosen, 0), seed is None)
+        chain = Chain(settings, check_integer("seed", chosen, 0), seed is None)
         if units is not None:
             if not isinstance(units, Units):
                 raise TypeError(f"units must be Units(model, example), got {type(units).__name__}")
-            self._chain.switches = UnitSwitches(units)
+            chain.switches = UnitSwitches(units)
+        mode = Mode.PLANNED if is_planned else Mode.UNPLANNED
+        self._run = Run(chain, mode, likelihood=likelihood, of_model=roles.read(model, likelihood))
         # The budget concerns all groups, so none is started until all are known.
         self._started = False
         super().__init__(params, keywords.merged({}, given))
         groups = self.param_groups
+        if model is not None and set(model.parameters()).isdisjoint(parameters_of(groups)):
+            raise ValueError("params holds none of this model's parameters: pass their own model")
         keywords.warn_of_mistakes(groups)
         if is_planned and is_open:
             is_dense = all(group["sparse"] is False for group in groups)
-            settings.density = 1.0 if is_dense else recommended.DENSITY
-        start.join(self._chain, self.defaults, groups, groups)
+            settings.density = 1.0 if is_dense else RECIPE.density
+        start.join(self._run, self.defaults, groups, groups)
         if total_steps is not None:
-            plan.adopt(self._chain, groups, total_steps, cycles)
+            following.adopt(self._run, groups, total_steps, cycles)
         self._started = True
 
     @classmethod
     def auto(
         cls,
-        params: ParamsT = (),
+        params: Params = (),
         num_data: int | None = None,
         density: float | None = None,
         *,
@@ -196,16 +213,16 @@ class SparseSGLD(torch.optim.Optimizer):
 
         Each tensor gets a step size, a prior and a claim on the budget that suit its shape, its
         scale and whether it has been trained. A group's `lr` is the largest of its tensors', and
-        scales them all. With `likelihoods.Gaussian().parameters()` among `params` the chain runs
+        scales them all. With `likelihood=likelihoods.Gaussian()` the chain runs
         at temperature 1 and learns its prior. Otherwise it is cold, which classifies better, until
         a small perceptron is found to have memorised its rows.
 
         Args:
-            params: Parameters, named parameters or groups, whose own options hold.
+            params: The model, or its parameters, named parameters or groups, whose options hold.
             num_data: The size of the training set.
             density: The share of `params` that stays active, up to 1.
             pretrained: The tensors that came trained, or True or False for all. A group may say it
-                too. None guesses, wrongly for a trained head or an identity matrix.
+                too. None guesses, and `summary` shows the guess.
             **overrides: Any other arguments of `SparseSGLD`. Give `total_steps`, or run it under a
                 `SamplingSchedule`.
 
@@ -214,7 +231,7 @@ class SparseSGLD(torch.optim.Optimizer):
 
         Example:
             >>> model = torch.nn.Linear(20, 2)
-            >>> sampler = SparseSGLD.auto(model.parameters(), 500, density=0.5, total_steps=400)
+            >>> sampler = SparseSGLD.auto(model, 500, density=0.5, total_steps=400)
             >>> len(sampler.param_groups)
             1
         """
@@ -222,9 +239,9 @@ class SparseSGLD(torch.optim.Optimizer):
             return cast(Self, _factory_for_trainer(cls.auto))
         num_data = check_integer("num_data", num_data, 1)
         density = check_number("density", density, "(0, 1]")
-        groups = recommended.groups_of(params)
+        groups = _groups_for(params, overrides)
         if isinstance(pretrained, Iterable):
-            flags = recommended.flags_by_group("pretrained", pretrained, groups)
+            flags = flags_by_group("pretrained", pretrained, groups)
             groups = [{"pretrained": own} | group for group, own in zip(groups, flags, strict=True)]
         else:
             overrides["pretrained"] = pretrained
@@ -232,13 +249,13 @@ class SparseSGLD(torch.optim.Optimizer):
             group["lr_scale"] = 1.0 if "lr" in group or "lr" in overrides else None
         usual: dict[str, Any] = {"lr": 0.01, "precondition": True}
         if overrides.get("betas") is None:
-            usual["momentum"] = 0.9
+            usual["momentum"] = RECIPE.momentum
         return cls(groups, num_data=num_data, density=density, **usual | overrides)
 
     @classmethod
     def finetune(
         cls,
-        params: ParamsT = (),
+        params: Params = (),
         num_data: int | None = None,
         density: float | None = None,
         *,
@@ -251,7 +268,7 @@ class SparseSGLD(torch.optim.Optimizer):
         and neither the sampler nor a `Posterior` holds a copy of them.
 
         Args:
-            params: Parameters, named parameters or groups, whose own options hold.
+            params: The model, or its parameters, named parameters or groups, whose options hold.
             num_data: The size of the training set.
             density: The share of `params` that may change, the `new` ones included.
             new: Those among `params` to train from scratch, and densely, such as a head.
@@ -263,7 +280,7 @@ class SparseSGLD(torch.optim.Optimizer):
         Example:
             >>> model = torch.nn.Sequential(torch.nn.Linear(100, 50), torch.nn.Linear(50, 2))
             >>> head, before = model[1].parameters(), model[0].weight.clone()
-            >>> optimizer = SparseSGLD.finetune(model.parameters(), 9, 0.1, new=head, total_steps=9)
+            >>> optimizer = SparseSGLD.finetune(model, 9, 0.1, new=head, total_steps=9)
             >>> model(torch.randn(9, 100)).square().mean().backward()
             >>> optimizer.step()
             >>> bool((model[0].weight != before).float().mean() < 0.1)
@@ -271,31 +288,32 @@ class SparseSGLD(torch.optim.Optimizer):
         """
         if isinstance(params, tuple) and not (params or num_data or density or overrides):
             return cast(Self, _factory_for_trainer(cls.finetune))
-        groups = recommended.groups_of(params)
-        recommended.center_all_but(new, groups, overrides.pop("prior_center", "initial"))
-        options: dict[str, Any] = {"screen": recommended.FINETUNING_SCREEN} | overrides
+        groups = _groups_for(params, overrides)
+        center_all_but(new, groups, overrides.pop("prior_center", "initial"))
+        options: dict[str, Any] = {"screen": RECIPE.finetuning_screen} | overrides
         return cls.auto(groups, num_data, density, **options)
 
     @property
     def state(self) -> defaultdict[Tensor, Any]:
         """Each parameter's state. Steps keep it packed, so reading this costs O(parameters)."""
-        self._chain.require_whole_step()
+        self._run.chain.require_whole_step()
         return chain_of(self).store.unpack()
 
     @state.setter
     def state(self, entries: dict[Tensor, Any]) -> None:
         entries = dict(entries)  # which may be the store's own
-        self._chain.store.unpack().clear()
-        self._chain.store.enter(entries)
+        self._run.chain.store.unpack().clear()
+        self._run.chain.store.enter(entries)
 
     @property
     def steps(self) -> int:
         """The number of steps taken."""
-        return self._chain.steps
+        return self._run.chain.steps
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. They start as `init` says, cut to their share of a fallen budget."""
         options = keywords.merged(self.defaults, param_group)
+        keywords.warn_of_other_optimizers(param_group)
         if self._started:
             chain_of(self)
         params = param_group["params"]
@@ -310,14 +328,14 @@ class SparseSGLD(torch.optim.Optimizer):
         for name in set(keywords.HONOURED) - options.keys():  # torch has put in the defaults
             param_group.pop(name, None)
         # A checkpoint that is loaded in place needs its keys to be there from the start.
-        param_group["recent_lr"] = 0.0
         if options["slab_precision"] == LEARN:
             param_group["learned_precision"] = learned_precisions(param_group)
         if self._started:
             try:
-                start.join(self._chain, self.defaults, self.param_groups, self.param_groups[-1:])
+                start.join(self._run, self.defaults, self.param_groups, self.param_groups[-1:])
             except ValueError:
                 self.param_groups.pop()
+                self._run.admit(self.param_groups)
                 raise
 
     @torch.no_grad()
@@ -337,7 +355,7 @@ class SparseSGLD(torch.optim.Optimizer):
             FloatingPointError: If a gradient that the step uses is not finite. Nothing has then
                 changed. Off the CPU the step is skipped, and the error comes within 100 steps.
         """
-        chain, holds_out = chain_of(self), self._chain.settings.screening == "holdout"
+        chain, holds_out = chain_of(self), self._run.chain.settings.screening == "holdout"
         if chain.steps == 0:
             self._look_at_first_weights()
         if closure is not None and not self._closure_is_checked:
@@ -351,41 +369,19 @@ class SparseSGLD(torch.optim.Optimizer):
         if holds_out:
             params = list(chain.store.names)
             with holdout.two_passes(closure, params, self.zero_grad) as (loss, second_pass):
-                self._advance(second_pass)
+                stepping.advance(self._run, self.param_groups, second_pass)
             return loss
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        self._advance(None)
+        stepping.advance(self._run, self.param_groups, None)
         return loss
 
     def _look_at_first_weights(self) -> None:
         """They may have been loaded, or shared between ranks, since the sampler was built."""
-        chain, groups = self._chain, self.param_groups
-        recommended.follow_loaded_weights(chain, groups)
+        recommended.follow_loaded_weights(self._run, self.param_groups)
         if world_size() > 1:
-            distributed.agree(chain, groups)
-        plan.choose_delay(chain, groups)
-
-    def _advance(self, second_pass: Callable[[], None] | None) -> None:
-        """Read the groups once, and hand their values down to the chain."""
-        chain, groups = self._chain, self.param_groups
-        plan.notice_script_lr(chain, groups)
-        members, lr_share = plan.members_under_plan(chain, groups), plan.lr_share(chain)
-        if chain.has_centers:
-            chain.centers.before_step(chain.store)
-            growth.grow_if_due(chain)
-        with padding.kept_at_zero(chain):
-            has_moved = chain.step(members, second_pass)
-        if has_moved:
-            note_step(groups, lr_share, chain.learned_precisions(members))
-            chain.loss_watch.note(chain.settings, chain.steps, members)
-            warming.note_residuals(groups, chain)
-            if chain.plan is not None:
-                chain.plan.cycles = plan.prepare(chain, groups, chain.plan.cycles)
-            progress.note_position(chain.settings, chain.plan, chain.steps)
-            if chain.has_centers:
-                chain.centers.after_write(chain.store)
-            chain.report()
+            distributed.agree(self._run, self.param_groups)
+        planning.choose_delay(self._run)
 
     def mask(self, parameter: Tensor) -> Tensor:
         """Return a bool tensor shaped like `parameter`, true where a weight is active.
@@ -411,7 +407,7 @@ class SparseSGLD(torch.optim.Optimizer):
         Returns:
             The copy, changed in place.
         """
-        inspection.mask_copy(chain_of(self), copy, model)
+        inspection.mask_copy(run_of(self), copy, model)
         return copy
 
     def density(self) -> float:
@@ -421,7 +417,8 @@ class SparseSGLD(torch.optim.Optimizer):
     def summary(self, model: nn.Module | None = None) -> str:
         """Return a table of each tensor's active weights, under the names that `model` gives.
 
-        With `units` it is a table of those, and says which layers are left whole.
+        It ends with what the sampler has assumed of them. With `units` it is a table of those,
+        and says which layers are left whole.
 
         Args:
             model: The model, if the sampler was not given names.
@@ -429,7 +426,7 @@ class SparseSGLD(torch.optim.Optimizer):
         Returns:
             The table, as text.
         """
-        return inspection.table(chain_of(self), model)
+        return inspection.table(run_of(self), model)
 
     def use_sparse_kernels(self, model: nn.Module) -> SparseKernels:
         """Make the model's `nn.Linear` layers compute on active and screened weights only.
@@ -453,18 +450,16 @@ class SparseSGLD(torch.optim.Optimizer):
     def _patterns(
         self, parameter: Tensor, is_faster: Callable[[int, int], bool]
     ) -> tuple[Tensor, Tensor] | None:
-        chain = chain_of(self)
-        plan.notice_script_lr(chain, self.param_groups)  # which may change what is screened
-        members = plan.members_under_plan(chain, self.param_groups)
-        return chain.patterns(members, parameter, is_faster)
+        members, _ = following.members_for_step(run_of(self), self.param_groups)
+        return self._run.chain.patterns(members, parameter, is_faster)
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that the chain needs to go on bit for bit; it loads with `weights_only`."""
-        self._chain.require_whole_step()
+        self._run.chain.require_whole_step()
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
         shaped = self.steps == 0 or is_distributed()
-        saved = checkpoint.write(chain_of(self), self.param_groups, shaped)
+        saved = checkpoint.write(run_of(self), self.param_groups, shaped)
         for edit in self._optimizer_state_dict_post_hooks.values():
             saved = edit(self, saved) or saved
         return saved
@@ -472,40 +467,43 @@ class SparseSGLD(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from `state_dict`, settings included. A bad one is refused, with no change."""
         # torch's own method would cast masks and indices to each parameter's dtype.
-        self._chain.require_whole_step()
+        self._run.chain.require_whole_step()
         saved = dict(state_dict)
         for edit in self._optimizer_load_state_dict_pre_hooks.values():
             saved = edit(self, saved) or saved
-        groups = checkpoint.regrouped(saved, self.param_groups)
-        chain = checkpoint.read(saved, groups, chain_of(self))
-        self.param_groups = [
-            {key: own[key] for key in ("param_names",) if key in own}
-            | deepcopy(stored)
-            | {"params": own["params"]}
-            for own, stored in zip(groups, checkpoint.groups_in(saved), strict=True)
-        ]
-        self._chain = chain
-        start.take_parameters(chain, self.param_groups)
+        self._run, self.param_groups = checkpoint.read(saved, self.param_groups, run_of(self))
+        start.take_parameters(self._run, self.param_groups)
         for hook in self._optimizer_load_state_dict_post_hooks.values():
             hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        header = checkpoint.header(self._chain, self.param_groups)
-        units = self._chain.switches and self._chain.switches.units
-        return {**super().__getstate__(), "sampler": header, "units": units}
+        run, groups = run_of(self), self.param_groups
+        return {
+            **super().__getstate__(),
+            "param_groups": stored_run.stored_groups(run, groups),
+            "sampler": checkpoint.header(run, groups),
+            "units": run.chain.switches and run.chain.switches.units,
+            "likelihood": run.likelihood,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         entries, header = state.pop("state"), state.pop("sampler", None)
-        units = state.pop("units", None)
+        units, likelihood = state.pop("units", None), state.pop("likelihood", None)
         super().__setstate__(state)
         if header is not None:
-            version = header["format_version"]
-            self.param_groups = [checkpoint.migrated(group, version) for group in self.param_groups]
-            self._chain = checkpoint.chain_from(header, self.param_groups, units)
-            self._started = True
-            self.state = entries
-            start.take_parameters(self._chain, self.param_groups)
+            groups = [checkpoint.migrated(g, header["format_version"]) for g in self.param_groups]
+            self._run = checkpoint.run_from(header, groups, units, {})
+            self._run.likelihood, self._started = likelihood, True
+            self.param_groups, self.state = stored_run.live_groups(groups), entries
+            start.take_parameters(self._run, self.param_groups)
+
+
+def _groups_for(params: Params, overrides: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return groups with all the tensors, and keep among the `overrides` a model that was given."""
+    if (model := model_of(params, overrides.get("model"))) is not None:
+        overrides["model"] = model
+    return groups_of(with_likelihood(params, overrides.get("likelihood")))
 
 
 def _factory_for_trainer(build: Callable[..., Any]) -> Callable[..., Any]:
@@ -513,25 +511,28 @@ def _factory_for_trainer(build: Callable[..., Any]) -> Callable[..., Any]:
 
     It calls that with no arguments, and then calls the result with the model and the keywords.
     """
-    return lambda model, **given: build(model.named_parameters(), **given)
+    return lambda model, **given: build(model.named_parameters(), **{"model": model} | given)
+
+
+def run_of(sampler: SparseSGLD, follow: bool = True) -> Run:
+    """Return a sampler's run. Unless told not to, that first follows any changes to its groups."""
+    if follow:
+        start.follow(sampler._run, sampler.param_groups)
+    return sampler._run
 
 
 def chain_of(sampler: SparseSGLD) -> Chain:
-    """Return a sampler's chain, once that has followed any changes to its groups and its state."""
-    start.follow(sampler._chain, sampler.param_groups)
-    return sampler._chain
+    return run_of(sampler).chain
 
 
-def plan_of(sampler: SparseSGLD) -> Plan | None:
-    """Return the plan of a sampler that has `total_steps`. Unlike `chain_of`, this is free."""
-    return sampler._chain.plan
+def innermost(optimizer: Any) -> Any:
+    """Return the optimizer inside the wrappers of Lightning and accelerate."""
+    while (wrapped := getattr(optimizer, "optimizer", None)) is not None:
+        optimizer = wrapped
+    return optimizer
 
 
 def sampler_inside(optimizer: Any) -> SparseSGLD:
-    """Return the sampler inside the wrappers of Lightning and accelerate."""
-    inner = optimizer
-    while (wrapped := getattr(inner, "optimizer", None)) is not None:
-        inner = wrapped
-    if not isinstance(inner, SparseSGLD):
+    if not isinstance(inner := innermost(optimizer), SparseSGLD):
         raise TypeError(f"the optimizer must be a SparseSGLD, got {type(inner).__name__}")
     return inner

@@ -1,185 +1,113 @@
-"""The plan of a run: the budget's falls, the restarts, and each step's size and temperature.
+"""What each step of a run does. A step is named by the number of steps before it."""
 
-A sampler with `total_steps` runs the plan inside `step`, and leaves its groups' `lr` to the script.
-`SamplingSchedule` runs the same plan from outside, and writes the step size into the groups.
-"""
-
-import dataclasses
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from sparse_sgld import _shards
-from sparse_sgld._rules.cycles import (
-    COLD,
-    FALL,
-    WARM_FROM,
-    Cycles,
-    cold_fall,
-    finetuning_cycles,
-    finetuning_lead,
-    usual_cycles,
-    warm_fall,
-    warm_samples,
-)
+from sparse_sgld._checks import check_flag, check_integer, check_number
 
-from . import padding, recommended, warming
-from .chain import Chain
-from .groups import Group, Member, is_from_auto, members_of, sampling_temperature
-from .initial_weights import INITIAL, InitialWeights
-from .restart import restart
-from .settings import Plan, checked_cycles
+from .recipe import RECIPE
 
-MEASURE_EVERY = 10  # steps between two readings of the tensors' densities, which wait for a GPU
-# Steps are enlarged this many times at most, and with the preconditioner only up to this size.
-MOST_ENLARGEMENT, LARGEST_ADAM_LR = 20, 0.03
-# A script's `lr` was chosen to converge once, so it needs longer cycles than a recommended one.
-SLOWER = 3
-# If there is only one, the network is left dense for this share of the fall, to learn first.
-FALL_DELAY = 0.3
+COLD_SAMPLES = 4  # of a cold run with one or two cycles
 
 
-def cycles_for(
-    chain: Chain, groups: list[Group], total_steps: int, count: int | None, slower: int = 1
-) -> Cycles:
-    """Return `count` cycles, or as many as fit if each takes `slower` times the usual steps."""
-    warm = any(sampling_temperature(group) >= WARM_FROM for group in groups)
-    if count is None:
-        count = usual_count(chain, checked_cycles(total_steps, 1, warm).total_steps // slower, warm)
-    return suited(chain, groups, checked_cycles(total_steps, count, warm))
+class Phase(NamedTuple):
+    lr: float  # as a share of the largest
+    temperature: float  # the highest that is allowed: a chain is cold while it is thinned
+    budget: tuple[int, int]  # the steps at which the budget starts to fall, and lands
+    restart: bool  # whether the network forgets before this step
+    is_due: bool  # whether the network is a sample before this step
 
 
-def suited(chain: Chain, groups: list[Group], cycles: Cycles) -> Cycles:
-    """Divide the cycles' steps as the model and the data need."""
-    steps, count, num_data = cycles.total_steps, cycles.count, chain.settings.num_data
-    if chain.has_centers:  # the first cycle has the most to learn, so it is the longest
-        return dataclasses.replace(cycles, lead=finetuning_lead(steps, count, num_data))
-    samples = warm_samples(steps, (chain.settings.density or 1) * chain.total)
-    cold, warm, obeys_lr = FALL, FALL, chain.plan is not None and chain.plan.obeys_lr
-    # How fast a network learns is known only for the recommended step sizes, and single weights.
-    if _is_all_from_auto(groups) and not obeys_lr and chain.switches is None:
-        cold, warm = cold_fall(steps / count), warm_fall(steps / count, chain.total, num_data)
-    return dataclasses.replace(cycles, cold_fall=cold, warm_fall=warm, warm_samples=samples)
+@dataclass(frozen=True)
+class Plan:
+    """A run's cycles. A `warm` chain moves within a mode, so it gives many samples of each."""
+
+    total_steps: int
+    count: int
+    warm: bool
+    start: int = 0  # of the first cycle
+    lead: int = 0  # the first cycle is longer by so many others
+    cold_fall: float = RECIPE.fall  # the share of a cycle in which the budget falls
+    warm_fall: float = RECIPE.fall  # the same if the chain is warm, or once it turns so
+    warm_samples: int = RECIPE.few_samples
+
+    def __post_init__(self) -> None:
+        checked = {
+            "total_steps": check_integer(
+                "total_steps", self.total_steps, check_integer("start", self.start, 0) + 1
+            ),
+            "count": check_integer("cycles", self.count, 1),
+            "warm": check_flag("warm", self.warm),
+            "lead": check_integer("lead", self.lead, 0),
+            "cold_fall": check_number("cold_fall", self.cold_fall, "(0, 1)"),
+            "warm_fall": check_number("warm_fall", self.warm_fall, "(0, 1)"),
+            "warm_samples": check_integer("warm_samples", self.warm_samples, 1),
+        }
+        vars(self).update(checked)  # as plain numbers, which load with `weights_only`
+        if self.count > 1 and self.total_steps < 5 * self.count:
+            raise ValueError(
+                f"{self.total_steps} steps are too few for {self.count} cycles: total_steps counts "
+                "steps, not epochs, and a cycle needs five at the very least"
+            )
+
+    def at(self, step: int) -> Phase:
+        """A restart comes one step into a cycle: the sample that ends the last is taken later."""
+        budget = self.fall(max(step - 1, self.start))
+        temperature = math.inf if step >= self.fall(step)[1] else RECIPE.cold_temperature
+        restart = step - 1 == budget[0] > self.start
+        return Phase(self._lr(step), temperature, budget, restart, self.is_due(step))
+
+    @property
+    def later_length(self) -> float:
+        """How long fine-tuning's later cycles are, as a share of the longest that they can be."""
+        return min((RECIPE.least_lead + 1) / (self.lead + 1), 1)
+
+    @property
+    def _fall_share(self) -> float:
+        return self.warm_fall if self.warm else self.cold_fall
+
+    def cycle(self, step: int) -> tuple[int, int]:
+        """Return the start and the length of a step's cycle. The last one takes what follows it."""
+        span, parts = self.total_steps - self.start, self.count + self.lead
+        index = min(((max(step - self.start, 0) + 1) * parts - 1) // span, parts - 1)
+        ends = (index, index + 1) if index > self.lead else (0, self.lead + 1)
+        start, end = (span * i // parts for i in ends)
+        return self.start + start, end - start
+
+    def fall(self, step: int) -> tuple[int, int]:
+        """Return where the budget of a step's cycle starts to fall, and where it lands."""
+        start, length = self.cycle(step)
+        return start, start + math.ceil(self._fall_share * length)
+
+    def _lr(self, step: int) -> float:
+        start, length = self.cycle(step)
+        done = min(step - start, length - 1)
+        # A slower fall needs large steps for longer.
+        hold = RECIPE.hold + max(self._fall_share - RECIPE.fall, 0)
+        size = min(1, (done + 1) / (RECIPE.warm_up * length), (1 - done / length) / (1 - hold))
+        if start > self.start and self.lead:  # large steps would leave it fitting its few batches
+            size *= self.later_length / 2
+        return size
+
+    def is_due(self, steps: int) -> bool:
+        """Say whether a sample is due after so many steps: in the last 3/4 of a cycle's rest."""
+        if not self.start < steps <= self.total_steps:
+            return False
+        start, length = self.cycle(steps - 1)
+        wanted = max(COLD_SAMPLES // self.count, 1)
+        if self.warm:
+            wanted = math.ceil(self.warm_samples / self.count)
+        window = 0.75 * (start + length - self.fall(start)[1])
+        gap = max(int(window / wanted), 1)
+        to_go = start + length - steps
+        return to_go % gap == 0 and to_go < wanted * gap and to_go <= window
+
+    def stands_in(self, steps: int) -> bool:
+        """Say whether to keep a sample only until the next, in case the run ends a little early."""
+        to_go, landing = self.total_steps - steps, self.fall(self.total_steps)[1]
+        is_near = 0 < to_go <= (self.total_steps - landing) // 2 and to_go.bit_count() == 1
+        return is_near and not self.warm and self.count > COLD_SAMPLES // 2
 
 
-def usual_count(chain: Chain, steps: int, warm: bool) -> int:
-    if chain.has_centers:
-        return finetuning_cycles(steps)
-    return usual_cycles(steps, chain.total, chain.settings.num_data, warm)
-
-
-def _is_all_from_auto(groups: list[Group]) -> bool:
-    """Say whether all step sizes are recommended ones, and none a script's own."""
-    return all(map(is_from_auto, groups))
-
-
-def adopt(chain: Chain, groups: list[Group], total_steps: int, count: int | None) -> None:
-    """Give a new chain a plan of its own."""
-    slower = 1 if _is_all_from_auto(groups) else SLOWER
-    chain.plan = Plan(cycles_for(chain, groups, total_steps, count, slower), count is not None)
-    prepare(chain, groups, chain.plan.cycles)
-
-
-def choose_delay(chain: Chain, groups: list[Group]) -> None:
-    """Say whether the budget holds before it falls. A pretrained network has no need to wait."""
-    if chain.plan is None or _is_all_from_auto(groups):
-        return
-    pairs = (pair for g in groups for pair in zip(g["params"], g[INITIAL], strict=True))
-    trained = sum(p.numel() for p, x in pairs if p.requires_grad and InitialWeights(*x).trained)
-    is_delayed = chain.plan.cycles.count == 1 and 2 * trained < chain.total
-    chain.settings.fall_delay = FALL_DELAY * is_delayed
-
-
-def phase(chain: Chain, cycles: Cycles) -> tuple[float, float]:
-    """Return the coming step's size, as a share of the largest, and its highest temperature.
-
-    A chain is cold while it is thinned. A dense one never is: it would only overfit meanwhile.
-    """
-    share, has_landed = cycles.phase(chain.steps)
-    return share, math.inf if has_landed or chain.settings.density == 1 else COLD
-
-
-def prepare(chain: Chain, groups: list[Group], cycles: Cycles) -> Cycles:
-    """Get ready for the coming step, and return the cycles, which may have turned warm.
-
-    A restart comes one step into a cycle, since the sample that ends the last is collected later.
-    """
-    start, _ = cycles.fall(max(chain.steps - 1, cycles.start))
-    restarts = chain.steps - 1 == start > chain.settings.fall_step
-    if restarts:
-        chain.require_whole_step()
-        with padding.kept_at_zero(chain):
-            restart(chain, [InitialWeights(*x) for g in groups for x in g[INITIAL]], cycles)
-        cycles = warming.next_cycles(groups, cycles)
-    chain.settings.fall_step, chain.settings.density_steps = start, cycles.fall(start)[1] - start
-    is_due = restarts or chain.steps < MEASURE_EVERY or chain.steps % MEASURE_EVERY == 0
-    if chain.steps and is_due:
-        _follow_matrices_from_zero(groups)
-        if chain.plan is not None and not _is_all_from_auto(groups):
-            counts = chain.store.counts()
-            chain.plan.densities = [counts[p] / max(p.numel(), 1) for p in chain.store.names]
-    return cycles
-
-
-def _follow_matrices_from_zero(groups: list[Group]) -> None:
-    """A matrix that started at zero, as half of a LoRA layer does, competes at its present size."""
-    for group in (g for g in groups if isinstance(g["spike_precision"], list)):
-        spikes = list(group["spike_precision"])  # a state_dict may hold the old list
-        for i, (parameter, initial) in enumerate(zip(group["params"], group[INITIAL], strict=True)):
-            if recommended.starts_at_zero(parameter, initial) and parameter.requires_grad:
-                size = float(_shards.whole(parameter.detach()).float().square().mean().sqrt())
-                spikes[i] = recommended.spike_precision(size) if size > 1e-12 else spikes[i]
-        group["spike_precision"] = spikes
-
-
-def notice_script_lr(chain: Chain, groups: list[Group]) -> None:
-    """Hand `lr` over to a script that sets it. The present cycle then lasts to the run's end."""
-    plan = chain.plan
-    if plan is None or plan.obeys_lr:
-        return
-    has_scheduler = not plan.has_view and any("initial_lr" in group for group in groups)
-    if has_scheduler or any(float(group["lr"]) != group["given_lr"] for group in groups):
-        plan.obeys_lr, cycles = True, plan.cycles
-        if not plan.has_given_cycles and cycles.fall(chain.steps)[0] < cycles.last_start:
-            plan.cycles = Cycles(cycles.total_steps, 1, cycles.warm, chain.steps)
-            chain.settings.fall_step, chain.settings.fall_from = chain.steps, chain.density()
-            choose_delay(chain, groups)
-        plan.cycles = prepare(chain, groups, suited(chain, groups, plan.cycles))
-
-
-def lr_share(chain: Chain) -> float:
-    """Return the share of the groups' `lr` that the coming step takes."""
-    plan = chain.plan
-    return 1.0 if plan is None or plan.obeys_lr else phase(chain, plan.cycles)[0]
-
-
-def enlargements(chain: Chain, groups: list[Group]) -> list[float]:
-    """Return how many times larger each tensor's steps are than its group asks for.
-
-    A script's `lr` suits its dense network. A step changes a unit's input in proportion to its
-    number of weights, so a thinned tensor takes steps of 1/density times that size.
-    """
-    densities, factors = iter(chain.plan.densities if chain.plan else ()), []
-    for group in groups:
-        most = 1.0 if is_from_auto(group) else MOST_ENLARGEMENT
-        if group["precondition"] and (lr := group.get("given_lr")):
-            most = min(most, max(LARGEST_ADAM_LR / lr, 1))
-        factors += [1 / max(next(densities, 1.0), 1 / most) for _ in group["params"]]
-    return factors
-
-
-def members_under_plan(chain: Chain, groups: list[Group]) -> list[Member]:
-    """Read the groups for the coming step."""
-    if chain.plan is None:
-        return members_of(groups, chain.settings.num_data)
-    hottest = phase(chain, chain.plan.cycles)[1]
-    members = members_of(groups, chain.settings.num_data, lr_share(chain), hottest)
-    return list(map(_enlarged, members, enlargements(chain, groups)))
-
-
-def _enlarged(member: Member, factor: float) -> Member:
-    """A decoupled decay stays what the script asked for in each step."""
-    if factor == 1:
-        return member
-    move = member.move
-    if move.decoupled_decay:
-        move = move._replace(decoupled_decay=move.decoupled_decay / factor)
-    return member._replace(lr=factor * member.lr, move=move)
+Cycles = Plan  # its name in pickled schedules

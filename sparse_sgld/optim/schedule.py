@@ -9,11 +9,11 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from sparse_sgld._checks import check_integer
-from sparse_sgld._rules.cycles import Cycles
 
-from . import plan, recommended
-from .optimizer import SparseSGLD, chain_of, sampler_inside
-from .settings import checked_cycles
+from . import following, planning
+from .optimizer import SparseSGLD, innermost, run_of, sampler_inside
+from .plan import Plan
+from .run import Mode
 
 FORMAT_VERSION = 1
 
@@ -38,6 +38,8 @@ class CyclicalLR(LRScheduler):
     def __init__(self, optimizer: Optimizer, cycle_steps: int, last_epoch: int = -1) -> None:
         self.cycle_steps = check_integer("cycle_steps", cycle_steps, 1)
         super().__init__(optimizer, last_epoch)
+        if isinstance(sampler := innermost(optimizer), SparseSGLD):
+            following.obey(run_of(sampler), sampler.param_groups)
 
     def get_lr(self) -> list[float | Tensor]:
         phase = self.last_epoch % self.cycle_steps / self.cycle_steps
@@ -69,30 +71,35 @@ class SamplingSchedule(LRScheduler):
 
     def __init__(self, sampler: SparseSGLD, total_steps: int, cycles: int | None = None) -> None:
         sampler = sampler_inside(sampler)
-        chain = chain_of(sampler)
-        self._cycles = plan.cycles_for(chain, sampler.param_groups, total_steps, cycles)
-        if (own := chain.plan) is not None:
-            if total_steps != own.cycles.total_steps or cycles not in (None, own.cycles.count):
+        run, groups = run_of(sampler), sampler.param_groups
+        if (own := run.plan) is None:
+            run.measure(groups)
+            self._cycles = planning.plan_for(run, groups, total_steps, cycles)
+        else:
+            is_open = not (run.has_given_cycles or sampler.steps) and run.mode is Mode.PLANNED
+            if total_steps != own.total_steps or not (is_open or cycles in (None, own.count)):
                 raise ValueError(
-                    f"the sampler runs its own plan, with total_steps={own.cycles.total_steps} and "
-                    f"cycles={own.cycles.count}: leave the SamplingSchedule out"
+                    f"the sampler runs its own plan, with total_steps={own.total_steps} and "
+                    f"cycles={own.count}: leave the SamplingSchedule out"
                 )
-            own.has_view = True
+            if cycles not in (None, own.count):
+                following.adopt(run, groups, total_steps, cycles)
+            self._cycles, run.has_view = own, True
         super().__init__(sampler)
 
     @property
     def total_steps(self) -> int:
-        return cycles_of(self).total_steps
+        return plan_of(self).total_steps
 
     @property
     def cycles(self) -> int:
-        return cycles_of(self).count
+        return plan_of(self).count
 
     def is_due(self) -> bool:
         """Say whether the model, after the sampler's last step, is a sample."""
-        if chain_of(self.optimizer).plan is None:
+        if run_of(self.optimizer).plan is None:
             self._require_every_step()
-        return cycles_of(self).is_due(self.optimizer.steps)
+        return plan_of(self).at(self.optimizer.steps).is_due
 
     def _require_every_step(self) -> None:
         if self.optimizer.steps > self.last_epoch + 1:
@@ -104,19 +111,21 @@ class SamplingSchedule(LRScheduler):
 
     def step(self, epoch: int | None = None) -> None:
         """Prepare the sampler's next step. It goes by the sampler's count, so twice is as once."""
-        chain, groups = chain_of(self.optimizer), self.optimizer.param_groups
-        if self._step_count and chain.plan is None:
+        run, groups = run_of(self.optimizer), self.optimizer.param_groups
+        if self._step_count and run.plan is None:
             self._require_every_step()
         self._step_count = 1  # accelerate stops calling a scheduler once this passes `total_steps`
-        self.last_epoch = chain.steps
-        if chain.plan is None:
-            recommended.note_initial_weights(groups)
-            self._cycles = plan.prepare(chain, groups, self._cycles)
-            share, hottest = plan.phase(chain, self._cycles)
+        self.last_epoch = self.optimizer.steps
+        if run.plan is None:
+            run.mode = Mode.SCHEDULED
+            if not run.is_measured:  # as after a checkpoint from a run without a schedule
+                run.measure(groups)
+            self._cycles = following.prepare(run, groups, self._cycles)
+            phase = following.phase_of(run, self._cycles)
             for group in groups:  # what they started from stays in them, and so in checkpoints
                 temperature = group.setdefault("initial_temperature", group["temperature"])
-                group["lr"] = share * group.setdefault("initial_lr", group["lr"])
-                group["temperature"] = min(temperature, hottest)
+                group["lr"] = phase.lr * group.setdefault("initial_lr", group["lr"])
+                group["temperature"] = min(temperature, phase.temperature)
         self._last_lr = self.get_lr()
 
     def get_lr(self) -> list[float | Tensor]:
@@ -133,8 +142,7 @@ class SamplingSchedule(LRScheduler):
             if state_dict["format_version"] > FORMAT_VERSION:
                 raise ValueError("this schedule has a newer format: upgrade sparse_sgld")
             given = [state_dict[key] for key in ("total_steps", "cycles", "warm")]
-            chain, groups = chain_of(self.optimizer), self.optimizer.param_groups
-            cycles = plan.suited(chain, groups, checked_cycles(*given))
+            cycles = planning.suited(run_of(self.optimizer), Plan(*given))
             self.last_epoch = check_integer("last_epoch", state_dict["last_epoch"], 0)
         except (KeyError, TypeError) as error:
             raise ValueError(
@@ -144,9 +152,8 @@ class SamplingSchedule(LRScheduler):
         self._cycles, self._last_lr = cycles, self.get_lr()
 
 
-def cycles_of(schedule: SamplingSchedule) -> Cycles:
-    own = chain_of(schedule.optimizer).plan
-    return schedule._cycles if own is None else own.cycles
+def plan_of(schedule: SamplingSchedule) -> Plan:
+    return run_of(schedule.optimizer).plan or schedule._cycles
 
 
 def schedule_among(schedulers: Iterable[Any]) -> SamplingSchedule | None:

@@ -12,53 +12,52 @@ from torch import Tensor
 from sparse_sgld import _shards
 from sparse_sgld._kernels.entries import Entry, mask_of
 from sparse_sgld._rules.budget import Budget
-from sparse_sgld._rules.cycles import COLD
 from sparse_sgld._rules.draws import MAX_TENSOR_SIZE
 from sparse_sgld._rules.screening import room
 
-from . import padding, recommended, warming
+from . import recommended, warming
 from .centers import centered_now
 from .chain import Chain
-from .groups import Group, are_centered, each_of, is_from_auto, names_of, parameters_of
+from .groups import Group, are_centered, each_of, names_of, parameters_of
+from .recipe import RECIPE
+from .run import Run
 
 
-def join(chain: Chain, defaults: dict[str, Any], groups: list[Group], new: list[Group]) -> None:
+def join(run: Run, defaults: dict[str, Any], groups: list[Group], new: list[Group]) -> None:
     """Settle the options that the `new` groups leave open, and start their tensors."""
-    names = names_of(groups)
+    names = names_of(groups, {p: role.name for p, role in run.of_model.items()})
     for parameter in parameters_of(new):
         check_parameter(parameter, names[parameter])
-    is_planned = not chain.settings.counts_frozen
-    recommends = is_planned or any(map(is_from_auto, new))
-    is_open = chain.switches is None and len(new) == len(groups) and all(map(_is_open, new))
+    run.admit(groups)
+    are_recommended = [run.step_sizes[p].is_recommended for p in parameters_of(new)]
+    recommends = run.has_total_steps or any(are_recommended)
+    is_open = all(are_recommended) and len(new) == len(groups) and all(map(_is_open, new))
     if defaults["temperature"] is None:
-        defaults["temperature"] = recommended.temperature(groups) if recommends else 1.0
+        defaults["temperature"] = recommended.temperature(run, groups) if recommends else 1.0
     for group in new:
         if group["temperature"] is None:
             group["temperature"] = defaults["temperature"]
         if not recommends and group["slab_precision"] is None and "weight_decay" not in group:
             group["slab_precision"] = 1.0
     if recommends:
-        recommended.fill_in(chain, groups, new)
-    if is_open and defaults["temperature"] == COLD:
-        warming.watch_if_suited(groups, chain.settings.num_data)
-    elif len(new) < len(groups) and warming.RESIDUALS in groups[0]:
-        groups[0][warming.RESIDUALS] = None
-    for group in new if is_planned else ():
-        group["given_lr"] = group["lr"]
-    rows = padding.rows_in(list(parameters_of(new)), len(chain.store.names))
-    _add_groups(chain, groups, new)
-    chain.padding = chain.padding + rows
+        recommended.fill_in(run, groups, new)
+    if is_open and not run.chain.switches and defaults["temperature"] == RECIPE.cold_temperature:
+        warming.watch_if_suited(run, groups)
+    elif run.errors is not None:
+        run.errors.are_watched = False
+    _add_groups(run, groups, new)
 
 
 def _is_open(group: Group) -> bool:
-    """Say whether `auto` is left to choose a group's temperature and prior."""
+    """Say whether a group's temperature and prior are left to be chosen."""
     is_given = group["temperature"] is not None or group["slab_precision"] is not None
-    return is_from_auto(group) and not is_given and "weight_decay" not in group
+    return not is_given and "weight_decay" not in group
 
 
-def _add_groups(chain: Chain, groups: list[Group], new: list[Group]) -> None:
+def _add_groups(run: Run, groups: list[Group], new: list[Group]) -> None:
     """Give the parameters of the `new` groups their first state, or refuse and change nothing."""
-    entries, store, first, names = {}, chain.store, len(new) == len(groups), names_of(groups)
+    chain, names = run.chain, _names(run, groups)
+    entries, store, first = {}, chain.store, len(new) == len(groups)
     if chain.switches is not None:
         if any(any(are_centered(group)) for group in new):
             raise ValueError(
@@ -71,18 +70,19 @@ def _add_groups(chain: Chain, groups: list[Group], new: list[Group]) -> None:
     for group in new:
         for parameter, *asked in _tensors_of(group):
             entries[parameter] = _first_entry(chain, parameter, chain.settings.init, *asked)
-        _warn_of_weight_norm(group, entries)
-        if chain.settings.init == "nonzero":
-            _refuse_hidden_zeros(group)
+            if run.roles[parameter].is_direction:
+                _warn_of_weight_norm(names[parameter], entries[parameter])
+            if chain.settings.init == "nonzero":
+                _refuse_hidden_zeros(names[parameter])
     store.enter(entries)
-    take_parameters(chain, groups)
+    take_parameters(run, groups)
     try:
         if chain.budget is not None:
             _check_budget(chain.budget, _frozen(chain) if first else 0, chain.has_centers)
     except ValueError:
         for parameter in entries:
             del store.entries[parameter]
-        take_parameters(chain, groups[: -len(new)])
+        take_parameters(run, groups[: -len(new)])
         raise
     if chain.switches is not None:
         if first:
@@ -97,19 +97,24 @@ def _add_groups(chain: Chain, groups: list[Group], new: list[Group]) -> None:
     _fit_budget(chain, entries)
 
 
-def take_parameters(chain: Chain, groups: list[Group]) -> None:
-    """Tell the chain which parameters it has. Each must already have its state."""
-    chain.store.unpack()
-    chain.store.names = names_of(groups)
-    chain.measure()
+def _names(run: Run, groups: list[Group]) -> dict[Tensor, str]:
+    return names_of(groups, {parameter: role.name for parameter, role in run.roles.items()})
 
 
-def follow(chain: Chain, groups: list[Group]) -> None:
+def take_parameters(run: Run, groups: list[Group]) -> None:
+    """Tell the run which parameters it has. Each must already have its state."""
+    run.admit(groups)
+    run.chain.store.unpack()
+    run.chain.store.names = _names(run, groups)
+    run.chain.measure()
+
+
+def follow(run: Run, groups: list[Group]) -> None:
     """Start anew any parameter whose state was deleted, or that took another's place in a group.
 
     After the first step, its zeros are taken to be its inactive weights.
     """
-    params, store = list(parameters_of(groups)), chain.store
+    chain, params, store = run.chain, list(parameters_of(groups)), run.chain.store
     are_same = len(params) == len(store.names) and all(map(operator.is_, params, store.names))
     if are_same and all(map(store.has_state, params)):
         return
@@ -121,7 +126,7 @@ def follow(chain: Chain, groups: list[Group]) -> None:
                 entries[parameter] = _first_entry(chain, parameter, init, *asked)
                 chain.centers.fingerprints.pop(parameter, None)
     store.enter(entries)
-    take_parameters(chain, groups)
+    take_parameters(run, groups)
     if chain.switches is not None:
         chain.switches.set(chain.switches.on, store, set(entries))
     else:
@@ -156,27 +161,23 @@ def check_parameter(parameter: Tensor, name: str) -> None:
         raise ValueError(f"SparseSGLD cannot sample {name}, which {problem}")
 
 
-def _warn_of_weight_norm(group: Group, entries: dict[Tensor, Entry]) -> None:
-    names = group.get("param_names", ())
-    for name, parameter in zip(names, group["params"], strict=False):
-        is_direction = name.endswith(".original1") or name.removesuffix("_v") + "_g" in names
-        if is_direction and entries[parameter]["sparse"] and "center" not in entries[parameter]:
-            warnings.warn(
-                f"{name} seems to be divided by its norm (weight_norm), which gives NaN once a row "
-                "has no active weight. Give it a group with sparse=False, or remove the norm.",
-                RuntimeWarning,
-                stacklevel=5,
-            )
+def _warn_of_weight_norm(name: str, entry: Entry) -> None:
+    if entry["sparse"] and "center" not in entry:
+        warnings.warn(
+            f"{name} seems to be divided by its norm (weight_norm), which gives NaN once a row "
+            "has no active weight. Give it a group with sparse=False, or remove the norm.",
+            RuntimeWarning,
+            stacklevel=5,
+        )
 
 
-def _refuse_hidden_zeros(group: Group) -> None:
+def _refuse_hidden_zeros(name: str) -> None:
     """`torch.nn.utils.prune` keeps its zeros in a buffer, where an optimizer cannot see them."""
-    for name in group.get("param_names", ()):
-        if name.endswith("_orig"):
-            raise ValueError(
-                f'init="nonzero" cannot see the zeros of {name}, which a hook applies: call '
-                "torch.nn.utils.prune.remove on its module first"
-            )
+    if name.endswith("_orig"):
+        raise ValueError(
+            f'init="nonzero" cannot see the zeros of {name}, which a hook applies: call '
+            "torch.nn.utils.prune.remove on its module first"
+        )
 
 
 def _warn_if_nothing_is_zero(counts: dict[Tensor, int]) -> None:

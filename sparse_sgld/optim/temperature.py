@@ -13,27 +13,27 @@ from sparse_sgld import _shards
 from sparse_sgld._kernels.entries import Entry
 from sparse_sgld._rules import langevin
 
-from . import plan
-from .chain import Chain
+from . import following
 from .groups import Group, Member, each_of, epsilon_and_noise_limit, sampling_temperature
+from .run import Run
 
 
 @torch.no_grad()
-def temperatures(chain: Chain, groups: list[Group]) -> tuple[float, float]:
+def temperatures(run: Run, groups: list[Group]) -> tuple[float, float]:
     """Return the temperature asked for and that measured, as means over the active weights.
 
     The second is NaN if there is neither a velocity nor a gradient to tell it by.
     """
-    totals = torch.zeros(4, dtype=torch.float64, device="cpu")
+    chain, totals = run.chain, torch.zeros(4, dtype=torch.float64, device="cpu")
     counts, n = chain.store.counts(), chain.settings.num_data
-    members = iter(plan.members_under_plan(chain, groups))
-    factors = iter(plan.enlargements(chain, groups))
+    members = iter(following.members_for_step(run, groups)[0])
     for group in groups:
         asked = sampling_temperature(group)
-        for scale in each_of(group, "lr_scale", 1.0):
-            lr = group.get("recent_lr", 0) * scale * next(factors)
+        for parameter, scale in zip(group["params"], each_of(group, "lr_scale", 1.0), strict=True):
+            lr = run.step_sizes[parameter].recent * scale
+            lr *= following.enlargement(run, group, parameter)
             member = next(members)._replace(lr=lr, temperature=asked)
-            if (parameter := member.parameter).requires_grad:
+            if parameter.requires_grad:
                 each = _of_weights(member, chain.store.entry(parameter), n)
                 sums = torch.stack([each.sum(), each.new_full((), len(each))])
                 totals[:2] += totals.new_tensor([asked * counts[parameter], counts[parameter]])

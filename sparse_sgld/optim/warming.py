@@ -9,74 +9,59 @@ import dataclasses
 import itertools
 
 from sparse_sgld import _shards
-from sparse_sgld._rules.cycles import COLD, Cycles
 
-from .chain import Chain
-from .groups import (
-    LEARN,
-    Group,
-    is_scheduled,
-    learned_precisions,
-    parameters_of,
-    sampling_temperature,
-)
-from .initial_weights import INITIAL, InitialWeights
-from .progress import mean_residual
+from .groups import LEARN, Group, learned_precisions, sampling_temperature
+from .plan import Plan
+from .recipe import RECIPE
+from .run import Errors, Mode, Run
+from .symptoms import is_of_softmax, mean_residual
 
-RESIDUALS = "residuals"  # in the first group: their mean square at the start, and lately; or None
-WINDOW = 10  # steps, for the first
-EVERY, RATE = 2, 0.1  # steps between two readings for the second, and the weight of each
-MEMORISED = 0.05  # the second over the first
-MOST_ROWS = 10_000
-# At 1, a network that has just been thinned is too unsure of classes that the rows do settle.
-WARM = 0.5
+WINDOW = 10  # steps, for the first errors
+EVERY, RATE = 2, 0.1  # steps between two readings of the last, and the weight of each
 
 
-def watch_if_suited(groups: list[Group], num_data: int) -> None:
+def watch_if_suited(run: Run, groups: list[Group]) -> None:
     """Watch a new run whose temperature and prior were left open, if it trains a perceptron."""
-    params = list(parameters_of(groups))
-    matrices = [parameter for parameter in params if parameter.dim() > 1]
+    matrices = [parameter for parameter, role in run.roles.items() if role.is_matrix]
     is_perceptron = all(matrix.dim() == 2 for matrix in matrices) and all(
         after.shape[1] == len(before) for before, after in itertools.pairwise(matrices)
     )
-    has_classes = bool(matrices) and params[-1].shape == (len(matrices[-1]),) != (1,)
-    if is_perceptron and has_classes and num_data <= MOST_ROWS:
-        groups[0][RESIDUALS] = [0.0, 0.0]
+    has_classes = bool(matrices) and [*run.roles][-1].shape == (len(matrices[-1]),) != (1,)
+    if is_perceptron and has_classes and run.chain.settings.num_data <= RECIPE.most_rows_to_warm:
+        run.errors = Errors()
         for group in groups:  # a checkpoint that is loaded in place needs the key from the start
             group["learned_precision"] = learned_precisions(group)
 
 
-def note_residuals(groups: list[Group], chain: Chain) -> None:
+def note_errors(run: Run) -> None:
     """Note the gradient of the last step, if that was among the first or follows a fall."""
-    steps, has_cycles = chain.steps, chain.plan is not None or is_scheduled(groups[0])
-    has_landed = steps > chain.settings.fall_step + chain.settings.density_steps
-    is_due = steps <= WINDOW or (has_cycles and has_landed and steps % EVERY == 0)
-    if groups[0].get(RESIDUALS) is None or not is_due:
+    errors, steps, settings = run.errors, run.chain.steps, run.chain.settings
+    has_landed = steps > settings.fall_step + settings.density_steps
+    is_due = steps <= WINDOW or (
+        run.mode is not Mode.UNPLANNED and has_landed and steps % EVERY == 0
+    )
+    if errors is None or not errors.are_watched or not is_due:
         return
-    (first, last), gradient = groups[0][RESIDUALS], mean_residual(groups[-1]["params"][-1:])
+    gradient = mean_residual([*run.roles][-1:])
     residual = None if gradient is None else _shards.whole(gradient).float().cpu()
-    # Only a softmax's residuals add up to zero. Other losses may have any scale.
-    if residual is None or (steps == 1 and not residual.sum().abs() < 0.01 * residual.abs().sum()):
-        groups[0][RESIDUALS] = None
-        return
-    square = float(residual.square().sum())
-    if steps <= WINDOW:
-        groups[0][RESIDUALS] = [first + square / WINDOW, first + square / WINDOW]
+    if residual is None or (steps == 1 and not is_of_softmax(residual)):
+        errors.are_watched = False  # other losses may have any scale
+    elif steps <= WINDOW:
+        errors.first = errors.last = errors.first + float(residual.square().sum()) / WINDOW
     else:
-        groups[0][RESIDUALS] = [first, last + (square - last) * RATE]
+        errors.last += (float(residual.square().sum()) - errors.last) * RATE
 
 
-def next_cycles(groups: list[Group], cycles: Cycles) -> Cycles:
-    """Return the cycles to go on with after a restart, and warm the groups if that is due."""
-    if groups[0].get(RESIDUALS) is None:
-        return cycles
-    first, last = groups[0][RESIDUALS]
-    is_new = not any(InitialWeights(*each).trained for group in groups for each in group[INITIAL])
-    is_cold = all(sampling_temperature(group) == COLD for group in groups)
-    if not (is_new and is_cold and last < MEMORISED * first):
-        return cycles
-    groups[0][RESIDUALS] = None
+def next_plan(run: Run, groups: list[Group], plan: Plan) -> Plan:
+    """Return the plan to go on with after a restart, and warm the groups if that is due."""
+    if run.errors is None or not run.errors.are_watched:
+        return plan
+    is_new = not any(role.trained for role in run.roles.values())
+    is_cold = all(sampling_temperature(group) == RECIPE.cold_temperature for group in groups)
+    if not (is_new and is_cold and run.errors.last < RECIPE.memorised * run.errors.first):
+        return plan
+    run.errors.are_watched = False
+    key = "initial_temperature" if run.mode is Mode.SCHEDULED else "temperature"
     for group in groups:
-        group["slab_precision"] = LEARN
-        group["initial_temperature" if is_scheduled(group) else "temperature"] = WARM
-    return dataclasses.replace(cycles, warm=True)
+        group.update({"slab_precision": LEARN, key: RECIPE.warmed_temperature})
+    return dataclasses.replace(plan, warm=True)

@@ -12,11 +12,13 @@ from sparse_sgld._files import PathLike, damaged, read_tensors, write_tensors
 from sparse_sgld._modules import unwrap
 from sparse_sgld._shards import is_sharded
 from sparse_sgld.likelihoods import Likelihood
-from sparse_sgld.optim.groups import is_scheduled, parameters_of
-from sparse_sgld.optim.optimizer import SparseSGLD, chain_of, plan_of, sampler_inside
+from sparse_sgld.optim.groups import parameters_of
+from sparse_sgld.optim.optimizer import SparseSGLD, run_of, sampler_inside
+from sparse_sgld.optim.params import check_likelihood
+from sparse_sgld.optim.plan import Plan
 from sparse_sgld.optim.progress import shortfall
-from sparse_sgld.optim.schedule import SamplingSchedule, schedule_among
-from sparse_sgld.optim.settings import Plan
+from sparse_sgld.optim.run import Mode
+from sparse_sgld.optim.schedule import SamplingSchedule, plan_of, schedule_among
 
 from . import frozen as frozen_body
 from . import storage, taking, trust
@@ -49,12 +51,13 @@ class Posterior(Predictor):
         max_samples: Beyond this many, every other sample is dropped and the gap between samples
             doubles, so that those kept still span the run.
         likelihood: A `likelihoods.Likelihood`, to say how outputs are read. Its parameters
-            are kept with each sample. None reads logits with their classes last.
+            are kept with each sample. None takes the sampler's, or else reads logits with their
+            classes last.
         schedule: A `SamplingSchedule`, which then says when a sample is due, after `burn_in`.
 
     Example:
         >>> model, x = nn.Linear(20, 2), torch.randn(50, 20)
-        >>> optimizer = SparseSGLD(model.parameters(), 0.1, 50, density=0.5, total_steps=100)
+        >>> optimizer = SparseSGLD(model, 0.1, 50, density=0.5, total_steps=100)
         >>> posterior = Posterior(model, optimizer)
         >>> for _ in range(100):
         ...     optimizer.zero_grad()
@@ -66,6 +69,7 @@ class Posterior(Predictor):
 
     _schedule: SamplingSchedule | None = None  # the first release did not pickle it
     _has_warned_of_fall = False
+    _seen_step = 0  # the sampler's step at the last `collect`
 
     def __init__(
         self,
@@ -80,12 +84,11 @@ class Posterior(Predictor):
         likelihood: Likelihood | None = None,
         schedule: SamplingSchedule | None = None,
     ) -> None:
-        if not isinstance(likelihood, Likelihood | None):
-            raise TypeError(
-                "likelihood must be one of sparse_sgld.likelihoods, or an instance of your own "
-                f"subclass of Likelihood, got {likelihood!r}"
-            )
-        super().__init__(model, None if sampler is None else sampler_inside(sampler), likelihood)
+        check_likelihood(likelihood)
+        if sampler is not None:
+            sampler = sampler_inside(sampler)
+            likelihood = run_of(sampler).likelihood if likelihood is None else likelihood
+        super().__init__(model, sampler, likelihood)
         self._schedule = schedule_among([schedule])
         if schedule is not None and getattr(self._schedule, "optimizer", 0) is not self._sampler:
             raise ValueError("schedule must be the SamplingSchedule of this posterior's sampler")
@@ -118,7 +121,7 @@ class Posterior(Predictor):
             weakref.finalize(self, self._sampler.register_step_post_hook(after_step).remove)
 
     def _plan(self) -> Plan | None:
-        return None if self._sampler is None else plan_of(self._sampler)
+        return None if self._sampler is None else run_of(self._sampler, follow=False).plan
 
     def collect(self) -> bool:
         """Keep the model as a sample if one is due, and say whether one was."""
@@ -134,11 +137,14 @@ class Posterior(Predictor):
             )
         self._refuse_unsampled_noise()
         steps, plan = self._sampler.steps, self._plan()
+        if lost := self._lost_samples(steps - 1):
+            warnings.warn(lost, RuntimeWarning, stacklevel=2)
+        self._seen_step = steps
         is_due = None if self._schedule is None else self._schedule.is_due()
         stands_in = False
         if plan is not None:
-            is_due = plan.cycles.is_due(steps)
-            stands_in = plan.cycles.stands_in(steps) and self._collection.has_room(steps, len(self))
+            is_due = plan.is_due(steps)
+            stands_in = plan.stands_in(steps) and self._collection.has_room(steps, len(self))
         if not (self._collection.wants(steps, is_due) or stands_in):
             return False
         if is_due is None:
@@ -147,7 +153,7 @@ class Posterior(Predictor):
         previous = self._samples[-1] if self._samples else None
         live = tensors_of(self._model, self._likelihood)
         sample = taking.take(live, self._sampler, previous, self._unsampled)
-        if plan is not None and previous is not None and plan.cycles.stands_in(previous.step):
+        if plan is not None and previous is not None and plan.stands_in(previous.step):
             self._samples.pop()
         self._samples.append(sample)
         if self._calibration is not None:
@@ -157,9 +163,21 @@ class Posterior(Predictor):
             self._collection.stride *= 2
         return True
 
+    def _lost_samples(self, until: int) -> str | None:
+        """Say so if samples were due, up to a step, while this posterior was not there."""
+        plan = self._plan() if self._schedule is None else plan_of(self._schedule)
+        first = max(self._seen_step, self._collection.last_step, self._collection.burn_in) + 1
+        if plan is None or not (count := sum(map(plan.is_due, range(first, until + 1)))):
+            return None
+        return (
+            f"{count} of the run's samples were due by step {until:,}, and this posterior lacks "
+            "them. The sampler's checkpoint holds no samples: save posterior.state_dict() with it, "
+            "and load both. In a new run, build the posterior before the loop."
+        )
+
     def _warn_of_untrained_steps(self, sampler: SparseSGLD) -> None:
-        settings = chain_of(sampler).settings
-        if is_scheduled(sampler.param_groups[0]):
+        settings = run_of(sampler).chain.settings
+        if run_of(sampler).mode is Mode.SCHEDULED:
             trust.warn_of_missing_schedule()
         elif shortfall(settings, None, sampler.steps) and not self._has_warned_of_fall:
             self._has_warned_of_fall = True
@@ -177,16 +195,20 @@ class Posterior(Predictor):
             return
         if not any(noise is parameter for parameter in parameters_of(self._sampler.param_groups)):
             raise ValueError(
-                "the sampler does not hold this likelihood's noise. Give it "
-                "likelihood.parameters() too, and the same likelihood to Posterior or its load(); "
-                "or fix the noise with likelihood.requires_grad_(False)."
+                "the sampler does not hold this likelihood's noise. Give the same "
+                "likelihood to the sampler, and to any Posterior.load; or fix the noise with "
+                "likelihood.requires_grad_(False)."
             )
 
     def _require_samples(self) -> list[Sample]:
+        if self._sampler is not None and (lost := self._lost_samples(self._sampler.steps)):
+            if not self._samples:
+                raise RuntimeError(f"the posterior has no samples: {lost}")
+            warnings.warn(lost, RuntimeWarning, stacklevel=2)
         if not self._samples and self._sampler is not None and (plan := self._plan()):
             raise RuntimeError(
                 f"the posterior has no samples yet: the sampler is at step {self._sampler.steps:,} "
-                f"of total_steps={plan.cycles.total_steps:,}, and samples come at the end of a "
+                f"of total_steps={plan.total_steps:,}, and samples come at the end of a "
                 "cycle. Build the posterior before the loop, and give as total_steps the steps "
                 "that the loop takes."
             )
@@ -225,7 +247,7 @@ class Posterior(Predictor):
         except TypeError as error:
             raise damaged(storage.KIND, str(error)) from error
         self._samples, self._likelihood, self._calibration = samples, likelihood, calibration
-        self._shapes = shapes_of(self._model, likelihood)
+        self._shapes, self._seen_step = shapes_of(self._model, likelihood), 0
 
     def save(self, path: PathLike, *, frozen: bool | None = None) -> None:
         """Write a safetensors file, atomically.

@@ -12,7 +12,6 @@ from torch import Tensor
 from sparse_sgld._checks import check_number
 from sparse_sgld._diagnostics import LEAST_DRAWS, diagnose
 from sparse_sgld.likelihoods import Gaussian, Likelihood, has_noise, widened
-from sparse_sgld.optim.optimizer import chain_of
 
 from . import calibration, trust
 from .calibration import Calibration
@@ -76,7 +75,7 @@ class Predictor(SampleSet):
         Returns:
             The named tuple (`probabilities`, `entropy`, `mutual_information`).
         """
-        trust.warn_if_alike(self._differences(), self._model)
+        self._warn_if_understated()
         reader, power = self._reader(), self._power()
 
         def fold(totals: Any, output: Tensor, _: Any) -> Any:
@@ -163,7 +162,7 @@ class Predictor(SampleSet):
             mean, lower, upper = self._fold(x, None, batch_size, fold, conformal)
             return Interval(mean, lower, upper, True)
         is_sampled = noise_std is None and isinstance(reader, Gaussian)
-        trust.warn_if_alike(self._differences(), self._model, noise_is_sampled=is_sampled)
+        self._warn_if_understated(is_sampled)
         if self._likelihood is None:
             trust.warn_of_cold_regression(self._samples)
         with torch.device("cpu"):
@@ -292,9 +291,13 @@ class Predictor(SampleSet):
         """
         tally = trust.Tally(self._likelihood, self._reader(), len(self))
         sums = self._fold(x, None, batch_size, tally.fold, tally.finish)[0].double().sum(0)
-        chain = None if self._sampler is None else chain_of(self._sampler)
         said = calibration.NONE if self._calibration is None else self._calibration.describe()
-        return trust.summary(self._differences(), self._model, tally, sums.tolist(), chain, said)
+        samples = self._differences()
+        return trust.summary(samples, self._model, tally, sums.tolist(), self._sampler, said)
+
+    def _warn_if_understated(self, noise_is_sampled: bool = False) -> None:
+        if doubt := trust.doubt(self._differences(), self._model, self._sampler, noise_is_sampled):
+            warnings.warn(doubt, RuntimeWarning, stacklevel=3)
 
     def _reader(self) -> Likelihood:
         return self._likelihood or Assumed(self._model)

@@ -7,7 +7,7 @@ from sparse_sgld import _fingerprints, _shards
 from sparse_sgld.optim import temperature
 from sparse_sgld.optim.centers import changed_in
 from sparse_sgld.optim.chain import Chain
-from sparse_sgld.optim.optimizer import SparseSGLD, chain_of
+from sparse_sgld.optim.optimizer import SparseSGLD, chain_of, run_of
 
 from .samples import Change, Sample, Stored
 
@@ -40,7 +40,8 @@ def take(
                 "pretrained values. Give it to the sampler too, or keep it frozen."
             )
         tensors[name] = before if before is not None and stored.equals(before) else stored
-    return Sample(tensors, 0, sampler.steps, temperature.temperatures(chain, sampler.param_groups))
+    temperatures = temperature.temperatures(run_of(sampler), sampler.param_groups)
+    return Sample(tensors, 0, sampler.steps, temperatures)
 
 
 def present_change(chain: Chain, parameter: Tensor, base: int) -> Change:

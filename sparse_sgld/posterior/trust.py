@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from sparse_sgld.likelihoods import Likelihood, has_classes, has_noise
-from sparse_sgld.optim.chain import Chain
-from sparse_sgld.optim.plan import usual_count
-from sparse_sgld.optim.progress import shortfall
+from sparse_sgld.optim.optimizer import SparseSGLD
+from sparse_sgld.optim.recipe import WARM_FROM
 
+from . import advice
 from .samples import Sample
 from .weights import distance
 
@@ -24,11 +24,13 @@ COLD_BELOW = 0.5
 ALIKE_IF_COLD, ALIKE = 0.1, 0.001
 TOLERANCE = 1.5  # the factor by which the measured temperature may be off
 
-MORE_MODES = (
-    "Run several cycles (raise total_steps, or set cycles, on the sampler or its SamplingSchedule),"
-    " or merge independent chains."
+WARMER = "Give the sampler the likelihood, or set temperature=1."
+DEAD = (
+    "The prediction is the same for all of these inputs. Unless they are all alike, the network is "
+    "dead, and its uncertainty means nothing. Lower lr, which means what it does to SGD or Adam, "
+    "or raise density."
 )
-WARMER = "Give SparseSGLD.auto the likelihood's parameters too, or set temperature=1."
+USE_GAUSSIAN = "Use likelihoods.Gaussian() as the loss, and give it to the sampler as likelihood."
 
 
 def _temperatures(samples: Sequence[Sample]) -> list[float]:
@@ -57,64 +59,51 @@ def warn_of_cold_regression(samples: Sequence[Sample]) -> None:
     if (asked := _temperatures(samples)[0]) < COLD_BELOW:
         warnings.warn(
             f"this regression has no likelihood, so its chain ran cold (temperature {asked:.2g}), "
-            "and these intervals may be far too narrow. Use likelihoods.Gaussian() as the loss, "
-            "give its parameters to the sampler, and give it to Posterior as likelihood.",
+            f"and these intervals may be far too narrow. {USE_GAUSSIAN}",
             RuntimeWarning,
             stacklevel=3,
         )
 
 
-def on_plan(chain: Chain) -> list[str]:
-    """Return what is to be said of a live run: that it is unfinished, or could have more cycles."""
-    plan, notes = chain.plan, []
-    if short := shortfall(chain.settings, plan, chain.steps):
-        notes.append(f"The model is not yet as sparse as was asked: {short}")
-    if plan is not None and plan.obeys_lr and not plan.has_given_cycles:
-        count = usual_count(chain, plan.cycles.total_steps, plan.cycles.warm)
-        gain = (
-            f"With no scheduler, SparseSGLD.auto would fit {count} into these steps, each ending "
-            "in a different network, which gives better uncertainty."
-        )
-        no_gain = "Leaving its scheduler out would gain nothing: only one fits into these steps."
-        notes.append(
-            f"The script sets lr, so the run has one cycle. {gain if count > 1 else no_gain}"
-        )
-    return notes
-
-
-def warn_if_alike(
-    samples: Sequence[Sample], model: nn.Module, noise_is_sampled: bool = False
-) -> None:
-    apart, alike = _spread(samples, model)
-    asked = _temperatures(samples)[0]
+def doubt(
+    samples: Sequence[Sample], model: nn.Module, sampler: SparseSGLD | None, noise_is_sampled: bool
+) -> str | None:
+    """Return why the samples understate the uncertainty, if they do, with the remedy."""
+    (apart, alike), asked = _spread(samples, model), _temperatures(samples)[0]
     if noise_is_sampled and asked < COLD_BELOW:
-        message = (
+        return (
             f"the noise was sampled at temperature {asked:.2g}, where the model can overfit it, so "
             f"these intervals may be far too narrow. {WARMER}"
         )
-    elif alike:
+    causes = []
+    if alike:
         what = f"the {len(samples)} samples are all but identical ({apart:.1%} apart)"
         what = what if len(samples) > 1 else "there is only one sample"
-        message = f"{what}, so this understates the model's uncertainty. {MORE_MODES}"
-    else:
-        return
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
+        causes.append(f"{what}, so this understates the model's uncertainty.")
+    if _is_one_cold_cycle(samples, sampler):
+        causes.append(f"{'The' if causes else 'the'} run has one cycle, so {advice.ONE_MODE}")
+    return " ".join([*causes, advice.more_modes(sampler)]) if causes else None
+
+
+def _is_one_cold_cycle(samples: Sequence[Sample], sampler: SparseSGLD | None) -> bool:
+    return advice.has_one_cycle(sampler) and _temperatures(samples)[0] < WARM_FROM
 
 
 class Tally:
     """Sums, over inputs, of how much the samples disagree. It is a fold for `Evaluation`.
 
     Each batch gives its number of predictions, the disagreement, the total uncertainty, and for
-    classes the chance that two samples name different ones.
+    classes the chance that two samples name different ones. Last come whether it has several rows,
+    and whether their predictions differ.
     """
 
     def __init__(self, likelihood: Likelihood | None, reader: Likelihood, samples: int) -> None:
-        self._reader, self._samples, self._is_assumed = reader, samples, likelihood is None
+        self._reader, self._samples, self.is_assumed = reader, samples, likelihood is None
         self.has_noise, self.is_real = has_noise(likelihood), not has_classes(reader)
 
     def fold(self, totals: Any, output: Tensor, _: Any) -> Any:
         # With no likelihood, a single output may as well be a regression's as a logit.
-        self.is_real |= self._is_assumed and (output.dim() == 1 or output.shape[-1] == 1)
+        self.is_real |= self.is_assumed and (output.dim() == 1 or output.shape[-1] == 1)
         if self.is_real:
             mean, spread = (x.cpu().double() for x in self._reader.mean_and_spread(output))
             terms = [mean.clone(), mean**2, spread**2]
@@ -138,7 +127,9 @@ class Tally:
             entropy = self._reader.entropy(first)
             differ = (1 - third.square().sum(0)) * self._samples / max(self._samples - 1, 1)
             columns = (entropy - second).clamp(min=0), entropy, differ
-        return [torch.stack([torch.ones_like(columns[0]), *columns]).reshape(4, -1).sum(1)[None]]
+        sums = torch.stack([torch.ones_like(columns[0]), *columns]).reshape(4, -1).sum(1)
+        varies = not torch.allclose(first, first[:1], rtol=1e-6, atol=0)
+        return [torch.cat([sums.cpu(), torch.tensor([len(first) > 1, varies], device="cpu")])[None]]
 
 
 def summary(
@@ -146,21 +137,33 @@ def summary(
     model: nn.Module,
     tally: Tally,
     sums: list[float],
-    chain: Chain | None,
+    sampler: SparseSGLD | None,
     on_calibration: str,
 ) -> str:
-    paragraphs = [
-        _on_spread(samples, model, tally, sums),
-        _on_temperature(samples, tally.has_noise),
-        on_calibration,
-    ]
-    paragraphs += [] if chain is None else on_plan(chain)
+    *sums, has_several_rows, varies = sums
+    on_temperature = _on_temperature(samples, tally.has_noise)
+    paragraphs = [DEAD, on_temperature]
+    if varies or not has_several_rows:
+        paragraphs = [
+            _on_spread(samples, model, tally, sums, sampler),
+            *_on_reading(tally),
+            on_temperature,
+            on_calibration,
+            *advice.on_plan(sampler),
+        ]
     return "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in paragraphs)
 
 
-def _on_spread(samples: Sequence[Sample], model: nn.Module, tally: Tally, sums: list[float]) -> str:
+def _on_spread(
+    samples: Sequence[Sample],
+    model: nn.Module,
+    tally: Tally,
+    sums: list[float],
+    sampler: SparseSGLD | None,
+) -> str:
+    remedy = advice.more_modes(sampler)
     if len(samples) == 1:
-        return f"There is only one sample, which cannot show the model's uncertainty. {MORE_MODES}"
+        return f"There is only one sample, which cannot show the model's uncertainty. {remedy}"
     between, total, differ = (value / max(sums[0], 1) for value in sums[1:])
     apart, alike = _spread(samples, model)
     text = f"The {len(samples)} samples' weights differ by {100 * apart:.3g}% of their size. "
@@ -172,10 +175,22 @@ def _on_spread(samples: Sequence[Sample], model: nn.Module, tally: Tally, sums: 
     if tally.has_noise or not tally.is_real:
         text += f", and their disagreement is {between / (total or 1):.1%} of the total uncertainty"
     if alike:
-        return (
-            f"{text}. They are all but identical, so do not trust their uncertainty. {MORE_MODES}"
-        )
+        return f"{text}. They are all but identical, so do not trust their uncertainty. {remedy}"
+    if _is_one_cold_cycle(samples, sampler):
+        return f"{text}. They come from one cycle, so they understate the uncertainty. {remedy}"
+    if tally.is_assumed and tally.is_real:
+        return f"{text}."
     return f"{text}. They differ enough to be of use."
+
+
+def _on_reading(tally: Tally) -> list[str]:
+    if not tally.is_assumed:
+        return []
+    read = "a single output may be a logit" if tally.is_real else "the outputs are read as logits"
+    return [
+        f"There is no likelihood, so {read}. If this is a regression, do not trust its intervals: "
+        f"they leave out the noise, and are far too narrow. {USE_GAUSSIAN}"
+    ]
 
 
 def _on_temperature(samples: Sequence[Sample], includes_noise: bool) -> str:

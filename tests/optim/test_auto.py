@@ -1,6 +1,7 @@
 """What `SparseSGLD.auto` reads from a model."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -9,25 +10,29 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import SamplingSchedule, SparseSGLD, likelihoods
-from sparse_sgld.optim.initial_weights import describe
+from sparse_sgld.optim.initial_weights import looks_trained
+from sparse_sgld.optim.optimizer import run_of
 from tests.helpers import FIXTURES, Run, mlp, train
 
 INITS = [nn.init.normal_, nn.init.kaiming_uniform_, nn.init.orthogonal_, nn.init.zeros_]
+INITS += [nn.init.eye_, partial(nn.init.sparse_, sparsity=0.9)]
 
 
 @given(st.integers(1, 300), st.integers(1, 300), st.sampled_from(INITS), st.integers(0, 999))
 def test_random_weights_never_look_trained(rows, columns, init, seed):
     torch.manual_seed(seed)
     weight = init(torch.empty(rows, columns))
-    weight[0] *= rows == 1  # a padding row
-    assert not describe([weight])[0].trained
+    if weight.all():
+        weight[0] *= rows == 1  # a padding row
+    assert not looks_trained(weight)
 
 
 def test_trained_weights_do_and_their_biases_with_them():
     model = mlp(width=64)
     train(model, SparseSGLD([{"params": model.parameters(), "sparse": False}], 0.5, 10**6), 150)
     model[2].reset_parameters()
-    assert [origin.trained for origin in describe(model.parameters())] == [True] * 2 + [False] * 2
+    roles = run_of(SparseSGLD.auto(model.parameters(), 100, 0.5)).roles
+    assert [role.trained for role in roles.values()] == [True] * 2 + [False] * 2
 
 
 def test_a_small_new_head_keeps_weights_and_large_embeddings_take_less_than_their_share():
@@ -91,7 +96,7 @@ def test_density_1_drops_nothing(build):
     [
         (mlp().parameters, 10, "density must be"),
         (list, 0.1, "empty parameter list"),
-        (mlp, 0.1, "model.parameters"),
+        (lambda: list(mlp()), 0.1, "model.parameters"),
         (lambda: nn.LazyLinear(3).parameters(), 0.1, "forward pass first"),
     ],
 )

@@ -54,7 +54,7 @@ def spoil_index(state):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda state: state["sampler"].update(format_version=6), "version 6.*upgrade"),
+        (lambda state: state["sampler"].update(format_version=7), "version 7.*upgrade"),
         (lambda state: state.pop("sampler"), "not the state_dict of a SparseSGLD"),
         (
             lambda state: state.update(sampler_for(mlp(width=25)).state_dict()),
@@ -93,7 +93,9 @@ def test_each_format_opens_whole(version, device):
     if version == 3:  # which is stored in the shaped form
         expected = saved["compact"]
     expected["sampler"] |= {
-        "format_version": 5,
+        "format_version": 6,
+        "mode": "unplanned",
+        "roles": sampler.state_dict()["sampler"]["roles"],
         "plan": None,
         "padding": [],
         "fingerprints": [None] * 4,
@@ -104,6 +106,8 @@ def test_each_format_opens_whole(version, device):
         "fall_step": 0,
         "fall_delay": 0,
     }
+    for group in expected["param_groups"]:
+        group.setdefault("recent_lr", 0)
     assert_same(sampler.state_dict(), expected)
 
     model.zero_grad()

@@ -12,10 +12,20 @@ from torch import nn
 
 from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD, likelihoods
 from sparse_sgld.optim import progress
-from sparse_sgld.optim.optimizer import plan_of
-from tests.helpers import FIXTURES, Run, assert_same, backward, batch, mlp, through_file, train
+from sparse_sgld.optim.optimizer import run_of
+from tests.helpers import (
+    FIXTURES,
+    STRICT,
+    Run,
+    assert_same,
+    backward,
+    batch,
+    mlp,
+    through_file,
+    train,
+)
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = STRICT
 BUDGET = 67 / 339
 
 
@@ -51,7 +61,7 @@ def test_it_resumes_exactly(pause, cycles, sets_lr, pickles):
             elif resume and step == pause:
                 saved = through_file([part.state_dict() for part in (model, sampler, posterior)])
                 model = mlp(seed=9)
-                sampler, posterior = swapped(model, total_steps=7)
+                sampler, posterior = swapped(model)
                 for part, state in zip((model, sampler, posterior), saved, strict=True):
                     part.load_state_dict(state)
             if sets_lr and step == 20:
@@ -64,7 +74,7 @@ def test_it_resumes_exactly(pause, cycles, sets_lr, pickles):
 
 def test_format_4_goes_on():
     saved, model = torch.load(FIXTURES / "sampler_v4.pt", weights_only=True), mlp(seed=3)
-    sampler = SparseSGLD(model.parameters(), 1.0, 5)
+    sampler = SparseSGLD(model.parameters(), 1.0, 1000)
     model.load_state_dict(saved["model"])
     sampler.load_state_dict(saved["sampler"])
     train(model, sampler, 10)
@@ -96,7 +106,7 @@ def test_steps_that_a_grad_scaler_skips_do_not_count():
     assert (sampler.steps, len(posterior), sampler.density()) == (58, 3, BUDGET)
 
 
-@pytest.mark.parametrize("from_step", [0, 500])
+@pytest.mark.parametrize("from_step", [0, 100])
 def test_a_script_that_sets_lr_is_obeyed_to_the_end_in_one_cycle(from_step):
     weight = nn.Parameter(torch.zeros(3))
     model = nn.ParameterList([weight, nn.Parameter(torch.randn(20, 20))])
@@ -108,10 +118,10 @@ def test_a_script_that_sets_lr_is_obeyed_to_the_end_in_one_cycle(from_step):
         if step == from_step:
             sampler.param_groups[0]["lr"] = 0.5
             weight.data.zero_()
-        weight.grad, model[1].grad = torch.ones(3), torch.zeros(20, 20)
+        weight.grad, model[1].grad = torch.ones(3), torch.full((20, 20), 1e-6)
         sampler.step()
     assert weight[0].item() == -0.5 * (1300 - from_step)
-    assert (len(posterior), sampler.density()) == (4 + (from_step > 0), 80 / 403)
+    assert (len(posterior), sampler.density()) == (4, 80 / 403)
 
 
 def test_a_scheduler_means_one_cycle_and_the_summary_says_what_that_costs():
@@ -121,7 +131,7 @@ def test_a_scheduler_means_one_cycle_and_the_summary_says_what_that_costs():
     torch.optim.lr_scheduler.StepLR(sampler, 10**6)
     train(model, sampler, 600)
     assert min(posterior.steps) > 420
-    assert "would fit 2 into" in " ".join(posterior.summary(batch()[0]).split())
+    assert "Pass cycles=2" in " ".join(posterior.summary(batch()[0]).split())
 
 
 def test_a_thinned_tensor_takes_larger_steps():
@@ -229,7 +239,7 @@ def test_the_fall_suits_the_cycle(num_data, total_steps, options, landing):
 )
 def test_a_warm_chain_keeps_more_samples_if_it_is_long_and_small(width, total_steps, samples):
     plan = {"total_steps": total_steps, "cycles": 2, "temperature": 1}
-    cycles = plan_of(SparseSGLD.auto(mlp(width=width).parameters(), 100, 0.2, **plan)).cycles
+    cycles = run_of(SparseSGLD.auto(mlp(width=width), 100, 0.2, **plan)).plan
     assert sum(map(cycles.is_due, range(total_steps + 1))) == samples
 
 

@@ -138,6 +138,27 @@ def test_a_run_has_as_many_cycles_as_there_is_time_to_learn_in(steps, options, c
     assert schedule(steps, **options).cycles in counts
 
 
+@pytest.mark.parametrize("options", [{"lr": 1e-3, "betas": (0.9, 0.99)}, {"lr": 0.3}])
+def test_a_script_with_a_tenth_of_the_usual_lr_gets_fewer_cycles(options):
+    def count(lr, **others):
+        sampler = SparseSGLD([weights(9, 9)], lr, 100, total_steps=2000, **others)
+        return SamplingSchedule(sampler, 2000).cycles
+
+    assert count(**options) > 3 > count(**options | {"lr": options["lr"] / 10})
+
+
+@pytest.mark.parametrize(("length", "warns"), [(100, True), (350, False)])
+def test_only_cycles_that_are_far_too_short_warn(length, warns, recwarn):
+    schedule(2 * length, rows=100, cycles=2)
+    assert bool(recwarn) == warns
+
+
+@pytest.mark.parametrize(("density", "is_sparse"), [(0.2, False), (0.05, True)])
+def test_a_table_of_biases_may_take_a_good_part_of_the_budget(density, is_sparse):
+    model = nn.ModuleList([nn.Embedding(100, 20), nn.Embedding(100, 1)])
+    assert SparseSGLD.auto(model, 100, density).param_groups[0]["sparse"][1] == is_sparse
+
+
 def test_the_step_size_rises_briefly_holds_and_falls():
     plan, sizes = schedule(200, cycles=1, size=2), []
     for _ in range(200):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD
-from sparse_sgld._rules.cycles import Cycles, cold_fall, finetuning_lead, warm_fall
+from sparse_sgld.optim.optimizer import run_of
 from tests.helpers import FIXTURES, WARM, Run, assert_same, batch, mlp, through_file, train
 
 
@@ -16,13 +16,13 @@ def test_every_cycle_ends_in_a_sample_and_none_comes_before_the_landing(
     n, length, rest, warm, rows
 ):
     total = n * length + rest
-    cycles = Cycles(
-        total, n, warm, cold_fall=cold_fall(length), warm_fall=warm_fall(length, 99, rows)
-    )
+    cycles = run_of(
+        SparseSGLD.auto(mlp(), rows, 0.2, total_steps=total, cycles=n, temperature=warm + 0)
+    ).plan
     due = [steps for steps in range(total + 9) if cycles.is_due(steps)]
     assert {total * i // n for i in range(1, n + 1)} <= set(due)
     assert all(cycles.fall(steps - 1)[1] <= steps <= total for steps in due)
-    assert all(0 < cycles.phase(step)[0] <= 1 for step in range(total + 9))
+    assert all(0 < cycles.at(step).lr <= 1 for step in range(total + 9))
     assert len({cycles.fall(step) for step in range(total + 9)}) == n
 
 
@@ -111,9 +111,9 @@ def test_misuse_is_named():
 
 @given(st.integers(15, 2000), st.integers(1, 10**7))
 def test_fine_tunings_first_cycle_has_the_time_to_learn_and_the_others_are_gentler(total, rows):
-    cycles = Cycles(total, 3, False, lead=finetuning_lead(total, 3, rows))
+    cycles = run_of(SparseSGLD.finetune(mlp(), rows, 0.2, total_steps=total, cycles=3)).plan
     ends = [step for step in range(max(2 * total // 3 - 2, 0), total + 1) if cycles.is_due(step)]
     assert len(ends) == 3
     assert ends[-1] == total
     assert ends[0] >= 0.93 * min(4 * rows**0.6, 0.9 * total, total - 45) - 1
-    assert max(cycles.phase(step)[0] for step in range(ends[0], ends[1])) <= 0.5
+    assert max(cycles.at(step).lr for step in range(ends[0], ends[1])) <= 0.5

@@ -6,9 +6,9 @@ import torch.nn.functional as F
 from torch import nn
 
 from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD, metrics
-from tests.helpers import assert_same, through_file
+from tests.helpers import STRICT, assert_same, through_file
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = STRICT
 STEPS, ROWS = 600, 60
 GENERATOR = torch.Generator().manual_seed(0)
 X = torch.randn(2000, 20, generator=GENERATOR)

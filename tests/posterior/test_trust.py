@@ -7,9 +7,9 @@ import torch
 from torch import nn
 
 from sparse_sgld import Posterior, SparseSGLD, likelihoods
-from tests.helpers import FIXTURES, Run, batch, mlp, sampler_for, train
+from tests.helpers import FIXTURES, STRICT, Run, batch, mlp, sampler_for, train
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = STRICT
 
 
 def words(posterior, x):
@@ -44,9 +44,9 @@ def test_samples_of_one_cold_mode_warn_and_those_of_several_do_not(tmp_path):
     train(model, sampler, 20, posterior)
     posterior.save(tmp_path / "cold")
     for each in (posterior, Posterior.load(tmp_path / "cold", model)):
-        with pytest.warns(RuntimeWarning, match="all but identical.*SamplingSchedule"):
+        with pytest.warns(RuntimeWarning, match="all but identical.*merge"):
             each.uncertainty(x)
-        assert re.search("all but identical.*SamplingSchedule.*set to 0.001", words(each, x))
+        assert re.search("all but identical.*merge.*set to 0.001", words(each, x))
 
     posterior = Run().on(40).posterior
     _, entropy, information = posterior.uncertainty(x)
