@@ -1,26 +1,41 @@
-"""Keeping finished runs, so that a long experiment resumes, and printing tables."""
+"""Keeping finished runs, storing a benchmark's figures in this folder, and writing tables."""
 
 import functools
 import hashlib
+import inspect
+import json
+import os
+import platform
+import shlex
 import statistics
+import subprocess
+import sys
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
 
+from benchmarks import ROOT
 from sparse_sgld import atomic_write
 
-from . import ROOT
-
 FIGURES = ROOT / "docs" / "figures"
+STORED = Path(__file__).parent
+Row = dict[str, Any]
 
 
-def resumable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Store each result under runs/cache, by its arguments. Delete that folder to measure anew."""
+def resumable(function: Callable[..., Any], of_a_rival: bool = False) -> Callable[..., Any]:
+    """Keep each result under runs/cache, by its arguments and by the source that computed it.
+
+    That source is the benchmark's own folder and, unless the result is `of_a_rival`, the package.
+    """
+    sources = sorted(Path(inspect.getfile(function)).parent.glob("[!_]*.py"))
+    sources += [] if of_a_rival else sorted((ROOT / "sparse_sgld").rglob("*.py"))
+    source = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
 
     @functools.wraps(function)
     def wrapper(*arguments: Any) -> Any:
-        key = hashlib.sha256(repr(arguments).encode()).hexdigest()[:16]
+        key = hashlib.sha256(source + repr(arguments).encode()).hexdigest()[:16]
         path = ROOT / "runs" / "cache" / f"{function.__name__}-{key}.pt"
         if not path.exists():
             result = function(*arguments)
@@ -32,6 +47,42 @@ def resumable(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
+def by_seed(runs: Sequence[Row]) -> Row:
+    """Return each figure as a list, with its value in every run."""
+    return {name: [run[name] for run in runs] for name in runs[0]}
+
+
+def store(name: str, rows: Iterable[Row]) -> None:
+    """Write NAME.json, from which `python -m benchmarks.results` fills the docs' tables.
+
+    A figure is a number, or a list with one for each seed. Files are named without their folders.
+    """
+    module = sys.modules["__main__"].__spec__.name.removesuffix(".__main__")
+    arguments = ["DATA" if Path(word).is_dir() else word for word in sys.argv[1:]]
+    commit = subprocess.check_output(["git", "describe", "--always", "--dirty"], cwd=ROOT)
+    result = {
+        "command": shlex.join(["python", "-m", module, *arguments]),
+        "commit": commit.decode().strip(),
+        "hardware": f"{_processor()}, {os.cpu_count()} cores, torch {torch.__version__}",
+        "rows": [{key: _rounded(value) for key, value in row.items()} for row in rows],
+    }
+    with atomic_write(STORED / f"{name}.json") as file:
+        file.write(json.dumps(result, indent=1, ensure_ascii=False).encode() + b"\n")
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_rounded(each) for each in value]
+    return float(f"{value:.5g}") if isinstance(value, float) else value
+
+
+def _processor() -> str:
+    described = Path("/proc/cpuinfo")
+    lines = described.read_text().splitlines() if described.exists() else []
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return next(names, platform.processor())
+
+
 def spread(values: Iterable[float], digits: int = 2, scale: float = 1) -> str:
     """Format a mean and, if there are several values, their standard deviation."""
     scaled = [float(value) * scale for value in values]
@@ -39,10 +90,13 @@ def spread(values: Iterable[float], digits: int = 2, scale: float = 1) -> str:
     return f"{mean} ± {statistics.stdev(scaled):.{digits}f}" if len(scaled) > 1 else mean
 
 
+def table_lines(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterable[str]:
+    """Yield a Markdown table, each line as soon as its row is known."""
+    for some in ([header, ["---"] * len(header)], rows):
+        yield from (f"| {' | '.join(map(str, row))} |" for row in some)
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print a Markdown table, each row as soon as it is known."""
     print()
-    for row in (header, ["---"] * len(header)):
-        print("|", " | ".join(row), "|")
-    for row in rows:
-        print("|", " | ".join(map(str, row)), "|", flush=True)
+    for line in table_lines(header, rows):
+        print(line, flush=True)

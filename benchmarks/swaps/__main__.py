@@ -1,56 +1,51 @@
-"""Runs each script as written and swapped, on one thread, and prints a table."""
+"""Runs each script as written, as four dense networks, and swapped, on one thread each."""
 
 import argparse
-import json
-import os
-import subprocess
-import sys
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import ProcessPoolExecutor
 
-from benchmarks import ROOT
-from benchmarks.results import print_table, resumable, spread
+from benchmarks.results import Row, by_seed, store
 
-SCRIPTS = ("beginner", "resnet", "pretrained", "gpt", "lora", "with_skorch")
-UNSEEN = ("recurrent", "autoencoder", "regression")  # no default was chosen on these
-DIGITS = {"accuracy": 1, "EMA": 1, "NLL": 3, "RMSE": 3}
+from . import running
 
-
-@resumable
-def swap(script: str, seed: int) -> list[dict[str, float]]:
-    """Return the figures of a script as it was written, and then swapped."""
-    command = [sys.executable, "-m", f"benchmarks.swaps.{script}", "--seed", str(seed)]
-    options: dict[str, Any] = {"cwd": ROOT, "env": os.environ | {"OMP_NUM_THREADS": "1"}}
-    outputs = (subprocess.check_output(command + flags, **options) for flags in ([], ["--swap"]))
-    return [json.loads(output.splitlines()[-1]) for output in outputs]
+SCRIPTS = (
+    "scheduled", "convolutions", "beginner", "with_skorch", "recurrent", "resnet", "pretrained",
+    "gpt", "lora", "regression", "autoencoder", "recommender",
+)  # fmt: skip
+SCHEDULERS = ("none", "cosine", "steps", "one-cycle", "plateau", "by hand")
+SEEDS = range(3)
 
 
-def row(script: str, runs: list[list[dict[str, float]]]) -> list[str]:
-    cells = [
-        ", ".join(
-            f"{name} {spread((run[side][name] for run in runs), digits)}"
-            for name, digits in DIGITS.items()
-            if name in runs[0][side]
-        )
-        for side in (0, 1)
-    ]
-    return [script, *cells, spread(ours["seconds"] / own["seconds"] for own, ours in runs)]
+def rows_of_script(script: str) -> list[Row]:
+    """The dense ensemble is run only where the swap has several cycles to compare with it."""
+    found = {
+        "as written": [running.dense(script, seed, 1) for seed in SEEDS],
+        "swapped": [running.swapped(script, seed) for seed in SEEDS],
+    }
+    if advised := found["swapped"][0]["advised cycles"]:
+        flags = "--cycles", str(advised)
+        found[f"with `cycles={advised}`"] = [running.swapped(script, x, *flags) for x in SEEDS]
+    if advised or found["swapped"][0]["cycles"] > 1:
+        found["four dense"] = [running.dense(script, seed, running.MEMBERS) for seed in SEEDS]
+    return [{"script": script, "run": run, **by_seed(each)} for run, each in found.items()]
+
+
+def row_of_scheduler(scheduler: str) -> Row:
+    flags = "--scheduler", scheduler, "--cycles", "4"
+    runs = [running.swapped("scheduled", seed, *flags) for seed in SEEDS]
+    return {"scheduler": scheduler, **by_seed(runs)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scripts", nargs="*", default=[*SCRIPTS, *UNSEEN])
     parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    with ThreadPoolExecutor(options.jobs) as pool:
-        runs = {
-            script: [
-                pool.submit(swap, script, seed) for seed in range(1 if script in UNSEEN else 3)
-            ]
-            for script in options.scripts
-        }
-        rows = (row(script, [run.result() for run in some]) for script, some in runs.items())
-        print_table(["script", "as written", "swapped", "× the training time"], rows)
+    with ProcessPoolExecutor(parser.parse_args().jobs) as pool:
+        scripts, schedulers = (
+            pool.map(rows_of_script, SCRIPTS),
+            pool.map(row_of_scheduler, SCHEDULERS),
+        )
+        store("swaps", (row for rows in scripts for row in rows))
+        store("schedulers", schedulers)
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -10,7 +10,8 @@ from sparse_sgld import Posterior, SparseSGLD
 
 from . import common
 
-BLOCK, WIDTH, STEPS, LR = 32, 96, 1000, 2e-3
+args = common.arguments(density=0.1)
+BLOCK, WIDTH, STEPS, LR = 32, 96, 1000 // args.members, 2e-3
 
 
 class GPT(nn.Module):
@@ -41,7 +42,6 @@ def lr_at(step: int) -> float:
     return LR * (0.55 + 0.45 * math.cos(math.pi * (step - 50) / (STEPS - 50)))
 
 
-args = common.arguments(density=0.1)
 text, held = common.split(args, common.characters())
 model = GPT()
 groups = [
@@ -50,11 +50,11 @@ groups = [
 ]
 
 if args.swap:
-    swap = {"num_data": len(text), "density": args.density, "total_steps": STEPS}
+    swap = common.added(args, len(text), STEPS) | {"model": model}
     optimizer = SparseSGLD(groups, lr=LR, betas=(0.9, 0.95), decoupled_weight_decay=True, **swap)
-    posterior = Posterior(model, optimizer)
 else:
     optimizer = torch.optim.AdamW(groups, lr=LR, betas=(0.9, 0.95))
+posterior = Posterior(model, optimizer) if args.swap else None
 
 report, pieces = common.Report(), text.unfold(0, BLOCK + 1, 1)
 for step in range(STEPS):
@@ -65,10 +65,7 @@ for step in range(STEPS):
     nn.utils.clip_grad_norm_(model.parameters(), 1.0)
     optimizer.step()
     optimizer.zero_grad(set_to_none=True)
-report.trained()
+report.trained(model, posterior)
 
 batch = held.unfold(0, BLOCK + 1, BLOCK)
-with torch.no_grad():
-    x = batch[:, :-1]
-    probabilities = posterior.predict_proba(x) if args.swap else model.eval()(x).softmax(-1)
-report.classes(probabilities.flatten(0, 1), batch[:, 1:].flatten())
+report.classes(batch[:, :-1], batch[:, 1:], batch[:, :-1].flip(1))  # the text backwards

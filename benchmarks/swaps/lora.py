@@ -23,10 +23,10 @@ rows = [
 base = AutoModelForSequenceClassification.from_pretrained(MINI_LM, num_labels=4)
 model = get_peft_model(base, LoraConfig(task_type="SEQ_CLS", r=8, lora_alpha=16))
 
-steps, swap = 300, {}
+steps, swap = 300 // args.members, {}
 if args.swap:
     options = {"lr": 1e-3, "betas": (0.9, 0.999), "decoupled_weight_decay": True}
-    options |= {"num_data": len(rows), "density": args.density, "total_steps": steps}
+    options |= common.added(args, len(rows), steps)
     callback = PosteriorCallback()
     swap = {"optimizer_cls_and_kwargs": (SparseSGLD, options), "callbacks": [callback]}
 
@@ -37,11 +37,9 @@ with tempfile.TemporaryDirectory() as folder:
     )  # fmt: skip
     trainer, report = Trainer(model, settings, train_dataset=rows, **swap), common.Report()
     trainer.train()
-    report.trained()
+    report.trained(model, callback.posterior if args.swap else None)
 
 x = {"input_ids": test_tokens, "attention_mask": (test_tokens != 0).long()}
-with torch.no_grad():
-    if args.swap:
-        report.classes(callback.posterior.predict_proba(x), test_labels)
-    else:
-        report.classes(model.eval()(**x).logits.softmax(1), test_labels)
+torch.manual_seed(0)
+random_words = torch.randint(2000, 30_000, test_tokens.shape).where(test_tokens > 102, test_tokens)
+report.classes(x, test_labels, x | {"input_ids": random_words})

@@ -3,7 +3,6 @@
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 
 from sparse_sgld import Posterior, SparseSGLD
 
@@ -20,16 +19,15 @@ class Reader(nn.Module):
 
 
 args = common.arguments(density=0.1)
-train_set, test_set = common.images(args, 20_000)
-loader, epochs, model = DataLoader(train_set, batch_size=64, shuffle=True), 4, Reader()
+train_set, x_test, y_test, digits = common.images(args, 20_000)
+loader, epochs, model = common.shuffled(args, train_set, 64), 4, Reader()
 
 if args.swap:
-    swap = {"num_data": len(train_set), "density": args.density}
-    steps = epochs * len(loader)
-    optimizer = SparseSGLD(model.parameters(), 1e-3, betas=(0.9, 0.999), total_steps=steps, **swap)
-    posterior = Posterior(model, optimizer)
+    swap = common.added(args, len(train_set), epochs * len(loader))
+    optimizer = SparseSGLD(model, 1e-3, betas=(0.9, 0.999), **swap)
 else:
     optimizer = torch.optim.Adam(model.parameters(), 1e-3)
+posterior = Posterior(model, optimizer) if args.swap else None
 
 report = common.Report()
 for _ in range(epochs):
@@ -38,8 +36,5 @@ for _ in range(epochs):
         F.cross_entropy(model(x), y).backward()
         nn.utils.clip_grad_norm_(model.parameters(), 5.0)
         optimizer.step()
-report.trained()
-
-x, y = test_set.tensors
-with torch.no_grad():
-    report.classes(posterior.predict_proba(x) if args.swap else model(x).softmax(1), y)
+report.trained(model, posterior)
+report.classes(x_test, y_test, digits)

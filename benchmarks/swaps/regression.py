@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from sklearn.datasets import make_friedman1
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import TensorDataset
 
 from sparse_sgld import Posterior, SparseSGLD
 
@@ -14,17 +14,16 @@ args = common.arguments(density=0.1)
 columns = (torch.tensor(a).float() for a in make_friedman1(5000, 20, noise=1, random_state=0))
 (x, x_test), (y, y_test) = (common.split(args, a.view(5000, -1)) for a in columns)
 train_set = TensorDataset(x - 0.5, (y - y.mean()) / y.std())
-loader, epochs = DataLoader(train_set, batch_size=64, shuffle=True), 50
+loader, epochs = common.shuffled(args, train_set, 64), 50
 model = nn.Sequential(nn.Linear(20, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
 
 if args.swap:
-    swap = {"num_data": len(train_set), "density": args.density}
-    steps = epochs * len(loader)
-    optimizer = SparseSGLD(model.parameters(), 3e-3, betas=(0.9, 0.999), total_steps=steps, **swap)
-    posterior = Posterior(model, optimizer)
+    swap = common.added(args, len(train_set), epochs * len(loader))
+    optimizer = SparseSGLD(model, 3e-3, betas=(0.9, 0.999), **swap)
 else:
     optimizer = torch.optim.Adam(model.parameters(), 3e-3)
 scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=5)
+posterior = Posterior(model, optimizer) if args.swap else None
 
 report = common.Report()
 for _ in range(epochs):
@@ -36,8 +35,7 @@ for _ in range(epochs):
         optimizer.step()
         total += loss.item()
     scheduler.step(total)
-report.trained()
+report.trained(model, posterior)
 
-with torch.no_grad():
-    predicted = posterior.predict(x_test - 0.5).mean(0) if args.swap else model(x_test - 0.5)
-report.values(predicted * y.std() + y.mean(), y_test)
+# The unfamiliar rows reach twice as far as the others.
+report.values(x_test - 0.5, (y_test - y.mean()) / y.std(), 2 * (x_test - 0.5))

@@ -5,7 +5,6 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import CosineAnnealingLR, LinearLR, SequentialLR
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
-from torch.utils.data import DataLoader
 
 from sparse_sgld import Posterior, SparseSGLD
 
@@ -28,8 +27,8 @@ class Block(nn.Module):
 
 
 args = common.arguments(density=0.1)
-train_set, test_set = common.images(args, 12_800)
-loader, epochs = DataLoader(train_set, batch_size=64, shuffle=True), 6
+train_set, x_test, y_test, digits = common.images(args, 12_800)
+loader, epochs = common.shuffled(args, train_set, 64), 6
 body = conv(1, 16, 3, 2), nn.ReLU(), Block(16, 32), Block(32, 64)
 model = nn.Sequential(*body, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 10))
 ema = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(0.99), use_buffers=True)
@@ -40,13 +39,14 @@ groups = [
 steps = epochs * len(loader)
 
 if args.swap:
-    swap = {"num_data": len(train_set), "density": args.density, "total_steps": steps}
-    optimizer = SparseSGLD(groups, lr=0.1, momentum=0.9, nesterov=True, **swap)
-    posterior = Posterior(model, optimizer)
+    swap = common.added(args, len(train_set), steps)
+    optimizer = SparseSGLD(groups, lr=0.1, momentum=0.9, nesterov=True, model=model, **swap)
 else:
     optimizer = torch.optim.SGD(groups, lr=0.1, momentum=0.9, nesterov=True)
-phases = [LinearLR(optimizer, 0.01, total_iters=100), CosineAnnealingLR(optimizer, steps - 100)]
-scheduler = SequentialLR(optimizer, phases, [100])
+rise = steps // 12
+phases = [LinearLR(optimizer, 0.01, total_iters=rise), CosineAnnealingLR(optimizer, steps - rise)]
+scheduler = SequentialLR(optimizer, phases, [rise])
+posterior = Posterior(model, optimizer) if args.swap else None
 
 report = common.Report()
 for _ in range(epochs):
@@ -56,11 +56,10 @@ for _ in range(epochs):
         optimizer.step()
         scheduler.step()
         ema.update_parameters(model)
-report.trained()
+report.trained(model, posterior)
 
-x, y = test_set.tensors
 if args.swap:
     optimizer.mask_copy(ema, model)
 with torch.no_grad():
-    probabilities = posterior.predict_proba(x) if args.swap else model.eval()(x).softmax(1)
-    report.classes(probabilities, y, EMA=100 * float((ema.eval()(x).argmax(1) == y).float().mean()))
+    share = float((ema.eval()(x_test).argmax(1) == y_test).float().mean())
+report.classes(x_test, y_test, digits, **{"EMA copy's accuracy": 100 * share})

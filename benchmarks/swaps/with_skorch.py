@@ -2,12 +2,14 @@
 
 import math
 
-import torch
+import torch.nn.functional as F
 from skorch import NeuralNetClassifier
 from torch import nn
 
 from benchmarks.real_models import table
-from sparse_sgld import SparseSGLD
+from sparse_sgld import Posterior, SparseSGLD
+from sparse_sgld.datasets import fashion_mnist
+from unfamiliar import mean_image
 
 from . import common
 
@@ -20,20 +22,19 @@ module = nn.Sequential(
     nn.Linear(128, 10), nn.Softmax(-1),
 )  # fmt: skip
 
-epochs, swap = 40, {}
+epochs, swap = 40 // args.members, {}
 if args.swap:
-    swap = {
-        "optimizer": SparseSGLD,
-        "optimizer__num_data": len(x),
-        "optimizer__density": args.density,
-        "optimizer__total_steps": epochs * math.ceil(len(x) / 64),
-    }
+    added = common.added(args, len(x), epochs * math.ceil(len(x) / 64))
+    swap = {"optimizer": SparseSGLD} | {f"optimizer__{name}": added[name] for name in added}
 net = NeuralNetClassifier(
     module, max_epochs=epochs, lr=0.05, optimizer__momentum=0.9, batch_size=64, train_split=None,
     iterator_train__shuffle=True, verbose=0, **swap,
-)  # fmt: skip
+).initialize()  # fmt: skip
+posterior = Posterior(net.module_, net.optimizer_) if args.swap else None
 
 report = common.Report()
-net.fit(x, y)
-report.trained()
-report.classes(torch.from_numpy(net.predict_proba(x_test)), y_test)
+net.partial_fit(x, y)
+report.trained(net.module_, posterior)
+
+clothes = fashion_mnist()[1][:1000][0]
+report.classes(x_test, y_test, F.adaptive_avg_pool2d(clothes + mean_image(clothes), 8).flatten(1))

@@ -1,0 +1,41 @@
+"""Scores of outputs that are stacked as [samples, rows, …]. One network is one sample."""
+
+import torch
+from torch import Tensor
+
+from sparse_sgld import metrics
+from unfamiliar import auroc
+
+
+def of_classes(y: Tensor, logits: Tensor, unfamiliar: Tensor) -> dict[str, float]:
+    """The AUROC goes by mutual information, or for a single network by entropy."""
+    mean = _probabilities(logits).mean(0).flatten(0, -2)
+    return {
+        "accuracy": 100 * metrics.accuracy(mean, y.flatten()),
+        "NLL": metrics.nll(mean, y.flatten()),
+        "AUROC": auroc(_doubt(logits), _doubt(unfamiliar)),
+    }
+
+
+def of_values(y: Tensor, outputs: Tensor, unfamiliar: Tensor | None = None) -> dict[str, float]:
+    """The AUROC goes by the samples' variance, so a single network has none."""
+    scores = {"RMSE": float((outputs.mean(0).view(y.shape) - y).square().mean().sqrt())}
+    if unfamiliar is not None and len(outputs) > 1:
+        scores["AUROC"] = auroc(*(_by_row(x.var(0)) for x in (outputs, unfamiliar)))
+    return scores
+
+
+def _probabilities(outputs: Tensor) -> Tensor:
+    """A model may end in a softmax."""
+    has_softmax = outputs.min() >= 0 and (outputs.sum(-1) - 1).abs().max() < 1e-4
+    return outputs if has_softmax else outputs.softmax(-1)
+
+
+def _doubt(outputs: Tensor) -> Tensor:
+    each = _probabilities(outputs).double()
+    total, own = (torch.special.entr(p).sum(-1) for p in (each.mean(0), each))
+    return _by_row(total - own.mean(0) if len(each) > 1 else total)
+
+
+def _by_row(values: Tensor) -> Tensor:
+    return values.reshape(len(values), -1).mean(1)
