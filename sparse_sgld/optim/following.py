@@ -15,7 +15,7 @@ from .groups import Group, Member, members_of, move_of
 from .plan import Phase, Plan
 from .recipe import RECIPE
 from .restart import restart
-from .roles import Kind
+from .roles import is_factorisation
 from .run import Mode, Run
 
 MEASURE_EVERY = 10  # steps between two readings of the tensors' densities, which wait for a GPU
@@ -122,11 +122,11 @@ def enlargement(run: Run, group: Group, parameter: Tensor) -> float:
     """Return how many times larger a tensor's steps are than its group asks for.
 
     A script's `lr` suits its dense network. A step changes a unit's input in proportion to its
-    number of weights, so a thinned tensor takes steps of 1/density times that size. An embedding's
-    unit reads a single weight at any density.
+    number of weights, so a thinned tensor takes steps of 1/density times that size. A matrix
+    factorisation has no such units.
     """
     size, most = run.step_sizes[parameter], RECIPE.most_enlargement
-    if size.is_recommended or size.density == 1 or run.roles[parameter].kind is Kind.EMBEDDING:
+    if size.is_recommended or size.density == 1 or is_factorisation(run.roles):
         return 1.0
     if group["precondition"] and (lr := max(size.given, _largest_lr(run, group, parameter))):
         most = min(most, max(RECIPE.largest_adam_lr / lr, 1))

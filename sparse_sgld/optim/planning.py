@@ -35,8 +35,10 @@ def fitting_count(run: Run, groups: list[Group], plan: Plan) -> int:
     fitting = plan.total_steps / cycle_steps(run, groups, plan.warm)
     if run.chain.has_centers:
         return int(min(max(fitting, 1), RECIPE.most_finetuning_cycles))
-    if not plan.warm and not _has_script_lr(run):
-        # A cold chain's uncertainty comes from its cycles alone, so the first few may be shorter.
+    # A cold chain's uncertainty comes from its cycles alone, so the first few may be shorter.
+    if _has_script_lr(run):  # which was chosen to converge once
+        fitting = max(fitting / RECIPE.lengthening, min(fitting, RECIPE.few_script_cycles))
+    elif not plan.warm:
         fitting = max(fitting, min(RECIPE.shortening * fitting, RECIPE.few_cycles))
     return int(min(max(fitting, 1), RECIPE.most_cycles))
 

@@ -45,6 +45,8 @@ class Recipe:
     few_cycles: int = 4  # up to so many of `auto`'s cold cycles may be shorter, by `shortening`
     shortening: float = 1.5
     most_cycles: int = 8
+    few_script_cycles: int = 3  # more than these of a script's own must each be longer,
+    lengthening: float = 3  # so many times
     too_short: float = 0.6  # a cycle with less than this share of its steps gets a warning
 
     # The shares of a cycle until which the step size rises, it holds, and the budget falls.

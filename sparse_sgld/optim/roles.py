@@ -209,6 +209,10 @@ def is_regression(roles: Roles) -> bool:
     return any(role.kind is Kind.NOISE for role in roles.values())
 
 
+def is_factorisation(roles: Roles) -> bool:
+    return all(role.kind is Kind.EMBEDDING for role in roles.values() if role.is_matrix)
+
+
 def is_mostly_trained(roles: Roles) -> bool:
     sizes = [(p.numel(), bool(role.trained)) for p, role in roles.items() if p.requires_grad]
     return 2 * sum(size * trained for size, trained in sizes) >= sum(size for size, _ in sizes)

@@ -140,11 +140,12 @@ def test_a_run_has_as_many_cycles_as_there_is_time_to_learn_in(steps, options, c
 
 @pytest.mark.parametrize("options", [{"lr": 1e-3, "betas": (0.9, 0.99)}, {"lr": 0.3}])
 def test_a_script_with_a_tenth_of_the_usual_lr_gets_fewer_cycles(options):
-    def count(lr, **others):
-        sampler = SparseSGLD([weights(9, 9)], lr, 100, total_steps=2000, **others)
-        return SamplingSchedule(sampler, 2000).cycles
+    def count(lr, steps=2000, **others):
+        sampler = SparseSGLD([weights(9, 9)], lr, 100, total_steps=steps, **others)
+        return SamplingSchedule(sampler, steps).cycles
 
-    assert count(**options) > 3 > count(**options | {"lr": options["lr"] / 10})
+    assert 4 < count(steps=8000, **options) < 8
+    assert 5 > count(**options) > 2 > count(**options | {"lr": options["lr"] / 10})
 
 
 @pytest.mark.parametrize(("length", "warns"), [(100, True), (350, False)])

@@ -175,3 +175,16 @@ def test_tables_of_one_column_stay_dense_while_the_budget_allows():
 def test_a_wrong_model_or_likelihood_is_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         SparseSGLD(mlp().parameters(), 0.1, 100, **options)
+
+
+@pytest.mark.parametrize("is_read", [False, True])
+def test_an_embedding_takes_larger_steps_only_if_a_layer_reads_it(is_read):
+    model = nn.Sequential(nn.Embedding(50, 8), nn.Linear(8, 1) if is_read else nn.Identity())
+    quiet = {"temperature": 0, "weight_decay": 0, "density": 0.25}
+    sampler, table = SparseSGLD(model, 1e-3, 100, total_steps=30, **quiet), model[0].weight
+    torch.optim.lr_scheduler.StepLR(sampler, 99)
+    table.grad = torch.ones(50, 8)
+    with pytest.warns(RuntimeWarning, match="have data but no active weight"):
+        befores = [(table.detach().clone(), sampler.step())[0] for _ in range(30)]
+    move = float((befores[-1] - table.detach())[sampler.mask(table)].median())
+    assert move > 3e-3 if is_read else move == pytest.approx(1e-3, rel=0.01)

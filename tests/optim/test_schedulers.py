@@ -7,7 +7,7 @@ import torch
 from torch.optim import lr_scheduler
 
 from sparse_sgld import CyclicalLR, Posterior, SamplingSchedule, SparseSGLD
-from tests.helpers import STRICT, assert_same, batch, mlp, through_file, train
+from tests.helpers import FIXTURES, STRICT, assert_same, batch, mlp, through_file, train
 
 pytestmark = STRICT
 STEPS = 60
@@ -162,3 +162,13 @@ def test_one_cycle_says_what_it_cannot_know_and_advises_what_will_work(options, 
     summary = " ".join(posterior.summary(batch()[0]).split())
     assert advice in summary
     assert "differ enough" not in summary
+
+
+def test_format_6_goes_on():
+    saved, model = torch.load(FIXTURES / "sampler_v6.pt", weights_only=True), mlp(3, width=8)
+    groups = [{"params": [getattr(model[i], name) for i in (0, 2)]} for name in ("bias", "weight")]
+    sampler = SparseSGLD(groups, 1.0, 1000)
+    model.load_state_dict(saved["model"])
+    sampler.load_state_dict(saved["sampler"])
+    train(model, sampler, 10)
+    torch.testing.assert_close(model.state_dict(), saved["ten_steps_on"])
