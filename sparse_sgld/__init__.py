@@ -6,6 +6,7 @@ from .optim.optimizer import SparseSGLD
 from .optim.schedule import CyclicalLR, SamplingSchedule
 from .posterior import Posterior
 from .pruning import Units, load_shrunk, shrink
+from .sampling import sample
 from .selection.neural import InputSchedule
 from .sparse.inference import to_sparse
 
@@ -19,6 +20,7 @@ __all__ = [
     "atomic_write",
     "likelihoods",
     "load_shrunk",
+    "sample",
     "shrink",
     "to_sparse",
 ]

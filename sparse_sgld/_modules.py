@@ -27,6 +27,13 @@ def unwrap(model: nn.Module) -> nn.Module:
 
 def copied(model: nn.Module, convert: Callable[[Tensor], Tensor] = lambda x: x) -> nn.Module:
     """Return a copy whose tensors went through `convert`. By default they share their memory."""
+    return copied_with(model, None, convert)[0]
+
+
+def copied_with(
+    model: nn.Module, others: Any, convert: Callable[[Tensor], Tensor]
+) -> tuple[nn.Module, Any]:
+    """Copy also some `others` that refer to the model's tensors, and then refer to the copy's."""
     loose = (
         x for module in model.modules() for x in vars(module).values() if isinstance(x, Tensor)
     )
@@ -38,7 +45,7 @@ def copied(model: nn.Module, convert: Callable[[Tensor], Tensor] = lambda x: x) 
             new = convert(tensor.detach())
             is_parameter = isinstance(tensor, nn.Parameter)
             memo[id(tensor)] = nn.Parameter(new, tensor.requires_grad) if is_parameter else new
-    return copy.deepcopy(model, memo)
+    return copy.deepcopy((model, others), memo)
 
 
 def is_transposed_linear(layer: nn.Module) -> bool:

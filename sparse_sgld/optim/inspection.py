@@ -6,6 +6,7 @@ import warnings
 import torch
 from torch import Tensor, nn
 
+from .progress import overwritten
 from .roles import Kind
 from .run import Run
 
@@ -27,7 +28,8 @@ def table(run: Run, model: nn.Module | None) -> str:
         f"{name:<{width}} {active:>11,} {size:>13,} {active / max(size, 1):>8.2%}"
         for name, active, size in rows
     ]
-    return "\n".join([*lines, *textwrap.wrap(_assumptions(run, names), 100)])
+    notes = _assumptions(run, names), (overwritten(chain) or "").replace("the", "The", 1)
+    return "\n".join([*lines, *(line for note in notes for line in textwrap.wrap(note, 100))])
 
 
 def _assumptions(run: Run, names: dict[Tensor, str]) -> str:

@@ -9,6 +9,7 @@ from sparse_sgld._checks import check_choice, check_flag, check_integer, check_n
 from sparse_sgld._rules.langevin import MOMENT_DECAY
 
 from .groups import ADAM_EPSILON, LEARN, Group
+from .progress import call_of_sample
 from .settings import Settings
 
 OF_THE_MODEL = (*(field.name for field in dataclasses.fields(Settings)), "seed")
@@ -110,9 +111,9 @@ def warn_of_other_optimizers(group: Group) -> None:
 
 
 def _of_another_optimizer(name: str) -> str:
-    remedy = "Leave it out, and let SparseSGLD.auto choose the step sizes."
+    remedy = f"Train with {OF_OTHERS[name]} itself, and then call {call_of_sample()}."
     if name == "alpha":
-        remedy = "In its place give betas=(0, alpha), which is RMSprop's step."
+        remedy += " Or give betas=(0, alpha), which is RMSprop's step."
     return (
         f"{name} is an option of {OF_OTHERS[name]}, and has no effect here: SparseSGLD takes the "
         f"steps of SGD or, with betas, of Adam, and lr means what it does to them. {remedy}"

@@ -1,5 +1,6 @@
 """`SparseSGLD`: the sampler as a `torch.optim.Optimizer`."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, Never, Self, cast
@@ -21,6 +22,7 @@ from . import (
     inspection,
     keywords,
     planning,
+    progress,
     recommended,
     roles,
     start,
@@ -412,7 +414,11 @@ class SparseSGLD(torch.optim.Optimizer):
 
     def density(self) -> float:
         """Return the share of the sampler's parameters that is active, or of its units' cost."""
-        return chain_of(self).density()
+        run = run_of(self)
+        has_ended = run.plan is not None and self.steps >= run.plan.total_steps
+        if has_ended and (message := progress.overwritten(run.chain)):
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return run.chain.density()
 
     def summary(self, model: nn.Module | None = None) -> str:
         """Return a table of each tensor's active weights, under the names that `model` gives.

@@ -22,12 +22,17 @@ def plan_for(run: Run, groups: list[Group], total_steps: int, count: int | None)
     return plan
 
 
-def cycle_steps(run: Run, groups: list[Group], warm: bool = False) -> float:
-    """Return the steps that a cycle needs. A shorter one costs more than its sample adds."""
+def cycle_steps(run: Run, groups: list[Group], warm: bool = False, labels: float = 1) -> float:
+    """Return the steps that a cycle needs, if each row has so many `labels`.
+
+    A shorter cycle costs more than its sample adds.
+    """
     if run.chain.has_centers:  # no budget has to fall, and a restart keeps most of the change
         return RECIPE.finetuning_cycle
     least = RECIPE.shortest_warm_cycle if warm else RECIPE.shortest_cold_cycle
-    steps = _slowness_of_model(run) * max(_steps_to_learn(run), least)
+    steps = _slowness_of_model(run) * max(
+        _steps_to_learn(run) * labels**RECIPE.learning_power, least
+    )
     return steps * _slowness_of_script(run, groups)
 
 

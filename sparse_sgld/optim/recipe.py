@@ -74,6 +74,20 @@ class Recipe:
     most_rows_to_warm: int = 10_000
     warmed_temperature: float = 0.5  # at 1 it is too unsure of classes that the rows do settle
 
+    # `sample`.
+    fitted: float = 0.8  # a trained model's error is under this share of that on shuffled targets
+    kept_in_fork: float = 0.5
+    fork_share: float = 0.4  # of a cycle's steps
+    shortest_fork: int = 500
+    shortest_measured_fork: int = 400  # where one more run chooses between cold and warm
+    trunk_share: float = 0.6  # of the others' steps, which the first takes if forks are short
+    shortest_fresh_chain: int = 1000
+    weights_per_row: int = 500  # a large model with more than these must have been pretrained
+    noise_lr: float = 0.04  # for its logarithm, which has far to go in a short chain
+    held_out: float = 0.2  # of the rows, to choose between cold and warm
+    overconfident: float = 1.2  # times the NLL on them that softer probabilities would give
+    very_overconfident: float = 2  # from which the temperature is 1
+
     # Fine-tuning.
     change_lr: float = 0.09  # over the size of the weights
     change_in_convolutions: float = 3  # times that

@@ -24,7 +24,7 @@ def advance(run: Run, groups: list[Group], second_pass: Callable[[], None] | Non
     _look_for_symptoms(run, members)
     if run.plan is not None:
         run.plan = following.prepare(run, groups, run.plan)
-    progress.note_position(chain.settings, run.plan, chain.steps)
+    progress.note_position(chain, run.plan)
     if chain.has_centers:
         chain.centers.after_write(chain.store)
     chain.report()

@@ -11,6 +11,7 @@ from sparse_sgld import _shards
 from sparse_sgld._kernels.partial import PartialGradient
 
 from .chain import Chain
+from .progress import call_of_sample
 from .roles import Kind, Roles
 
 FIRST_STEPS = 10
@@ -114,7 +115,7 @@ class Symptoms:
                 f"the network seems dead: no gradient reaches {chain.store.names[first]}, so its "
                 "output ignores the input. Lower lr, which means what it does to SGD, or with "
                 "betas to Adam. Another optimizer's lr, such as Adadelta's 1.0, does not carry "
-                "over: SparseSGLD.auto chooses one."
+                f"over: train with that optimizer, and then call {call_of_sample()}."
             )
 
     def note_rows(self, chain: Chain, roles: Roles, is_sample: bool) -> None:

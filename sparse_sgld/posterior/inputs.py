@@ -43,15 +43,18 @@ def calls(
     """Yield a loader's batches as they come, or cut inputs that are all in memory into batches."""
     if batch_size is not None:
         check_integer("batch_size", batch_size, 1)
-    if isinstance(x, np.ndarray | torch.utils.data.Dataset):
+    if isinstance(x, torch.utils.data.Dataset):
         raise TypeError(
             f"x must be a tensor or a DataLoader, got {type(x).__name__}: wrap it in one"
         )
-    needs, takes = _arity(model)
+    if is_array(x) and not isinstance(x, Tensor):
+        x = as_tensor(x)
+        x = x.to(next(model.parameters()).dtype) if x.is_floating_point() else x
+    needs, takes = arity(model)
     are_tensors = isinstance(x, tuple | list) and all(isinstance(item, Tensor) for item in x)
     if isinstance(x, Tensor | Mapping) or (are_tensors and needs > 1):
         whole = _call(x, takes)
-        whole = whole if y is None else whole._replace(y=torch.as_tensor(y, device="cpu"))
+        whole = whole if y is None else whole._replace(y=as_tensor(y))
         yield from _cut(whole, batch_size, run)
         return
     if y is not None:
@@ -62,14 +65,30 @@ def calls(
             "by name in a dict."
         )
     for batch in x:
-        yield _from_batch(batch, needs, takes)
+        yield from_batch(batch, needs, takes)
+
+
+def is_array(item: Any) -> bool:
+    return hasattr(item, "__array__")
+
+
+def as_tensor(item: Any) -> Tensor:
+    """Take a tensor as it is, and copy an array, a table or a list of numbers."""
+    if isinstance(item, Tensor):
+        return item
+    if (array := np.array(item)).dtype.kind not in "biuf":
+        raise TypeError(
+            f"the data must be numbers, got {array.dtype}: number the classes from 0, and encode "
+            "any text"
+        )
+    return torch.from_numpy(array)
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
-def _arity(model: nn.Module) -> tuple[int, float]:
+def arity(model: nn.Module) -> tuple[int, float]:
     """Return how many inputs the model needs, and how many it can take by position."""
     try:
         parameters = list(inspect.signature(model.forward).parameters.values())
@@ -87,7 +106,7 @@ def _call(inputs: Any, takes: float) -> Call:
     return Call(tuple(inputs) if isinstance(inputs, tuple | list) and takes > 1 else (inputs,), {})
 
 
-def _from_batch(batch: Any, needs: int, takes: float) -> Call:
+def from_batch(batch: Any, needs: int, takes: float) -> Call:
     if not isinstance(batch, tuple | list):
         return _call(batch, takes)
     used = max(needs, 1) if isinstance(batch[0], Tensor) else 1

@@ -16,7 +16,7 @@ from sparse_sgld.optim.groups import parameters_of
 from sparse_sgld.optim.optimizer import SparseSGLD, run_of, sampler_inside
 from sparse_sgld.optim.params import check_likelihood
 from sparse_sgld.optim.plan import Plan
-from sparse_sgld.optim.progress import shortfall
+from sparse_sgld.optim.progress import call_of_sample, shortfall
 from sparse_sgld.optim.run import Mode
 from sparse_sgld.optim.schedule import SamplingSchedule, plan_of, schedule_among
 
@@ -176,15 +176,15 @@ class Posterior(Predictor):
         )
 
     def _warn_of_untrained_steps(self, sampler: SparseSGLD) -> None:
-        settings = run_of(sampler).chain.settings
+        chain = run_of(sampler).chain
         if run_of(sampler).mode is Mode.SCHEDULED:
             trust.warn_of_missing_schedule()
-        elif shortfall(settings, None, sampler.steps) and not self._has_warned_of_fall:
+        elif shortfall(chain, None) and not self._has_warned_of_fall:
             self._has_warned_of_fall = True
             warnings.warn(
                 f"step {sampler.steps} is kept as a sample, though the network is still being "
-                f"trained and thinned to its density. Set burn_in to {settings.density_steps} or "
-                "more, or give the sampler total_steps.",
+                f"trained and thinned to its density. Set burn_in to "
+                f"{chain.settings.density_steps} or more, or give the sampler total_steps.",
                 RuntimeWarning,
                 stacklevel=3,
             )
@@ -210,7 +210,8 @@ class Posterior(Predictor):
                 f"the posterior has no samples yet: the sampler is at step {self._sampler.steps:,} "
                 f"of total_steps={plan.total_steps:,}, and samples come at the end of a "
                 "cycle. Build the posterior before the loop, and give as total_steps the steps "
-                "that the loop takes."
+                "that the loop takes. If the script stops early, call "
+                f"{call_of_sample(run_of(self._sampler).chain.settings.density)} after it."
             )
         if not self._samples:
             raise RuntimeError(

@@ -293,7 +293,8 @@ class Predictor(SampleSet):
         sums = self._fold(x, None, batch_size, tally.fold, tally.finish)[0].double().sum(0)
         said = calibration.NONE if self._calibration is None else self._calibration.describe()
         samples = self._differences()
-        return trust.summary(samples, self._model, tally, sums.tolist(), self._sampler, said)
+        notes = [said, *filter(None, [self._origin])]
+        return trust.summary(samples, self._model, tally, sums.tolist(), self._sampler, notes)
 
     def _warn_if_understated(self, noise_is_sampled: bool = False) -> None:
         if doubt := trust.doubt(self._differences(), self._model, self._sampler, noise_is_sampled):

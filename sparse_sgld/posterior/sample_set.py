@@ -30,6 +30,7 @@ class SampleSet(ABC):
     """The base of `Posterior`, to which `Predictor` adds predictions."""
 
     _likelihood: Likelihood | None = None  # the first release did not pickle it
+    _origin = ""
 
     def __init__(
         self, model: nn.Module, sampler: SparseSGLD | None, likelihood: Likelihood | None
@@ -152,6 +153,15 @@ class SampleSet(ABC):
             return self._samples
         with self._at_base() as base:
             return changes.as_differences(base, self._samples)
+
+
+def samples_of(posterior: SampleSet) -> list[Sample]:
+    return posterior._samples
+
+
+def fill(posterior: SampleSet, samples: list[Sample], origin: str) -> None:
+    """Give an empty posterior its samples, and what its summary is to say of how they were made."""
+    posterior._samples, posterior._origin = samples, origin
 
 
 def held_by(posterior: SampleSet, model: nn.Module) -> changes.Changes:

@@ -138,7 +138,7 @@ def summary(
     tally: Tally,
     sums: list[float],
     sampler: SparseSGLD | None,
-    on_calibration: str,
+    notes: list[str],
 ) -> str:
     *sums, has_several_rows, varies = sums
     on_temperature = _on_temperature(samples, tally.has_noise)
@@ -148,7 +148,7 @@ def summary(
             _on_spread(samples, model, tally, sums, sampler),
             *_on_reading(tally),
             on_temperature,
-            on_calibration,
+            *notes,
             *advice.on_plan(sampler),
         ]
     return "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in paragraphs)

@@ -1,12 +1,17 @@
 """What the recommended settings do, within bounds that any sensible tuning would keep."""
 
 import copy
+import re
 
 import pytest
 import torch
 from torch import nn
 
 from sparse_sgld import SamplingSchedule, SparseSGLD
+from sparse_sgld.sampling import chains, warmth
+from sparse_sgld.sampling.batches import Batches
+from sparse_sgld.sampling.strategy import Strategy
+from sparse_sgld.sampling.task import task_for
 from tests.helpers import backward, mlp
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -236,3 +241,64 @@ def test_a_small_classifier_turns_warm_once_its_errors_have_all_but_gone(rows, l
         model[2].bias.grad.mul_(left if number == 10 else 1)
         sampler.step()
     assert temperature[0] < sampler.param_groups[0]["temperature"] < temperature[1]
+
+
+def task_of(model, rows=200, is_trained=True, flipped=0.0):
+    """The labels are the model's own if it `is_trained`, but for a share of them."""
+    x = torch.randn(rows, model.in_features)
+    model.weight.data *= 10
+    y = model(x).argmax(1) if is_trained else torch.randint(2, (rows,))
+    y[: int(flipped * rows)] ^= 1
+    return task_for(model, Batches.of((x, y), model.weight), None, None, None)
+
+
+@pytest.mark.parametrize(
+    ("is_trained", "options", "steps"),
+    [
+        (False, {"temperature": 0}, (3000, 6000)),
+        (True, {"temperature": 0}, (1500, 2000)),
+        (True, {}, (1700, 2000)),
+    ],
+)
+def test_sample_takes_fewer_steps_from_a_trained_model(is_trained, options, steps):
+    task = task_of(nn.Linear(5, 2), is_trained=is_trained)
+    assert steps[0] <= Strategy(task, 0.5, 4, None, options).steps <= steps[1]
+
+
+def test_forks_grow_with_the_rows_and_share_a_trunk_if_they_are_short():
+    task = task_of(nn.Linear(5, 2))
+    task.num_data = 60_000
+    assert 3500 < Strategy(task, 0.5, 4, None, {}).steps < 7000
+    lengths = re.search(
+        r"([\d,]+) steps and then (\d+)", Strategy(task, 0.5, 4, 2000, {}).description()
+    )
+    assert 900 < int(lengths[1].replace(",", "")) < 1700
+
+
+def test_a_fork_keeps_about_half_unless_the_model_is_far_too_large_for_its_rows():
+    def kept(inputs, rows):
+        task = task_of(nn.Linear(inputs, 2), 20)
+        task.num_data, before = rows, task.model.weight.detach().clone()
+        Strategy(task, 0.5, 4, None, {"temperature": 0})._fork()
+        return float((task.model.weight.detach() * before).sum() / before.square().sum())
+
+    assert 0.3 < kept(1000, 1) < 0.8
+    assert 0.3 < kept(510_000, 20_000) < 0.8
+    assert kept(510_000, 500) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("flipped", "temperature"), [(0, (0, 0.01)), (0.06, (0.2, 0.9)), (0.3, (1, 1))]
+)
+def test_the_more_overconfident_a_cold_network_is_the_warmer_sample_runs(flipped, temperature):
+    model = nn.Linear(1, 2, bias=False)
+    model.weight.data = torch.tensor([[1.0], [-1.0]]) / 2
+    split = warmth.split(task := task_of(model, 5000, flipped=flipped))
+    assert 500 <= split.held.loader.count <= 1500
+    assert temperature[0] <= warmth.choice(task, split)[0] <= temperature[1]
+
+
+def test_the_noise_of_a_regression_can_fall_far_within_a_short_chain():
+    model, x = nn.Linear(5, 1), torch.randn(99, 5)
+    task = task_for(model, Batches.of((x, x[:, 0]), model.weight), None, None, None)
+    assert 0.02 < chains.sampler_for(task, 0.9, {}).param_groups[-1]["lr"] < 0.1

@@ -1,15 +1,19 @@
 """Mistakes that would otherwise pass in silence."""
 
+import copy
+
 import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
 
 from sparse_sgld import Posterior, SparseSGLD, likelihoods
+from sparse_sgld.optim import progress
 from tests.helpers import STRICT, batch, mlp, train
 
 pytestmark = STRICT
 ADAM = {"betas": (0.9, 0.999), "density": 0.5}
+CALL = r"sparse_sgld\.sample\(model, loader, density=0\.\d\)"
 
 
 def steps_on(loss, sampler, steps):
@@ -69,7 +73,7 @@ def test_a_loaded_state_names_the_argument_that_it_overrides(changed):
 
 @pytest.mark.parametrize(("name", "owner"), [("rho", "Adadelta"), ("alpha", "RMSprop")])
 def test_another_optimizers_option_is_named(name, owner):
-    with pytest.raises(TypeError, match=f"{name} is an option of {owner}"):
+    with pytest.raises(TypeError, match=f"{name} is an option of {owner}.*{CALL}"):
         SparseSGLD(mlp(), 0.1, 100, **{name: 0.9})
     with pytest.warns(RuntimeWarning, match=f"{name} is an option of {owner}"):
         SparseSGLD([{"params": mlp().parameters(), name: 0.9}], 0.1, 100)
@@ -99,3 +103,28 @@ def test_a_summary_vouches_for_a_regression_only_with_a_likelihood(likelihood):
     summary = " ".join(posterior.summary(batch()[0]).split())
     assert ("differ enough" in summary) == (likelihood is not None)
     assert ("do not trust its intervals" in summary) == (likelihood is None)
+
+
+def test_every_dead_end_gives_the_call_of_sample():
+    model, x = mlp(), batch()[0]
+    sampler = SparseSGLD(model, 0.01, 100, total_steps=60, **ADAM)
+    posterior, best = Posterior(model, sampler), copy.deepcopy(model.state_dict())
+    train(model, sampler, 20)  # it stops early
+    with pytest.raises(RuntimeError, match=CALL):
+        posterior.predict(x)
+    with pytest.warns(RuntimeWarning, match=f"short of its density.*{CALL}"):
+        progress._warn_at_exit()
+
+    train(model, sampler, 40)  # it has a single cycle
+    with pytest.warns(RuntimeWarning, match=f"one cycle.*{CALL}"):
+        posterior.uncertainty(x)
+    posterior.load_sample(0, model)
+    sampler.density(), progress._warn_at_exit()  # another sample is as sparse
+
+    model.load_state_dict(best)  # it restores a dense checkpoint
+    for ask in (sampler.density, progress._warn_at_exit):
+        with pytest.warns(RuntimeWarning, match=f"170 more weights.*{CALL}"):
+            ask()
+    assert all(
+        "more weights" in " ".join(y.split()) for y in (sampler.summary(), posterior.summary(x))
+    )

@@ -50,7 +50,10 @@ def test_on_few_noisy_rows_it_is_no_longer_overconfident(unbroken):
     assert unbroken.is_warm()
     assert not cold.is_warm()
     assert metrics.nll(ours, Y[ROWS:]) < 0.7 * metrics.nll(theirs, Y[ROWS:])
-    assert "set to 0.5." in unbroken.posterior.summary(X[:50])
+    summary = " ".join(unbroken.posterior.summary(X[:50]).split())
+    assert "set to 0.5." in summary
+    assert "too unsure of clean ones: for those give temperature=0.001" in summary
+    assert "turned warm" not in cold.posterior.summary(X[:50])
 
 
 @pytest.mark.parametrize(("pause", "scheduled"), [(5, False), (190, True), (260, True)])

@@ -10,8 +10,8 @@ import pytest
 from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import cross_val_score
 
+from sparse_sgld._progress import progress_bar
 from sparse_sgld.regression import SparseNetRegressor, SpikeSlabClassifier, SpikeSlabRegressor
-from sparse_sgld.selection.progress import progress_bar
 from tests.helpers import FIXTURES
 from tests.selection.truth import linear_inclusion
 

@@ -7,7 +7,7 @@ import joblib
 import numpy as np
 from numpy import ndarray
 
-from sparse_sgld.selection.progress import progress_bar
+from sparse_sgld._progress import progress_bar
 from sparse_sgld.selection.tables.standardising import Design
 
 from .problem import ITERATIONS_AT_ONCE, Draws, Plan, Problem, capped, independent_sizes

@@ -13,7 +13,7 @@ from numpy import ndarray
 from torch import Tensor, nn
 
 from sparse_sgld import InputSchedule, Posterior, SparseSGLD, Units, likelihoods
-from sparse_sgld.selection.progress import Counter, shared_progress
+from sparse_sgld._progress import Counter, shared_progress
 
 LR, BATCH = 0.01, 128
 COUNT_EVERY = 50  # steps, for the progress bar

@@ -1,0 +1,105 @@
+"""Running `auto` on a task, and starting it anew near a trained network."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Set
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sparse_sgld.likelihoods import Gaussian
+from sparse_sgld.optim import progress
+from sparse_sgld.optim.optimizer import SparseSGLD, run_of
+from sparse_sgld.optim.plan import Plan
+from sparse_sgld.optim.recipe import RECIPE, WARM_FROM
+from sparse_sgld.optim.roles import Roles
+from sparse_sgld.posterior import Posterior
+from sparse_sgld.posterior.sample_set import samples_of
+from sparse_sgld.posterior.samples import Sample
+
+from .batches import Batches
+from .task import Task
+
+
+def sampler_for(task: Task, density: float, options: dict[str, Any]) -> SparseSGLD:
+    """Return `auto`, with a seed from torch's generator. A bias that takes a center stays dense."""
+    bias = None if task.scaling is None else task.scaling.head.bias
+    groups: list[dict[str, Any]] = [
+        {"params": [x for x in task.model.parameters() if x is not bias]}
+    ]
+    groups += [] if bias is None else [{"params": [bias], "sparse": False}]
+    if isinstance(task.likelihood, Gaussian) and "lr" not in options:
+        groups.append({"params": task.likelihood.parameters(), "lr": RECIPE.noise_lr})
+    given = {"model": task.model, "likelihood": task.likelihood, **options}
+    seed = int(torch.randint(2**62, (), device="cpu"))
+    return SparseSGLD.auto(groups, task.num_data, density, seed=seed, **given)
+
+
+def _plan_of(sampler: SparseSGLD) -> Plan:
+    plan = run_of(sampler).plan
+    assert plan is not None
+    return plan
+
+
+def run(task: Task, batches: Batches, sampler: SparseSGLD, bar: Any) -> None:
+    try:
+        for batch in itertools.islice(task.training(batches), _plan_of(sampler).total_steps):
+            sampler.zero_grad()
+            task.loss(batch).backward()
+            sampler.step()
+            bar.update()
+    finally:
+        sampler.zero_grad()
+        progress.forget_at_exit()
+
+
+@torch.no_grad()
+def blend(roles: Roles, spared: Set[Tensor], kept: float) -> None:
+    """Make each matrix the `kept` share of itself, and for the rest a fresh draw."""
+    for parameter, role in roles.items():
+        if role.is_matrix and parameter.requires_grad and parameter not in spared:
+            # That of torch's own initialisation, unless the model has chosen a smaller one.
+            size = min(1 / math.sqrt(3 * role.inputs), role.size)
+            fresh = torch.randn(parameter.shape, device="cpu").to(parameter)
+            if role.padding is not None:
+                fresh[role.padding] = 0
+            parameter.lerp_(size * fresh, 1 - kept)
+
+
+def sampled(
+    task: Task, sampler: SparseSGLD, bar: Any, chains: int, found: list[list[Sample]]
+) -> None:
+    """Run a sampler, and add to `found` the samples of each cycle that ends, whatever happens."""
+    posterior, plan = Posterior(task.model, sampler), _plan_of(sampler)
+    try:
+        run(task, task.batches, sampler, bar)
+    finally:
+        by_cycle = itertools.groupby(samples_of(posterior), lambda x: plan.cycle(x.step - 1))
+        for (start, length), some in by_cycle:
+            if (samples := list(some))[-1].step == start + length:
+                found.append(_thinned(samples, chains))
+
+
+def _thinned(samples: list[Sample], chains: int) -> list[Sample]:
+    """Keep the last sample of a cold chain, and a warm chain's share of those that are wanted."""
+    is_warm = samples[-1].temperatures[0] >= WARM_FROM
+    count = min(math.ceil(RECIPE.few_samples / chains), len(samples)) if is_warm else 1
+    return [samples[len(samples) * (i + 1) // count - 1] for i in range(count)]
+
+
+def joined(found: list[list[Sample]]) -> list[Sample]:
+    """Number the chains, and let them share the tensors that are the same, as frozen ones are."""
+    first = found[0][0].tensors
+    return [
+        dataclasses.replace(
+            sample,
+            chain=chain,
+            tensors={
+                x: first[x] if own.equals(first[x]) else own for x, own in sample.tensors.items()
+            },
+        )
+        for chain, samples in enumerate(found)
+        for sample in samples
+    ]

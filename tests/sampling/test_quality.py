@@ -1,0 +1,106 @@
+"""What `sample` achieves with no tuning, on problems whose truth is known."""
+
+import copy
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from sparse_sgld import likelihoods, metrics, sample
+from tests.helpers import assert_same
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:steps=.* leaves")
+X = torch.randn(2200, 10, generator=torch.Generator().manual_seed(0))
+NOISE = torch.randn(2200, generator=torch.Generator().manual_seed(1))
+
+
+def network(outputs):
+    return nn.Sequential(nn.Linear(10, 64), nn.ReLU(), nn.Linear(64, outputs))
+
+
+def trained(model, x, y, loss=F.cross_entropy, steps=200):
+    optimizer = torch.optim.Adam(model.parameters(), 0.02)
+    for _ in range(steps):
+        optimizer.step(lambda: (optimizer.zero_grad(), loss(model(x), y).backward()))
+    return model
+
+
+def said(posterior):
+    return " ".join(posterior.summary(X[:9]).split())
+
+
+def test_a_network_that_has_memorised_noisy_labels_is_forked_warm_and_comes_near_the_truth():
+    y = (X[:, 0] + NOISE > 0).long()
+    model, truth = trained(network(2), X[:200], y[:200]), torch.special.ndtr(X[200:, 0])
+    posterior = sample(model, (X[:200], y[:200]), 0.1, seed=0)
+    probabilities = posterior.predict_proba(X[200:])
+    ours, its = ((p[:, 1] - truth).abs().mean() for p in (probabilities, model(X[200:]).softmax(1)))
+    assert ours < 0.6 * its
+    assert len(posterior) == 48
+    assert "forks" in said(posterior)
+    assert "ran warm" in said(posterior)
+
+
+def test_clean_labels_stay_cold():
+    x = X + 3 * X.sign() * (torch.arange(10) == 0)
+    y = (x[:, 0] > 0).long()
+    posterior = sample(network(2), (x[:200], y[:200]), 0.1, steps=900, chains=2, seed=0)
+    assert metrics.nll(posterior.predict_proba(x[200:]), y[200:]) < 0.01
+    assert len(posterior) == 2
+    assert "ran cold" in said(posterior)
+
+
+@pytest.mark.parametrize("is_trained", [False, True])
+def test_a_regressions_intervals_cover_in_the_users_units(is_trained):
+    y, model = 5000 + 300 * (X[:, 0].abs() + 0.3 * NOISE), network(1)
+    if is_trained:
+        trained(model, X[:400], (y[:400, None] - 5000) / 300, F.mse_loss)
+        model[2].weight.data.mul_(300), model[2].bias.data.mul_(300).add_(5000)
+    posterior = sample(model, (X[:400], y[:400]), 0.1, steps=1000, chains=2, seed=0)
+    _, lower, upper = (values[:, 0] for values in posterior.predict_interval(X[400:])[:3])
+    assert ((lower < y[400:]) & (y[400:] < upper)).float().mean() == pytest.approx(0.95, abs=0.035)
+    assert (upper - lower).mean() == pytest.approx(2 * 1.96 * 90, rel=0.2)
+    assert (posterior.load_sample(0, model)(X)[:, 0] - y).std() < 130
+    assert ("forks" in said(posterior)) == is_trained
+
+
+def test_a_noise_that_the_user_has_fixed_stays_as_it_is():
+    noise = likelihoods.Gaussian().requires_grad_(False)
+    noise.log_std.fill_(4)
+    before, y = copy.deepcopy(noise), 1000 * X[:200, 0]
+    posterior = sample(nn.Linear(10, 1), (X[:200], y), 1, likelihood=noise, steps=600, chains=1)
+    interval = posterior.predict_interval(torch.zeros(1, 10))
+    assert float(interval.upper - interval.lower) == pytest.approx(2 * 1.96 * 54.6, rel=0.1)
+    assert_same(noise, before)
+
+
+@pytest.mark.parametrize("has_head", [False, True])
+def test_a_pretrained_body_keeps_what_the_rows_cannot_teach_again(has_head):
+    y = (X[:, 0] * X[:, 1] > 0).long()
+    model = trained(network(2), X[:2000], y[:2000])
+    if not has_head:
+        model[2].reset_parameters()
+    told = {"pretrained": model[0].parameters()} if has_head else {}
+    posterior = sample(model, (X[:24], y[:24]), 0.5, steps=400, chains=2, seed=0, **told)
+    assert metrics.accuracy(posterior.predict_proba(X[2000:]), y[2000:]) > 0.8
+
+
+def test_going_on_from_a_sample_is_faster_than_starting_anew():
+    y, quick = (X[:, 0] * X[:, 1] > 0).long(), {"chains": 1, "seed": 0, "temperature": 0.001}
+    earlier = sample(network(2), (X[:400], y[:400]), 0.1, steps=500, **quick)
+    models = earlier.load_sample(0, network(2)), network(2)
+    again, anew = (sample(x, (X[:800], y[:800]), 0.1, steps=60, **quick) for x in models)
+    losses = [metrics.nll(each.predict_proba(X[800:]), y[800:]) for each in (again, anew)]
+    assert losses[0] < 0.7 * losses[1]
+
+
+def test_short_forks_of_a_model_of_tokens_go_on_from_one_that_is_pruned_for_all():
+    tokens = torch.randint(20, (600, 40))
+    model, y = nn.Sequential(nn.Embedding(20, 10), network(20)), (3 * tokens + 1) % 20
+    trained(model, tokens[:50].flatten(), y[:50].flatten(), steps=40)
+    posterior = sample(model, (tokens, y), 0.3, steps=200, seed=0)
+    summary = " ".join(posterior.summary(tokens[:9]).split())
+    assert "continuations of one fork of a trained network, of 140 steps and then 20" in summary
+    assert (posterior.predict(tokens[:9]).argmax(-1) == y[:9]).all()
+    assert posterior.chains == [0, 1, 2, 3]
