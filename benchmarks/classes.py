@@ -20,11 +20,12 @@ STEPS, BATCH, WIDTH, DENSITY, MEMBERS = 4000, 64, 128, 0.1, 4
 DECAYS, RATES = (0.3, 1, 3, 10), (0.003, 0.01)
 
 
-def rows_of(path: Path, split: int, part: str) -> list[Tensor]:
+def rows_of(path: Path, split: int, part: str, is_real: bool = False) -> list[Tensor]:
     """Return rows to train on and rows to score: the "test" fifth, or a quarter of the others."""
     table = np.load(path)
     x = torch.tensor(table["X"]).float()
     y = torch.tensor(np.unique(table["y"], return_inverse=True)[1])
+    y = torch.tensor(table["y"]).float() if is_real else y
     order = torch.from_numpy(np.random.default_rng(split).permutation(len(y)))
     held, rest = order.tensor_split([len(y) // 5])
     if part == "validation":

@@ -1,5 +1,7 @@
 """Scores of outputs that are stacked as [samples, rows, …]. One network is one sample."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -23,6 +25,20 @@ def of_values(y: Tensor, outputs: Tensor, unfamiliar: Tensor | None = None) -> d
     if unfamiliar is not None and len(outputs) > 1:
         scores["AUROC"] = auroc(*(_by_row(x.var(0)) for x in (outputs, unfamiliar)))
     return scores
+
+
+def of_normals(
+    y: Tensor, means: Tensor, unfamiliar: Tensor, noise: Tensor, unfamiliar_noise: Tensor
+) -> dict[str, float]:
+    """Score a mixture of normal distributions. The AUROC goes by its variance."""
+    each = torch.distributions.Normal(means, noise)
+    pairs = (means, noise), (unfamiliar, unfamiliar_noise)
+    return {
+        "RMSE": of_values(y, means)["RMSE"],
+        "NLL": -float(each.log_prob(y).logsumexp(0).mean()) + math.log(len(means)),
+        "coverage": 100 * float(((each.cdf(y).mean(0) - 0.5).abs() < 0.475).float().mean()),
+        "AUROC": auroc(*(_by_row(x.var(0, correction=0) + s.square().mean(0)) for x, s in pairs)),
+    }
 
 
 def _probabilities(outputs: Tensor) -> Tensor:

@@ -4,36 +4,15 @@ import math
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import nn
 
+from benchmarks.networks import BLOCK, GPT
 from sparse_sgld import Posterior, SparseSGLD
 
 from . import common
 
 args = common.arguments(density=0.1)
-BLOCK, WIDTH, STEPS, LR = 32, 96, 1000 // args.members, 2e-3
-
-
-class GPT(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        self.tokens, self.positions = nn.Embedding(128, WIDTH), nn.Embedding(BLOCK, WIDTH)
-        options = {"dropout": 0.0, "activation": "gelu", "batch_first": True, "norm_first": True}
-        self.layers = nn.ModuleList(
-            nn.TransformerEncoderLayer(WIDTH, 4, 4 * WIDTH, **options) for _ in range(2)
-        )
-        self.norm, self.head = nn.LayerNorm(WIDTH), nn.Linear(WIDTH, 128, bias=False)
-        self.head.weight = self.tokens.weight
-        for parameter in self.parameters():
-            if parameter.dim() > 1:
-                nn.init.normal_(parameter, std=0.02)
-
-    def forward(self, tokens: Tensor) -> Tensor:
-        x = self.tokens(tokens) + self.positions.weight
-        mask = nn.Transformer.generate_square_subsequent_mask(BLOCK)
-        for layer in self.layers:
-            x = layer(x, mask, is_causal=True)
-        return self.head(self.norm(x))
+STEPS, LR = 1000 // args.members, 2e-3
 
 
 def lr_at(step: int) -> float:

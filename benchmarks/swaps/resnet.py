@@ -2,35 +2,18 @@
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
 from torch.optim.lr_scheduler import CosineAnnealingLR, LinearLR, SequentialLR
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
+from benchmarks.networks import small_resnet
 from sparse_sgld import Posterior, SparseSGLD
 
 from . import common
 
-
-def conv(inputs: int, outputs: int, size: int, stride: int) -> nn.Module:
-    layer = nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False)
-    return nn.Sequential(layer, nn.BatchNorm2d(outputs))
-
-
-class Block(nn.Module):
-    def __init__(self, inputs: int, outputs: int) -> None:
-        super().__init__()
-        self.first, self.second = conv(inputs, outputs, 3, 2), conv(outputs, outputs, 3, 1)
-        self.shortcut = conv(inputs, outputs, 1, 2)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return F.relu(self.second(F.relu(self.first(x))) + self.shortcut(x))
-
-
 args = common.arguments(density=0.1)
 train_set, x_test, y_test, digits = common.images(args, 12_800)
 loader, epochs = common.shuffled(args, train_set, 64), 6
-body = conv(1, 16, 3, 2), nn.ReLU(), Block(16, 32), Block(32, 64)
-model = nn.Sequential(*body, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 10))
+model = small_resnet()
 ema = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(0.99), use_buffers=True)
 groups = [
     {"params": [p for p in model.parameters() if p.dim() > 1], "weight_decay": 5e-4},

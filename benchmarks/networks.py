@@ -1,0 +1,48 @@
+"""Small networks that several benchmarks train."""
+
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+BLOCK, WIDTH = 32, 96  # of the GPT
+
+
+class GPT(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.tokens, self.positions = nn.Embedding(128, WIDTH), nn.Embedding(BLOCK, WIDTH)
+        options = {"dropout": 0.0, "activation": "gelu", "batch_first": True, "norm_first": True}
+        self.layers = nn.ModuleList(
+            nn.TransformerEncoderLayer(WIDTH, 4, 4 * WIDTH, **options) for _ in range(2)
+        )
+        self.norm, self.head = nn.LayerNorm(WIDTH), nn.Linear(WIDTH, 128, bias=False)
+        self.head.weight = self.tokens.weight
+        for parameter in self.parameters():
+            if parameter.dim() > 1:
+                nn.init.normal_(parameter, std=0.02)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        x = self.tokens(tokens) + self.positions.weight
+        mask = nn.Transformer.generate_square_subsequent_mask(BLOCK)
+        for layer in self.layers:
+            x = layer(x, mask, is_causal=True)
+        return self.head(self.norm(x))
+
+
+def conv(inputs: int, outputs: int, size: int, stride: int) -> nn.Module:
+    layer = nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False)
+    return nn.Sequential(layer, nn.BatchNorm2d(outputs))
+
+
+class Block(nn.Module):
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.first, self.second = conv(inputs, outputs, 3, 2), conv(outputs, outputs, 3, 1)
+        self.shortcut = conv(inputs, outputs, 1, 2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.relu(self.second(F.relu(self.first(x))) + self.shortcut(x))
+
+
+def small_resnet() -> nn.Module:
+    body = conv(1, 16, 3, 2), nn.ReLU(), Block(16, 32), Block(32, 64)
+    return nn.Sequential(*body, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 10))

@@ -1,0 +1,136 @@
+"""Other ways to uncertainty after training. Each returns its figures."""
+
+import copy
+import time
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.utils.data import DataLoader, TensorDataset
+
+from benchmarks.results import Row, resumable
+from benchmarks.scores import of_classes, of_normals
+
+from .scripts import Problem, problem_of, trained
+
+EXTRA_STEPS = 2000  # for SWAG and the ensemble: what `sample` takes on all of these problems
+SWAG_LR, SNAPSHOTS, SWAG_SAMPLES = 0.01, 20, 12
+LAPLACE_SAMPLES = 12  # for the GPT, whose linearised predictive would take hours
+
+
+class Prediction(NamedTuple):
+    outputs: Tensor  # [samples, rows, …]
+    unfamiliar: Tensor
+    weights: int  # that have to be stored
+    noise: tuple[Tensor, Tensor] | None = None  # a regression's, on both
+
+
+def _of_networks(
+    problem: Problem, models: list[nn.Module], rows: tuple[Tensor, Tensor] | None = None
+) -> Prediction:
+    """A regression's noise is that of its errors on the training rows, or on other `rows`."""
+    x, y = rows or (problem.x, problem.y)
+    with torch.no_grad():
+        outputs = [
+            torch.stack([m(some) for m in models])
+            for some in (problem.scored[0], problem.unfamiliar)
+        ]
+        errors = [problem.loss(m(x), y).sqrt() for m in models if problem.is_regression]
+    noise = (torch.stack(errors).view(-1, 1, 1),) * 2 if errors else None
+    return Prediction(*outputs, sum(p.numel() for m in models for p in m.parameters()), noise)
+
+
+def network(problem: Problem, model: nn.Module) -> Prediction:
+    return _of_networks(problem, [model])
+
+
+@torch.no_grad()
+def temperature_scaling(problem: Problem, model: nn.Module) -> Prediction:
+    found = _of_networks(problem, [model], problem.held)
+    if problem.is_regression:
+        return found
+    logits, y = model(problem.held[0]), problem.held[1]
+    power = min(torch.logspace(-1, 1, 101), key=lambda x: problem.loss(x * logits, y))
+    return found._replace(outputs=power * found.outputs, unfamiliar=power * found.unfamiliar)
+
+
+def laplace(problem: Problem, model: nn.Module) -> Prediction:
+    """Its defaults: the last layer, Kronecker factors, and a prior by the marginal likelihood."""
+    from laplace import Laplace
+
+    head, features = [x for x in model.modules() if isinstance(x, nn.Linear)][-1], []
+    head.register_forward_pre_hook(lambda _, inputs: features.append(inputs[0].flatten(0, -2)))
+    with torch.no_grad():
+        shapes = [model(x).shape for x in (problem.x, problem.scored[0], problem.unfamiliar)]
+    own, *others = features
+    head = nn.Sequential(copy.deepcopy(head))
+    head[0]._forward_pre_hooks.clear()
+    fitted = Laplace(head, "regression" if problem.is_regression else "classification", "all")
+    y = problem.y if problem.is_regression else problem.y.flatten()
+    fitted.fit(DataLoader(TensorDataset(own, y), 1024))
+    weights = sum(p.numel() for p in model.parameters()) + sum(x**2 for x in head[0].weight.shape)
+    if problem.is_regression:
+        fitted.sigma_noise = problem.loss(head(own), y).sqrt().item()
+    fitted.optimize_prior_precision("glm")
+    if problem.is_regression:
+        means, variances = zip(*map(fitted, others), strict=True)
+        noise = tuple((x[None, :, 0] + fitted.sigma_noise**2).sqrt() for x in variances)
+        return Prediction(means[0][None], means[1][None], weights, noise)
+    if problem.y.dim() > 1:
+        drawn = (fitted.predictive_samples(x, "nn", LAPLACE_SAMPLES) for x in others)
+    else:
+        drawn = (torch.cat([fitted(part) for part in x.split(100)])[None] for x in others)
+    pairs = zip(drawn, shapes[1:], strict=True)
+    return Prediction(*(x.detach().view(-1, *shape) for x, shape in pairs), weights)
+
+
+def swag(problem: Problem, model: nn.Module) -> Prediction:
+    """Maddox et al. (2019): a Gaussian of low rank plus a diagonal, fitted to SGD's iterates."""
+    optimizer, seen = torch.optim.SGD(model.parameters(), SWAG_LR, 0.9, weight_decay=5e-4), []
+    for _ in range(SNAPSHOTS):
+        problem.steps(model, optimizer, EXTRA_STEPS // SNAPSHOTS)
+        seen.append(parameters_to_vector(model.parameters()).detach())
+    std, mean = torch.std_mean(torch.stack(seen), 0)
+    deviations, models = (torch.stack(seen) - mean) / (SNAPSHOTS - 1) ** 0.5, []
+    for _ in range(SWAG_SAMPLES):
+        noise = std * torch.randn_like(std) + torch.randn(SNAPSHOTS) @ deviations
+        models.append(copy.deepcopy(model))
+        vector_to_parameters(mean + noise / 2**0.5, models[-1].parameters())
+        torch.optim.swa_utils.update_bn(problem.x[:2048].split(256), models[-1])
+    return _of_networks(problem, models)._replace(weights=(SNAPSHOTS + 2) * len(mean))
+
+
+METHODS = {
+    "the trained network": network,
+    "temperature scaling": temperature_scaling,
+    "laplace-torch": laplace,
+    "SWAG": swag,
+    "dense ensemble": None,
+}
+
+
+def scored(problem: Problem, found: Prediction) -> Row:
+    if found.noise is None:
+        return of_classes(problem.scored[1], found.outputs, found.unfamiliar)
+    return of_normals(problem.scored[1], found.outputs, found.unfamiliar, *found.noise)
+
+
+def _figures(method: str, task: str, seed: int, part: str) -> Row:
+    """The seconds are those after the script has run. The ensemble reruns it for as many steps."""
+    problem, model = problem_of(task, seed, part), trained(task, seed, part)[0]
+    torch.manual_seed(seed)
+    if (after := METHODS[method]) is not None:
+        start = time.process_time()
+        found = after(problem, model)
+        seconds = time.process_time() - start
+    else:
+        others = [trained(task, seed, part, 1)]
+        while sum(run[1] for run in others) + others[-1][1] / 2 < EXTRA_STEPS:
+            others.append(trained(task, seed, part, len(others) + 1))
+        found = _of_networks(problem, [model, *(run[0] for run in others)])
+        seconds = sum(run[2] for run in others)
+    return scored(problem, found) | {"kB": found.weights * 4 / 1000, "seconds": seconds}
+
+
+figures = resumable(_figures, of_a_rival=True)
