@@ -6,6 +6,7 @@ nav:
   - tutorial.md
   - tables.md
   - Using it:
+      - sampling.md
       - guide.md
       - finetuning.md
       - prediction.md

@@ -26,9 +26,8 @@ def main() -> None:
 
     hidden = nn.Linear(1, 50), nn.ReLU(), nn.Linear(50, 50), nn.ReLU()
     model, likelihood = nn.Sequential(*hidden, nn.Linear(50, 1)), likelihoods.Gaussian()
-    params = [*model.parameters(), *likelihood.parameters()]
-    sampler = SparseSGLD.auto(params, len(x), density=0.2, total_steps=options.steps)
-    posterior = Posterior(model, sampler, likelihood=likelihood)
+    sampler = SparseSGLD.auto(model, len(x), 0.2, likelihood=likelihood, total_steps=options.steps)
+    posterior = Posterior(model, sampler)
     for _ in range(options.steps):
         sampler.zero_grad()
         likelihood(model(x), y).backward()

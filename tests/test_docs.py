@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import sparse_sgld
+from benchmarks.results.pages import PAGES, filled
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = [
     "", ".datasets", ".likelihoods", ".metrics", ".models", ".plots", ".posterior", ".regression",
     ".integrations.lightning", ".integrations.transformers", ".integrations.peft",
@@ -25,6 +25,14 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(snippets(page)), {"__name__": "snippet"})
     assert capsys.readouterr().out
+
+
+def test_tables_show_the_stored_results():
+    texts = {page.name: page.read_text(encoding="utf-8") for page in PAGES}
+    stale = [name for name, text in texts.items() if filled(text) != text]
+    assert not stale, "run python -m benchmarks.results"
+    edited = texts["swaps.md"].replace(" ± ", "1 ± ")
+    assert filled(edited) != edited
 
 
 def test_links_lead_somewhere():
