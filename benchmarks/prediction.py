@@ -1,7 +1,10 @@
-"""`predict_proba` beside the plain forward passes and softmaxes of its samples."""
+"""A posterior's predictions and its module, beside a plain loop over its samples."""
 
 import copy
-from typing import Any
+import statistics
+import warnings
+from functools import partial
+from timeit import timeit
 
 import torch
 from torch import Tensor, nn
@@ -9,12 +12,12 @@ from torch import Tensor, nn
 from sparse_sgld import Posterior, SparseSGLD
 from sparse_sgld.models import LeNet5
 
-from .results import print_table
-from .timing import interleaved, milliseconds, mlp, peak_megabytes, ratio, speed_options
+from .results import Row, store
+from .timing import interleaved, mlp, peak_megabytes, ratio, speed_options
 
 
 def posterior_of(model: nn.Module, samples: int) -> Posterior:
-    sampler = SparseSGLD(model.parameters(), 1e-3, 60_000, density=0.01, density_steps=0)
+    sampler = SparseSGLD(model, 1e-3, 60_000, density=0.1, density_steps=0)
     posterior = Posterior(model, sampler)
     for _ in range(samples):
         for parameter in model.parameters():
@@ -25,31 +28,49 @@ def posterior_of(model: nn.Module, samples: int) -> Posterior:
 
 
 @torch.no_grad()
-def row(name: str, model: nn.Module, x: Tensor) -> list[Any]:
-    few, many = posterior_of(model, 8), posterior_of(model, 32)
-    networks = [few.load_sample(i, copy.deepcopy(model)).eval() for i in range(len(few))]
-
-    def plain() -> None:
-        for network in networks:
-            for batch in x.split(512):
-                network(batch).softmax(-1)
-
-    rivals = {"plain": {"run": plain}, "ours": {"run": lambda: few.predict_proba(x)}}
-    theirs, ours = (times["all"] for times in interleaved(rivals, 5, x.device).values())
-    peaks = [peak_megabytes(lambda p=p: p.predict_proba(x)) for p in (few, many)]  # type: ignore[misc]
-    times = f"{milliseconds(ours)} / {milliseconds(theirs)}"
-    return [name, times, f"{ratio(ours, theirs):.2f}", f"{peaks[0]:.0f}, {peaks[1]:.0f}"]
+def row(name: str, model: nn.Module, x: Tensor, samples: int) -> Row:
+    """The plain loop runs each network and takes its softmax, and keeps nothing."""
+    posterior = posterior_of(model, samples)
+    networks = [posterior.load_sample(i, copy.deepcopy(model)).eval() for i in range(samples)]
+    module, repeats = posterior.to_module(), 20 if len(x) == 1 else 1
+    ways = {
+        "plain": lambda: [
+            each(rows).softmax(-1) is None for each in networks for rows in x.split(512)
+        ],
+        "the module": lambda: [module(rows) is None for rows in x.split(512)],
+        "`predict_proba`": lambda: posterior.predict_proba(x),
+        "`uncertainty`": lambda: posterior.uncertainty(x),
+    }
+    rivals = {way: {"run": partial(timeit, work, number=repeats)} for way, work in ways.items()}
+    times = {
+        x: y["all"] for x, y in interleaved(rivals, 30 if len(x) == 1 else 5, x.device).items()
+    }
+    plain = times.pop("plain")
+    return {
+        "samples": f"{samples} of {name}",
+        "rows": len(x),
+        "plain time (ms)": [1000 * statistics.median(plain) / repeats],
+        **{f"time of {way}": [ratio(own, plain)] for way, own in times.items()},
+        "peak MB": [peak_megabytes(ways["`predict_proba`"])],
+    }
 
 
 def main() -> None:
     speed_options(__doc__)
+    warnings.simplefilter("ignore")  # these samples are untrained, and all but the same
+    one, wide = torch.randn(1, 784), partial(mlp, 64, 256, 10_000)
     cases = [
-        ("LeNet-5, 1,500 images", LeNet5(), torch.randn(1500, 1, 28, 28)),
-        ("MLP of 3 million, 100 rows", mlp(784, 1380, 1380, 10), torch.randn(100, 784)),
-        ("10,000 classes, 1,500 rows", mlp(64, 256, 10_000), torch.randn(1500, 64)),
+        ("an MLP", mlp(784, 256, 128, 10), one, 4),
+        ("LeNet-5", LeNet5(), one.view(1, 1, 28, 28), 4),
+        ("a small MLP", mlp(20, 64, 64, 3), one[:, :20], 48),
+        ("LeNet-5", LeNet5(), torch.randn(1500, 1, 28, 28), 8),
+        ("an MLP of 3 million", mlp(784, 1380, 1380, 10), torch.randn(100, 784), 8),
+        *(
+            ("an MLP with 10,000 classes", wide(), torch.randn(1500, 64), count)
+            for count in (8, 32)
+        ),
     ]
-    header = ["8 samples of", "ours / plain (ms)", "ratio", "peak MB with 8 and 32 samples"]
-    print_table(header, (row(*case) for case in cases))
+    store("prediction", [row(*case) for case in cases])
 
 
 if __name__ == "__main__":

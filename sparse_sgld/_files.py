@@ -32,14 +32,23 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         >>> torch.load("checkpoint.pt")
         {'step': 7}
     """
+    with _in_place_of(path) as partial, open(partial, "wb") as file:
+        yield file
+
+
+@contextmanager
+def _in_place_of(path: PathLike) -> Iterator[Path]:
+    """Give the name of a file to write, which then replaces `path`."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: create the folder {target.parent} first")
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
-        with open(partial, "wb") as file:
-            yield file
-            file.flush()
+        partial.touch()
+        usual = partial.stat().st_mode
+        yield partial
+        partial.chmod(usual)  # safetensors puts a private file in its place
+        with open(partial, "rb+") as file:
             os.fsync(file.fileno())
         os.replace(partial, target)
     finally:
@@ -48,8 +57,11 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
 
 def write_tensors(path: PathLike, kind: str, header: str, tensors: dict[str, Tensor]) -> None:
     """Write a safetensors file, whose metadata entry `sparse_sgld.KIND` is the header."""
-    with atomic_write(path) as file:
-        file.write(safetensors.torch.save(tensors, {f"sparse_sgld.{kind}": header}))
+    with _in_place_of(path) as partial:
+        try:
+            safetensors.torch.save_file(tensors, partial, {f"sparse_sgld.{kind}": header})
+        except safetensors.SafetensorError as error:
+            raise OSError(f"cannot write {path}: {error}") from error
 
 
 def read_tensors(path: PathLike, kind: str) -> tuple[str, dict[str, Tensor]]:

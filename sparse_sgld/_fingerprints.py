@@ -12,6 +12,7 @@ from ._rules.draws import bits
 
 WIDTH, CHUNK = 2**10, 2**20
 MODULUS = 2**63
+_ALL_BITS = 1 + 2**-23  # whose last bit is set, so that a product keeps all the bits of its factor
 
 
 def _odd_factors(numbers: Tensor, key: int) -> Tensor:
@@ -45,6 +46,11 @@ def fingerprint(tensor: Tensor, offset: int = 0) -> int:
         lines = torch.arange(len(sums), device=device) + (offset + first) // WIDTH
         total += int((sums * _odd_factors(lines, 2)).sum())
     return total % MODULUS
+
+
+def signs(values: Tensor) -> Tensor:
+    """Return numbers for a second fingerprint, since flipped signs can cancel in the first."""
+    return (values.detach() < 0).float() * _ALL_BITS
 
 
 def replaced(whole: int, positions: Tensor, old: Tensor, new: Tensor) -> int:

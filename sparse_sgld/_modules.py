@@ -4,7 +4,7 @@ import copy
 import itertools
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -54,6 +54,11 @@ def is_transposed_linear(layer: nn.Module) -> bool:
     return module is not None and isinstance(layer, module.Conv1D)
 
 
+def set_evaluating(model: nn.Module) -> None:
+    with suppress(NotImplementedError):  # an exported model has been fixed in one mode
+        model.eval()
+
+
 @contextmanager
 def borrowed(model: nn.Module) -> Iterator[None]:
     """Evaluate inside the block; afterwards modes and random streams are as they were."""
@@ -69,7 +74,7 @@ def borrowed(model: nn.Module) -> Iterator[None]:
     try:
         # Iterating over a DataLoader draws from the global generator, even without shuffling.
         with torch.random.fork_rng(list(devices), device_type="cuda"), torch.no_grad():
-            model.eval()
+            set_evaluating(model)
             yield
     finally:
         for module, training in modes.items():

@@ -54,7 +54,7 @@ def test_sampled_noise_gives_students_predictive_distribution(seed, tmp_path):
     n, model, likelihood = 12, nn.Linear(1, 400), likelihoods.Gaussian()
     likelihood.log_std.data = torch.zeros(400)
     x, y = torch.zeros(n, 1), torch.tensor(stats.zscore(torch.randn(n).numpy()) * 2 + 1)
-    with pytest.raises(ValueError, match=r"likelihood\.parameters"):
+    with pytest.raises(ValueError, match="same likelihood to the sampler"):
         Posterior(model, SparseSGLD([model.bias], 0.1, n), likelihood=likelihood).collect()
     groups = [{"params": [model.bias], "lr": 0.4}, {"params": likelihood.parameters()}]
     sampler = SparseSGLD(groups, 0.05, n, slab_precision=1e-6, seed=seed)

@@ -10,6 +10,7 @@ from sparse_sgld._files import PathLike
 from sparse_sgld.optim.optimizer import run_of, sampler_inside
 from sparse_sgld.optim.schedule import schedule_among
 from sparse_sgld.posterior import Posterior
+from sparse_sgld.posterior.posterior import save_to_resume
 
 __all__ = ["PosteriorCallback"]
 
@@ -91,7 +92,7 @@ class PosteriorCallback(TrainerCallback):
 
     def _save(self, path: Path) -> None:
         """A run with a plan leaves out its frozen body, which a resumed run has from elsewhere."""
-        self.posterior.save(path, frozen=run_of(self._sampler).plan is None)
+        save_to_resume(self.posterior, path, frozen=run_of(self._sampler).plan is None)
 
     def _may_save(self, args: TrainingArguments, state: TrainerState) -> bool:
         """Say whether Trainer's own callback will ask to save, in case this one runs before it."""

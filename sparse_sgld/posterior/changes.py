@@ -30,10 +30,12 @@ def held_by(
     held = {}
     for name, first in changes_in(samples[0]).items() if samples else ():
         found = _fingerprints.fingerprint(live[name])
-        if found == first.base:
+        if found == first.base and _has_signs(live[name], first, None):
             continue
         for change in _candidates(name, samples, present):
-            if _fingerprints.replaced(found, *change.toggled(live[name])) == first.base:
+            if _fingerprints.replaced(
+                found, *change.toggled(live[name])
+            ) == first.base and _has_signs(live[name], first, change):
                 held[name] = change
                 break
         else:
@@ -42,6 +44,24 @@ def held_by(
                 "model's. Load the same pretrained weights first, in the dtype of the run."
             )
     return held
+
+
+def _has_signs(tensor: Tensor, first: Change, held: Change | None) -> bool:
+    """Say whether a tensor has the signs of the base, once a change that it holds is taken off."""
+    if first.signs is None:
+        return True
+    found = _fingerprints.fingerprint(_fingerprints.signs(tensor))
+    if held is not None:
+        positions, *values = held.toggled(tensor)
+        found = _fingerprints.replaced(found, positions, *map(_fingerprints.signs, values))
+    return found == first.signs
+
+
+def without(live: Mapping[str, Tensor], changes: Changes) -> dict[str, Tensor]:
+    """Return the tensors with some changes taken off. Those that had any are copies."""
+    base = {name: x.detach().clone() if name in changes else x for name, x in live.items()}
+    toggle(base, changes)
+    return base
 
 
 def _candidates(

@@ -1,5 +1,6 @@
 """Reading what a user asks to have predicted as calls of the model."""
 
+import functools
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -24,10 +25,20 @@ class Call(NamedTuple):
     y: Tensor | None = None
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Call":
+        if self._is_one_tensor():  # which is many times quicker so
+            return Call((function(self.args[0]),), {})
         return tree_map_only(Tensor, function, self)
 
+    def _is_one_tensor(self) -> bool:
+        is_one = len(self.args) == 1 and not self.kwargs and self.y is None
+        return is_one and isinstance(self.args[0], Tensor)
+
+    def tensors(self) -> list[Tensor]:
+        leaves = self.args if self._is_one_tensor() else tree_leaves(self)
+        return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
+
     def bytes(self) -> int:
-        return sum(x.numel() * x.element_size() for x in tree_leaves(self) if isinstance(x, Tensor))
+        return sum(x.numel() * x.element_size() for x in self.tensors())
 
     def rows(self, first: int, end: int) -> "Call":
         return self.map(lambda tensor: tensor[first:end] if tensor.dim() else tensor)
@@ -38,9 +49,12 @@ def calls(
     x: Inputs,
     y: Tensor | None,
     batch_size: int | None,
-    run: Callable[[Call], Tensor],
+    run: Callable[[Call], Tensor] | None,
 ) -> Iterator[Call]:
-    """Yield a loader's batches as they come, or cut inputs that are all in memory into batches."""
+    """Yield a loader's batches as they come, or cut inputs that are all in memory into batches.
+
+    `run` gives a batch's output, to try whether they may be cut. Without it they stay whole.
+    """
     if batch_size is not None:
         check_integer("batch_size", batch_size, 1)
     if isinstance(x, torch.utils.data.Dataset):
@@ -52,10 +66,12 @@ def calls(
         x = x.to(next(model.parameters()).dtype) if x.is_floating_point() else x
     needs, takes = arity(model)
     are_tensors = isinstance(x, tuple | list) and all(isinstance(item, Tensor) for item in x)
-    if isinstance(x, Tensor | Mapping) or (are_tensors and needs > 1):
+    # Among several inputs, one may be a tuple itself, as an LSTM's state is.
+    are_inputs = are_tensors or (isinstance(x, tuple) and bool(x) and isinstance(x[0], Tensor))
+    if isinstance(x, Tensor | Mapping) or (are_inputs and needs > 1):
         whole = _call(x, takes)
         whole = whole if y is None else whole._replace(y=as_tensor(y))
-        yield from _cut(whole, batch_size, run)
+        yield from [whole] if run is None else _cut(whole, batch_size, run)
         return
     if y is not None:
         raise ValueError("batches bring their own labels: leave y out, and let each be (inputs, y)")
@@ -90,13 +106,22 @@ def _warn(message: str) -> None:
 
 def arity(model: nn.Module) -> tuple[int, float]:
     """Return how many inputs the model needs, and how many it can take by position."""
+    method = getattr(model.forward, "__func__", None)
+    return _arity_of(model.forward, 0) if method is None else _arity_of_method(method, 1)
+
+
+def _arity_of(function: Any, bound: int) -> tuple[int, float]:
     try:
-        parameters = list(inspect.signature(model.forward).parameters.values())
-    except (TypeError, ValueError):  # a scripted model may not say
+        parameters = list(inspect.signature(function).parameters.values())
+        parameters = parameters[bound * (parameters[0].kind != parameters[0].VAR_POSITIONAL) :]
+    except (TypeError, ValueError, IndexError):  # a scripted model may not say
         return 1, 1
     inputs = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD and p.name not in LABELS]
     takes_any = any(p.kind == p.VAR_POSITIONAL for p in parameters)
     return sum(p.default is p.empty for p in inputs), np.inf if takes_any else len(inputs)
+
+
+_arity_of_method = functools.lru_cache(_arity_of)
 
 
 def _call(inputs: Any, takes: float) -> Call:
@@ -120,7 +145,7 @@ def from_batch(batch: Any, needs: int, takes: float) -> Call:
 
 
 def _cut(whole: Call, batch_size: int | None, run: Callable[[Call], Tensor]) -> Iterator[Call]:
-    lengths = {len(x) for x in tree_leaves(whole[:2]) if isinstance(x, Tensor) and x.dim()}
+    lengths = {len(x) for x in whole._replace(y=None).tensors() if x.dim()}
     rows = lengths.pop() if len(lengths) == 1 else 0
     if batch_size is None or rows <= batch_size or not _rows_are_apart(whole, batch_size, run):
         yield whole
@@ -146,6 +171,6 @@ def _rows_are_apart(whole: Call, batch_size: int, run: Callable[[Call], Tensor])
 
 
 def _agree(first: Tensor, second: Tensor) -> bool:
-    tolerance = 1e-3 if first.element_size() > 2 else 3e-2
+    tolerance = 1e-2 if first.element_size() > 2 else 3e-2  # float32 may come from narrower kernels
     first, second = first.float().nan_to_num(0, 0, 0), second.float().nan_to_num(0, 0, 0)
     return not first.numel() or bool((first - second).abs().max() <= tolerance * first.abs().max())

@@ -36,10 +36,9 @@ class Posterior(Predictor):
 
     Predictions take a tensor, a mapping or tuple of inputs, or a `DataLoader`. They run in
     evaluation mode on the model's device, come back on the CPU, and leave the model, its mode and
-    all random streams as they were.
+    all random streams as they were. Any number of threads may predict at once.
 
     After `SparseSGLD.finetune` a sample is only its change to the model's pretrained weights.
-    Predictions then patch the model in place, so no other thread may use it meanwhile.
 
     Args:
         model: The model that `sampler` moves. Its buffers and frozen parameters are kept too.
@@ -158,6 +157,8 @@ class Posterior(Predictor):
         self._samples.append(sample)
         if self._calibration is not None:
             self._calibration = dataclasses.replace(self._calibration, is_stale=True)
+        if self._linearization is not None:
+            self._linearization = dataclasses.replace(self._linearization, is_stale=True)
         if len(self) > (self._collection.max_samples or math.inf):
             self._samples = self._samples[1::2]
             self._collection.stride *= 2
@@ -232,7 +233,13 @@ class Posterior(Predictor):
     def _encode(self, left_out: frozen_body.Fingerprints) -> dict[str, Any]:
         collection = dataclasses.asdict(self._collection)
         return storage.encode(
-            self._samples, self._shapes, collection, self._likelihood, left_out, self._calibration
+            self._samples,
+            self._shapes,
+            collection,
+            self._likelihood,
+            left_out,
+            self._calibration,
+            self._linearization,
         )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -240,7 +247,7 @@ class Posterior(Predictor):
         self._decode(state_dict, None)
 
     def _decode(self, saved: dict[str, Any], path: PathLike | None) -> None:
-        samples, collection, likelihood, calibration = storage.decode(
+        samples, collection, likelihood, calibration, linearization = storage.decode(
             saved, self._model, self._likelihood, path
         )
         try:
@@ -248,6 +255,7 @@ class Posterior(Predictor):
         except TypeError as error:
             raise damaged(storage.KIND, str(error)) from error
         self._samples, self._likelihood, self._calibration = samples, likelihood, calibration
+        self._linearization = linearization
         self._shapes, self._seen_step = shapes_of(self._model, likelihood), 0
 
     def save(self, path: PathLike, *, frozen: bool | None = None) -> None:
@@ -260,6 +268,16 @@ class Posterior(Predictor):
                 the same folder, which `load` reads only if the model's differ. The pretrained
                 weights under a `finetune` are never stored.
         """
+        if not self._samples:
+            warnings.warn(
+                f"the posterior has no samples, so {path} can only serve to resume the run. If the "
+                f"run has ended early, call {call_of_sample()}.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        self._write(path, frozen)
+
+    def _write(self, path: PathLike, frozen: bool | None) -> None:
         body = {} if frozen else frozen_body.body_of(self._samples, self._model)
         if frozen is None and sum(map(len, body.values())) < frozen_body.WORTH_A_FILE:
             body = {}
@@ -303,3 +321,8 @@ class Posterior(Predictor):
         except ValueError as error:
             raise ValueError(f"cannot load {path}: {error}") from error
         return posterior
+
+
+def save_to_resume(posterior: Posterior, path: PathLike, frozen: bool | None) -> None:
+    """Save as part of a checkpoint, for which it is no mistake to have no samples yet."""
+    posterior._write(path, frozen)

@@ -45,37 +45,57 @@ class Interval(NamedTuple):
 class Assumed(Categorical):
     """Classes along the last dimension, where a single output stands for two."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, is_quiet: bool = False) -> None:
         super().__init__()
         # Where a layer like these has as many outputs, the last dimension is surely its.
-        sizes = ("out_features", "num_embeddings")
-        self._widths = {getattr(layer, name, 0) for layer in model.modules() for name in sizes}
-        self._ends_in_sigmoid = isinstance([*model.modules()][-1], nn.Sigmoid)
-        self._has_warned = False
+        layers = list(model.modules())
+        self._widths = {
+            vars(x).get(name) for x in layers for name in ("out_features", "num_embeddings")
+        }
+        self._ends_in_linear = _ends_in_linear(model)
+        self._ends_in_sigmoid, self._is_quiet = isinstance(layers[-1], nn.Sigmoid), is_quiet
 
     def _as_logits(self, output: Tensor) -> Tensor:
-        """Undo a final softmax or sigmoid, which would otherwise be applied twice."""
+        """Undo a final softmax or sigmoid, which would otherwise be applied twice.
+
+        Each row is judged on its own, so that its answer does not depend on the others.
+        """
+        if self._ends_in_linear:
+            return widened(output)
         rounding, output = min(32 * torch.finfo(output.dtype).eps, 0.01), widened(output)
-        if not (output.numel() and output.min() >= 0 and output.max() <= 1):
-            return output
-        tiny, is_single = torch.finfo(output.dtype).tiny, output.shape[-1] == 1
-        if not is_single and (output.sum(-1) - 1).abs().max() < rounding:
-            return output.clamp(min=tiny).log()
-        if is_single and self._ends_in_sigmoid:
-            return output.clamp(min=tiny).log() - (1 - output).clamp(min=tiny).log()
-        fills_the_range = output.numel() >= ENOUGH and output.max() - output.min() > 0.6
-        if (self._ends_in_sigmoid or fills_the_range) and not self._has_warned:
-            self._has_warned = True
+        tiny = torch.finfo(output.dtype).tiny
+        if output.shape[-1] > 1:
+            # Shares that add up to 1, none of them negative, are as far from 1 as their sizes are.
+            total, size = output.sum(-1, keepdim=True), output.abs().sum(-1, keepdim=True)
+            are_shares = (total - 1).abs() + (size - total) < rounding
+            logits = torch.where(are_shares, output.clamp(min=tiny).log(), output)
+        elif self._ends_in_sigmoid:
+            are_shares = (output >= 0) & (output <= 1)
+            logits = output.clamp(min=tiny).log() - (1 - output).clamp(min=tiny).log()
+            logits = torch.where(are_shares, logits, output)
+        else:
+            logits = output
+        if not self._is_quiet and output.numel():
+            self._warn_if_probabilities(logits)
+        return logits
+
+    def _warn_if_probabilities(self, logits: Tensor) -> None:
+        if not (self._ends_in_sigmoid and logits.shape[-1] > 1) and logits.numel() < ENOUGH:
+            return
+        low, high = map(float, logits.detach().aminmax())
+        if 0 <= low <= high <= 1 and (
+            high - low > 0.6 or (self._ends_in_sigmoid and logits.shape[-1] > 1)
+        ):
+            self._is_quiet = True
             warnings.warn(
                 "the model's outputs all lie between 0 and 1, but are read as logits. If they are "
                 "probabilities, use predict(x).mean(0), or leave the final sigmoid out.",
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return output
 
     def _checked(self, logits: Tensor) -> Tensor:
-        if logits.dim() > 2 and logits.shape[-1] not in self._widths:
+        if not self._is_quiet and logits.dim() > 2 and logits.shape[-1] not in self._widths:
             self._widths.add(logits.shape[-1])
             warnings.warn(
                 f"logits of shape {list(logits.shape)} are read with their classes last. Say where "
@@ -88,7 +108,8 @@ class Assumed(Categorical):
         return logits if logits.shape[-1] > 1 else torch.cat([torch.zeros_like(logits), logits], -1)
 
     def tempered_probabilities(self, output: Tensor, power: float) -> Tensor:
-        return (power * self._checked(output)).softmax(-1)
+        logits = self._checked(output)
+        return (logits if power == 1 else power * logits).softmax(-1)
 
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         return self.tempered_log_density(output, y, 1)
@@ -100,6 +121,13 @@ class Assumed(Categorical):
                 "likelihoods.Gaussian() or Bernoulli()"
             )
         return Categorical().log_density(power * self._checked(output), y)
+
+
+def _ends_in_linear(model: nn.Module) -> bool:
+    """Say whether the outputs are surely a linear layer's, and so no probabilities."""
+    while type(model) is nn.Sequential and len(model) and not model._forward_hooks:
+        model = model[-1]
+    return type(model) is nn.Linear and not model._forward_hooks
 
 
 def quantile(means: Tensor, level: float) -> Tensor:

@@ -99,8 +99,8 @@ class SampleSet(ABC):
         """Return each weight's mean over samples; where inactive, it counts as its center."""
         means = weights.mean(self._differences(), self._model)
         if centered := changes.changes_in(self._samples[0]):
-            with self._at_base() as base:
-                means |= {n: x + base[n].detach().cpu() for n, x in means.items() if n in centered}
+            base = self._base()
+            means |= {n: x + base[n].detach().cpu() for n, x in means.items() if n in centered}
         return means
 
     def std(self) -> dict[str, Tensor]:
@@ -138,21 +138,19 @@ class SampleSet(ABC):
     def _require_samples(self) -> list[Sample]:
         """Return the samples, or say why there are none."""
 
-    @contextlib.contextmanager
-    def _at_base(self) -> Iterator[dict[str, Tensor]]:
-        """Give the model's tensors, with their pretrained values if the samples are changes."""
-        live = tensors_of(self._model, self._likelihood)
-        if changes.changes_in(self._require_samples()[0]):
-            refuse_sharded(self._model)
-        with changes.toggled(live, held_by(self, self._model)):
-            yield live
+    def _base(self) -> dict[str, Tensor]:
+        """Return the model's tensors with their pretrained values, if the samples are changes."""
+        if not changes.changes_in(self._require_samples()[0]):
+            return {}
+        refuse_sharded(self._model)
+        return changes.without(
+            tensors_of(self._model, self._likelihood), held_by(self, self._model)
+        )
 
     def _differences(self) -> list[Sample]:
         """Return the samples as distances from the prior's center."""
-        if not changes.changes_in(self._require_samples()[0]):
-            return self._samples
-        with self._at_base() as base:
-            return changes.as_differences(base, self._samples)
+        base = self._base()
+        return changes.as_differences(base, self._samples) if base else self._samples
 
 
 def samples_of(posterior: SampleSet) -> list[Sample]:
@@ -189,7 +187,9 @@ def changed_weights(
             "the samples are whole networks, and not changes to a pretrained one: run "
             "SparseSGLD.finetune, or save the model that load_sample gives"
         )
-    with posterior._at_base() as base:
+    refuse_sharded(model)
+    base = tensors_of(model, posterior._likelihood)
+    with changes.toggled(base, held_by(posterior, model)):
         changed, copies = {}, {}
         for name, tensor in tensors_of(model).items():
             if name not in own:

@@ -57,11 +57,14 @@ class Change(Stored):
 
     base: int
     dtype: torch.dtype
+    signs: int | None = None  # the fingerprint of the base's signs, which older files lack
 
     @classmethod
-    def between(cls, centers: Tensor, values: Tensor, index: Tensor | None, base: int) -> Self:
+    def between(
+        cls, centers: Tensor, values: Tensor, index: Tensor | None, base: int, signs: int | None
+    ) -> Self:
         bits = BITS[values.element_size()]
-        return cls(centers.view(bits) ^ values.view(bits), index, base, values.dtype)
+        return cls(centers.view(bits) ^ values.view(bits), index, base, values.dtype, signs)
 
     def toggled(self, tensor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the positions, the tensor's values there, and those with the bits flipped."""

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import warnings
 from typing import Any
 
 import torch
@@ -14,10 +15,11 @@ from sparse_sgld.likelihoods import Likelihood, defines
 from . import frozen
 from .calibration import Calibration
 from .changes import changes_in
+from .linearization import Linearization
 from .predictive import KINDS
 from .samples import BITS, Change, Sample, Shapes, Stored, check_architecture, shapes_of
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 KIND = "posterior"
 # A subclass that has one of these methods of its own cannot be rebuilt as one of ours.
 READING = (
@@ -41,6 +43,7 @@ def encode(
     likelihood: Likelihood | None,
     left_out: frozen.Fingerprints,
     calibration: Calibration | None,
+    linearization: Linearization | None,
 ) -> dict[str, Any]:
     """Return the header, and the tensors: a few for each parameter, however many the samples."""
     tensors = {
@@ -75,8 +78,12 @@ def encode(
     header = {"format_version": FORMAT_VERSION, "shapes": shapes, "collection": collection}
     header |= {"likelihood": description(likelihood), "frozen": left_out}
     header["bases"] = {name: [f"{x.base:x}", DTYPES[x.dtype]] for name, x in bases.items()}
+    header["signs"] = {name: f"{x.signs:x}" for name, x in bases.items() if x.signs is not None}
     if calibration is not None:
-        header["calibration"], tensors["scores"] = calibration.header(), calibration.scores
+        header["calibration"], tensors["scores"] = calibration.to_file()
+    if linearization is not None:
+        header["linearization"], own = linearization.to_file()
+        tensors |= own
     return {"header": json.dumps(header), "tensors": tensors}
 
 
@@ -96,6 +103,19 @@ def _likelihood_for(stored: dict[str, Any] | None, given: Likelihood | None) -> 
             f"the samples were drawn with a likelihood of the class {stored['own']!r}, and a file "
             "holds no code: pass an instance of that class as likelihood"
         )
+    own = description(given)
+    if own and stored and "kind" in stored and own.get("kind", stored["kind"]) != stored["kind"]:
+        raise ValueError(
+            f"the samples were drawn with the likelihood {stored['kind']}, and {own['kind']} was "
+            "given: leave likelihood out, or give the same kind"
+        )
+    if own and stored and "kind" in own and own != stored:
+        warnings.warn(
+            f"the samples were drawn with the arguments {stored['arguments']}, and are read with "
+            f"the likelihood {given}",
+            RuntimeWarning,
+            stacklevel=5,
+        )
     if given is not None or not stored:
         return given
     with torch.device("cpu"):
@@ -104,8 +124,10 @@ def _likelihood_for(stored: dict[str, Any] | None, given: Likelihood | None) -> 
 
 def decode(
     saved: dict[str, Any], model: nn.Module, likelihood: Likelihood | None, path: PathLike | None
-) -> tuple[list[Sample], dict[str, Any], Likelihood | None, Calibration | None]:
-    """Return the samples, the collection settings, the likelihood and any calibration."""
+) -> tuple[
+    list[Sample], dict[str, Any], Likelihood | None, Calibration | None, Linearization | None
+]:
+    """Return the samples, the collection settings, the likelihood, and what was fitted to them."""
     try:
         header, tensors = json.loads(saved["header"]), saved["tensors"]
         check_version(KIND, header["format_version"], FORMAT_VERSION)
@@ -122,29 +144,41 @@ def decode(
         for name in (name for name in shapes if chains and name not in body):
             own = name, tensors, math.prod(shapes[name]), len(chains)
             base = header.get("bases", {}).get(name)
-            columns[name] = _column(*own, "index") if base is None else _changes(*own, *base)
+            signs = header.get("signs", {}).get(name)
+            columns[name] = _column(*own, "index") if base is None else _changes(*own, signs, *base)
         samples = [
             Sample({name: column[i] for name, column in columns.items()}, *facts)
             for i, facts in enumerate(zip(chains, steps, temperatures, strict=True))
         ]
         calibration = header.get("calibration")
         calibration = calibration and Calibration.from_file(calibration, tensors["scores"])
-        return samples, header["collection"], likelihood, calibration
+        linear = header.get("linearization")
+        linear = linear and Linearization.from_file(linear, tensors, samples)
+        return samples, header["collection"], likelihood, calibration, linear
     except (KeyError, TypeError, AttributeError, json.JSONDecodeError) as error:
         raise damaged(KIND, repr(error)) from error
 
 
 def _changes(
-    name: str, tensors: dict[str, Tensor], size: int, samples: int, base: str, dtype_name: str
+    name: str,
+    tensors: dict[str, Tensor],
+    size: int,
+    samples: int,
+    signs: str | None,
+    base: str,
+    dtype_name: str,
 ) -> list[Stored]:
     dtype = {text: kind for kind, text in DTYPES.items()}[dtype_name]
     nothing = torch.zeros(0, dtype=BITS[dtype.itemsize], device="cpu")
     column = [Stored(nothing, nothing.int())] * samples
     if f"values/{name}" in tensors or f"which/{name}" in tensors:
         column = _column(name, tensors, size, samples, "gaps")
-    if column[0].values.dtype != nothing.dtype or not re.fullmatch("[0-9a-f]+", base):
+    if column[0].values.dtype != nothing.dtype or not re.fullmatch(
+        "[0-9a-f]+ [0-9a-f]*", f"{base} {signs or ''}"
+    ):
         raise damaged(KIND, f"the changes of {name!r} do not fit their base")
-    changes = {x: Change(x.values, x.index, int(base, 16), dtype) for x in column}
+    checksums = int(base, 16), dtype, int(signs, 16) if signs else None
+    changes = {x: Change(x.values, x.index, *checksums) for x in column}
     return [changes[stored] for stored in column]
 
 

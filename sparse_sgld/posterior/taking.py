@@ -49,7 +49,9 @@ def present_change(chain: Chain, parameter: Tensor, base: int) -> Change:
     shards = _shards.gathered(own, _shards.ranks_of(parameter))
     positions, centers, values = (torch.cat(parts) for parts in zip(*shards, strict=True))
     index = positions.int() if len(positions) < parameter.numel() else None
-    return Change.between(centers, values, index, base)
+    signs = _fingerprint(_fingerprints.signs(parameter))
+    signs = _fingerprints.replaced(signs, positions, *map(_fingerprints.signs, (values, centers)))
+    return Change.between(centers, values, index, base, signs)
 
 
 def _fingerprint(tensor: Tensor) -> int:
@@ -65,7 +67,9 @@ def _if_unchanged(tensor: Tensor, before: Stored | None, at_first: int | None) -
     if tensor.requires_grad and before is None and found != at_first:
         return None
     nothing = torch.zeros(0, dtype=tensor.dtype, device="cpu")
-    return Change.between(nothing, nothing, nothing.int(), found)
+    return Change.between(
+        nothing, nothing, nothing.int(), found, _fingerprint(_fingerprints.signs(tensor))
+    )
 
 
 def _copy(chain: Chain, tensor: Tensor) -> Stored:

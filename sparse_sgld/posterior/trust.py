@@ -14,8 +14,9 @@ from sparse_sgld.likelihoods import Likelihood, has_classes, has_noise
 from sparse_sgld.optim.optimizer import SparseSGLD
 from sparse_sgld.optim.recipe import WARM_FROM
 
-from . import advice
+from . import advice, summaries
 from .samples import Sample
+from .summaries import Outputs
 from .weights import distance
 
 COLD_BELOW = 0.5
@@ -40,7 +41,7 @@ def _temperatures(samples: Sequence[Sample]) -> list[float]:
     return [statistics.median(values) if values else math.nan for values in known]
 
 
-def _spread(samples: Sequence[Sample], model: nn.Module) -> tuple[float, bool]:
+def spread_of(samples: Sequence[Sample], model: nn.Module) -> tuple[float, bool]:
     """Return how far the weights are apart, and whether that is too little."""
     apart = max(distance(samples[0], samples[i], model) for i in {len(samples) // 2, -1})
     return apart, apart < (ALIKE if _temperatures(samples)[0] >= COLD_BELOW else ALIKE_IF_COLD)
@@ -66,10 +67,13 @@ def warn_of_cold_regression(samples: Sequence[Sample]) -> None:
 
 
 def doubt(
-    samples: Sequence[Sample], model: nn.Module, sampler: SparseSGLD | None, noise_is_sampled: bool
+    samples: Sequence[Sample],
+    spread: tuple[float, bool],
+    sampler: SparseSGLD | None,
+    noise_is_sampled: bool,
 ) -> str | None:
     """Return why the samples understate the uncertainty, if they do, with the remedy."""
-    (apart, alike), asked = _spread(samples, model), _temperatures(samples)[0]
+    (apart, alike), asked = spread, _temperatures(samples)[0]
     if noise_is_sampled and asked < COLD_BELOW:
         return (
             f"the noise was sampled at temperature {asked:.2g}, where the model can overfit it, so "
@@ -101,15 +105,18 @@ class Tally:
         self._reader, self._samples, self.is_assumed = reader, samples, likelihood is None
         self.has_noise, self.is_real = has_noise(likelihood), not has_classes(reader)
 
-    def fold(self, totals: Any, output: Tensor, _: Any) -> Any:
+    def fold(self, totals: Any, outputs: Outputs, _: Any) -> Any:
+        stack = outputs.stack
+        if not stack.isfinite().logical_or(stack == -math.inf).all():
+            raise ValueError("an output is not finite: check x for rows with NaN, and drop them")
         # With no likelihood, a single output may as well be a regression's as a logit.
-        self.is_real |= self.is_assumed and (output.dim() == 1 or output.shape[-1] == 1)
+        self.is_real |= self.is_assumed and (stack.dim() == 2 or stack.shape[-1] == 1)
         if self.is_real:
-            mean, spread = (x.cpu().double() for x in self._reader.mean_and_spread(output))
-            terms = [mean.clone(), mean**2, spread**2]
+            mean, spread = summaries.means_and_spreads(outputs).cpu().double().unbind(1)
+            terms = [mean.sum(0), mean.square().sum(0), spread.square().sum(0)]
         else:
-            p = self._reader.probabilities(output)
-            terms = [p, self._reader.entropy(p), self._votes(p)]
+            votes = outputs.each(lambda reader, output: self._votes(reader.probabilities(output)))
+            terms = [*summaries.sums_of_classes(outputs, 1), votes.sum(0)]
         return terms if totals is None else list(map(Tensor.add_, totals, terms))
 
     def _votes(self, p: Tensor) -> Tensor:
@@ -165,7 +172,7 @@ def _on_spread(
     if len(samples) == 1:
         return f"There is only one sample, which cannot show the model's uncertainty. {remedy}"
     between, total, differ = (value / max(sums[0], 1) for value in sums[1:])
-    apart, alike = _spread(samples, model)
+    apart, alike = spread_of(samples, model)
     text = f"The {len(samples)} samples' weights differ by {100 * apart:.3g}% of their size. "
     text += "On these inputs "
     if tally.is_real:

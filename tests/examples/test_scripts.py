@@ -14,6 +14,7 @@ from tests.test_datasets import write_idx
 # Each script's flags, and some of what it prints.
 SCRIPTS = {
     "active_learning": (["--rounds", "2", "--steps", "50"], "random: 60 labels"),
+    "bayesian_optimization": (["--rounds", "1", "--steps", "40"], "random: the best of 24"),
     "diabetes_selection": ([], "intervals cover"),
     "distributed": (["--steps", "60", "--independent"], "1 chain(s), 1 samples"),
     "finetune_text": (["--model", "tiny", "--steps", "10", "--density", "0.2"], "least sure"),
