@@ -43,7 +43,7 @@ def row(name: str, model: nn.Module, x: Tensor, samples: int) -> Row:
     }
     rivals = {way: {"run": partial(timeit, work, number=repeats)} for way, work in ways.items()}
     times = {
-        x: y["all"] for x, y in interleaved(rivals, 30 if len(x) == 1 else 5, x.device).items()
+        x: y["all"] for x, y in interleaved(rivals, 60 if len(x) == 1 else 5, x.device).items()
     }
     plain = times.pop("plain")
     return {
@@ -63,12 +63,9 @@ def main() -> None:
         ("an MLP", mlp(784, 256, 128, 10), one, 4),
         ("LeNet-5", LeNet5(), one.view(1, 1, 28, 28), 4),
         ("a small MLP", mlp(20, 64, 64, 3), one[:, :20], 48),
-        ("LeNet-5", LeNet5(), torch.randn(1500, 1, 28, 28), 8),
+        ("LeNet-5", LeNet5(), torch.randn(500, 1, 28, 28), 8),
         ("an MLP of 3 million", mlp(784, 1380, 1380, 10), torch.randn(100, 784), 8),
-        *(
-            ("an MLP with 10,000 classes", wide(), torch.randn(1500, 64), count)
-            for count in (8, 32)
-        ),
+        *(("an MLP with 10,000 classes", wide(), torch.randn(100, 64), count) for count in (8, 32)),
     ]
     store("prediction", [row(*case) for case in cases])
 

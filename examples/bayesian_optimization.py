@@ -29,8 +29,8 @@ class Samples(EnsembleModel):
         super().__init__()
         self.module = posterior.to_module().double()
 
-    def forward(self, points: Tensor) -> Tensor:
-        return self.module(stretched(points))["samples"].movedim(0, -3)
+    def forward(self, X: Tensor) -> Tensor:
+        return self.module(stretched(X))["samples"].movedim(0, -3)
 
 
 def sampled(x: Tensor, y: Tensor) -> Samples:

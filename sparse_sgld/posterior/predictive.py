@@ -45,13 +45,14 @@ class Interval(NamedTuple):
 class Assumed(Categorical):
     """Classes along the last dimension, where a single output stands for two."""
 
-    def __init__(self, model: nn.Module, is_quiet: bool = False) -> None:
+    def __init__(self, model: nn.Module, samples: int = 1, is_quiet: bool = False) -> None:
         super().__init__()
         # Where a layer like these has as many outputs, the last dimension is surely its.
         layers = list(model.modules())
         self._widths = {
             vars(x).get(name) for x in layers for name in ("out_features", "num_embeddings")
         }
+        self._enough = ENOUGH * samples  # whose outputs may come as one batch
         self._ends_in_linear = _ends_in_linear(model)
         self._ends_in_sigmoid, self._is_quiet = isinstance(layers[-1], nn.Sigmoid), is_quiet
 
@@ -80,7 +81,7 @@ class Assumed(Categorical):
         return logits
 
     def _warn_if_probabilities(self, logits: Tensor) -> None:
-        if not (self._ends_in_sigmoid and logits.shape[-1] > 1) and logits.numel() < ENOUGH:
+        if not (self._ends_in_sigmoid and logits.shape[-1] > 1) and logits.numel() < self._enough:
             return
         low, high = map(float, logits.detach().aminmax())
         if 0 <= low <= high <= 1 and (

@@ -397,7 +397,7 @@ class Predictor(SampleSet):
             warnings.warn(doubt, RuntimeWarning, stacklevel=3)
 
     def _reader(self) -> Likelihood:
-        return self._likelihood or Assumed(self._model)
+        return self._likelihood or Assumed(self._model, len(self))
 
     def _stacked(
         self, x: Inputs, batch_size: int | None, read: Callable[[Outputs], Tensor]

@@ -43,7 +43,9 @@ def probabilities(outputs: Outputs, power: float) -> Tensor:
 
 def sums_of_classes(outputs: Outputs, power: float) -> tuple[Tensor, Tensor]:
     """Return the sums over samples of their probabilities, and of their entropies."""
-    each = probabilities(outputs, power)
+    each, reader = probabilities(outputs, power), outputs.reader
+    if type(reader) in _SHIPPED and reader.dim == -1:  # so samples may stand before the rows
+        return each.sum(0), reader.entropy(each).sum(0)
     entropies = outputs._replace(stack=each).by_row(lambda reader, own: reader.entropy(own))
     return each.sum(0), entropies.sum(0)
 

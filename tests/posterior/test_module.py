@@ -2,6 +2,7 @@
 
 import copy
 import json
+import pickle
 import subprocess
 import sys
 import threading
@@ -14,7 +15,7 @@ from torch import nn
 
 from sparse_sgld import Posterior, SparseSGLD, likelihoods
 from tests.finetuning.models import TOKENS, finetuned
-from tests.helpers import assert_same, mlp
+from tests.helpers import FIXTURES, assert_same, mlp
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 close = torch.testing.assert_close
@@ -145,3 +146,9 @@ def test_what_cannot_be_copied_is_refused_by_name():
         posterior.to_module()
     with pytest.raises(RuntimeError, match="a level needs calibrate"):
         Posterior.merge([posterior]).to_module(0.9)
+
+
+def test_a_pickled_one_of_the_first_version_opens():
+    x, stored = pickle.loads((FIXTURES / "posterior_module_v1.pkl").read_bytes())
+    for module, expected in stored:
+        close(module(x), expected)
