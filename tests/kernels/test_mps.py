@@ -9,7 +9,7 @@ import torchgen
 import yaml
 
 from lenet5_fashion_mnist import main
-from sparse_sgld import Posterior, SamplingSchedule, Units, shrink
+from sparse_sgld import Posterior, SamplingSchedule, Units, sample, shrink
 from tests.helpers import WARM, Run, batch, mlp, sampler_for, scheduled, through_file, train
 from tests.kernels.cases import CASES, assert_same_chain, run
 from tests.kernels.emulated import DEVICE, Emulation
@@ -131,3 +131,14 @@ def test_the_default_device_reaches_nothing(tmp_path):
         results = loaded.predict(x)[-1], loaded.std()["0.bias"], loaded.diagnostics(x)["ess"]
     torch.testing.assert_close(results[0], model(x))
     assert all(result.is_cpu for result in results)
+
+
+@pytest.mark.filterwarnings("ignore:steps=.* leaves")
+def test_sample_moves_its_batches_to_the_model(lacking):
+    x, y = batch()
+    options = {"steps": 10, "chains": 1, "seed": 0, "temperature": 0}
+    with Emulation() as device:
+        outputs = sample(mlp().to(DEVICE), (x, y), 0.5, **options).predict(x)
+    assert not lacking(device.operators)
+    expected = sample(mlp(), (x, y), 0.5, **options).predict(x)
+    torch.testing.assert_close(outputs, expected, atol=1e-3, rtol=0)

@@ -129,6 +129,7 @@ def test_a_script_with_one_cycle_learns_densely_at_first():
     [
         (200, {"rows": 100}, [1]),
         (1200, {"rows": 100}, [3, 4]),
+        (2200, {"rows": 100}, [4, 5, 6]),
         (10**6, {}, range(5, 17)),
         (3000, {"rows": 50_000}, [1, 2]),
         (8000, {"rows": 50_000}, [4, 5]),
