@@ -48,6 +48,16 @@ def copied_with(
     return copy.deepcopy((model, others), memo)
 
 
+class StandIn:
+    """A `forward` that this package gives to one layer. This one does what the layer's class does."""
+
+    def __init__(self, layer: nn.Module) -> None:
+        self.layer = layer
+
+    def __call__(self, input: Tensor) -> Tensor:
+        return type(self.layer).forward(self.layer, input)
+
+
 def is_transposed_linear(layer: nn.Module) -> bool:
     """Say whether this is transformers' `Conv1D`: a linear layer whose weight is [in, out]."""
     module = sys.modules.get("transformers.pytorch_utils")

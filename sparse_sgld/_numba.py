@@ -24,7 +24,8 @@ import numpy as np
 try:
     import numba
     from numba.core import caching, compiler, serialize
-    from numba.extending import overload
+    from numba.core.dispatcher import Dispatcher
+    from numba.core.extending import _Intrinsic, overload
 except ImportError as error:
     raise ImportError(
         f"numba cannot be imported ({error}): install numba, in a version that suits this NumPy"
@@ -65,10 +66,14 @@ def jitable_with(**options: Any) -> Callable[[Function], Function]:
 jitable = jitable_with()
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function when it is first called with new types. A call releases the GIL."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    if not numba.config.DISABLE_JIT:
+def compiled(function: Callable[..., Any], is_inner: bool = False) -> Callable[..., Any]:
+    """Compile a function when it is first called with new types. A call releases the GIL.
+
+    One that `is_inner` is called by compiled code alone, and is cached as part of that.
+    """
+    options = _OPTIONS | {"no_cpython_wrapper": is_inner}
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
+    if not (numba.config.DISABLE_JIT or is_inner):
         dispatcher._cache = DiskCache(function)
     return dispatcher
 
@@ -93,7 +98,7 @@ class DiskCache(caching.NullCache):
             data = self._path(signature, context).read_bytes()
             if hashlib.sha256(data[32:]).digest() == data[:32]:
                 return compiler.CompileResult._rebuild(context, *pickle.loads(data[32:]))
-        _say_once("compiling for this processor, which takes about 15 seconds, once")
+        _say_once("compiling for this processor, which takes about half a minute, once")
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -109,10 +114,14 @@ class DiskCache(caching.NullCache):
 
 def _contents(item: Any, seen: set[Any]) -> Iterator[Any]:
     """Yield the bytecode and the constants of a function, and of all that it refers to."""
+    if isinstance(item, Dispatcher | _Intrinsic):
+        item = item.__wrapped__
     if isinstance(item, FunctionType) and item not in seen:
         seen.add(item)
         implementation, options = _implementations.get(item, (item, {}))
         yield item.__qualname__, options, implementation.__defaults__
+        for cell in implementation.__closure__ or ():
+            yield from _contents(cell.cell_contents, seen)
         codes = [implementation.__code__]
         for code in codes:
             codes += [each for each in code.co_consts if isinstance(each, CodeType)]

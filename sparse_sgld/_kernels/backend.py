@@ -99,13 +99,11 @@ class Backend(ABC):
                 second = self.readable(row, screen_gradients[row], tensor)
             self.operands.append(Operands(tensor, first, second))
             layouts.append(layout)
-            if first is not None and options[row].momentum:
+            if first is not None and options[row].momentum and "velocity" not in self.held[row]:
                 self.hold(row, "velocity")
-            if first is not None and options[row].preconditioned:
+            if first is not None and options[row].preconditioned and "moment" not in self.held[row]:
                 self.hold(row, "moment")
-        self.table.integers[:, -len(ROW_MAJOR) :] = layouts
-        self.table.rows["moving"] = [gradient is not None for gradient in gradients]
-        self.table.floats[:] = options
+        self.table.enter(layouts, [gradient is not None for gradient in gradients], options)
 
     def begin(self, round: Round, screened: Sequence[int]) -> None:
         """Start a round that screens so many weights of each tensor, if that has a gradient."""

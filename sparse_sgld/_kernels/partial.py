@@ -45,6 +45,14 @@ class PartialGradient(Tensor):
     def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
         return self.clone()
 
+    @property  # type: ignore[override]
+    def data(self) -> Tensor:
+        return self.detach()
+
+    @data.setter
+    def data(self, new: Tensor) -> None:  # torch's own would leave the pieces as they are
+        self.pieces = [values_at(new, index) for index in self.indices]
+
     def require(self, indices: Sequence[Tensor] | None) -> None:
         """Raise unless this gradient is known at just these positions."""
         if indices is None or not all(map(_equal, self.indices, indices)):
@@ -106,8 +114,8 @@ def _add(first: Tensor, second: Tensor, alpha: float, in_place: bool) -> Tensor:
     """Add gradients, for accumulation and for tied weights: the sum is known where both are."""
     if isinstance(first, PartialGradient):
         pieces = first._plus(second, alpha)
-        if in_place:
-            first.pieces = pieces
+        for old, new in zip(first.pieces, pieces, strict=True) if in_place else ():
+            old.copy_(new)  # whatever is a view of this gradient must see it
         return first if in_place else PartialGradient(first.shape, first.indices, pieces)
     assert isinstance(second, PartialGradient)
     total = PartialGradient(second.shape, second.indices, [p * alpha for p in second.pieces])

@@ -1,5 +1,6 @@
 """What a back end is told about its tensors and about a step."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -34,6 +35,7 @@ class Round(NamedTuple):
     mode: int
     key: tuple[int, int]  # of the step's random numbers
     budget: tuple[int, int, int] | None  # the first arguments of `screening.room`
+    is_alone: bool = False  # whether no other back end or rank shares that budget
 
 
 class Options(NamedTuple):
@@ -130,6 +132,14 @@ class Table:
         self.owner = np.repeat(np.arange(len(sizes), dtype=np.int64), self.tiles)  # of each tile
         self.keys = 0  # the room that the sort keys of all tensors need
         self._screened: list[int] = []
+        self._entered: object = None
+
+    def enter(self, layouts: list[Layout], moving: list[bool], options: Sequence[Options]) -> None:
+        """Write what a step says of each tensor. The first two seldom change."""
+        if (layouts, moving) != self._entered:
+            self.integers[:, -len(ROW_MAJOR) :], self.rows["moving"] = layouts, moving
+            self._entered = layouts, moving
+        self.floats.flat = np.fromiter(itertools.chain(*options), np.float64, self.floats.size)
 
     def choose(self, name: str, counts: Sequence[int]) -> None:
         """Set how many weights of each tensor are "screened", or are "probes"."""

@@ -1,5 +1,6 @@
 """How many weights are screened, and how many may be active, at each step."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ CHOICE_WHEN_DENSE, CHOICE_WHEN_SPARSE = 6, 24
 PLENTY_SHARE, PLENTY_COUNT, LEAST_CHOICE = 0.25, 2**22, 4
 
 
+@functools.lru_cache(4096, typed=True)
 def screen_count(screen: float, size: int) -> int:
     """Return J for a tensor of `size` weights: an int is a count, a float a fraction rounded up."""
     # The rounding keeps 0.07 * 100 = 7.000000000000001 from becoming 8.

@@ -96,7 +96,8 @@ class Chain:
             for size, sparse, moves in zip(part.sizes, part.sparse, flags, strict=True)
             if sparse and moves
         )
-        round = table.Round(table.MOVE, self.key, self._budget_terms(sparse_moving))
+        terms = self._budget_terms(sparse_moving)
+        round = table.Round(table.MOVE, self.key, terms, totals.is_alone(parts))
         switches = self.switches if self.switches and not self.switches.are_scheduled else None
         observed = None if switches is None else switches.observe(self.settings, members)
         try:

@@ -435,7 +435,7 @@ class SparseSGLD(torch.optim.Optimizer):
         return inspection.table(run_of(self), model)
 
     def use_sparse_kernels(self, model: nn.Module) -> SparseKernels:
-        """Make the model's `nn.Linear` layers compute on active and screened weights only.
+        """Make the model's linear layers compute on active and screened weights only.
 
         The chain stays the same, to rounding. A layer stays dense while that is faster. Call
         `remove()` on the result to undo this, or use it in a `with` block.

@@ -1,5 +1,6 @@
 """What each step of a run does. A step is named by the number of steps before it."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -69,11 +70,7 @@ class Plan:
 
     def cycle(self, step: int) -> tuple[int, int]:
         """Return the start and the length of a step's cycle. The last one takes what follows it."""
-        span, parts = self.total_steps - self.start, self.count + self.lead
-        index = min(((max(step - self.start, 0) + 1) * parts - 1) // span, parts - 1)
-        ends = (index, index + 1) if index > self.lead else (0, self.lead + 1)
-        start, end = (span * i // parts for i in ends)
-        return self.start + start, end - start
+        return _cycle(step, self.start, self.total_steps, self.count, self.lead)
 
     def fall(self, step: int) -> tuple[int, int]:
         """Return where the budget of a step's cycle starts to fall, and where it lands."""
@@ -108,6 +105,15 @@ class Plan:
         to_go, landing = self.total_steps - steps, self.fall(self.total_steps)[1]
         is_near = 0 < to_go <= (self.total_steps - landing) // 2 and to_go.bit_count() == 1
         return is_near and not self.warm and self.count > COLD_SAMPLES // 2
+
+
+@functools.lru_cache(16)  # each step asks a dozen times
+def _cycle(step: int, first: int, total_steps: int, count: int, lead: int) -> tuple[int, int]:
+    span, parts = total_steps - first, count + lead
+    index = min(((max(step - first, 0) + 1) * parts - 1) // span, parts - 1)
+    ends = (index, index + 1) if index > lead else (0, lead + 1)
+    start, end = (span * i // parts for i in ends)
+    return first + start, end - start
 
 
 Cycles = Plan  # its name in pickled schedules

@@ -11,7 +11,7 @@ from sparse_sgld._shards import summed
 from .store import Part
 
 
-def _is_alone(parts: Sequence[Part]) -> bool:
+def is_alone(parts: Sequence[Part]) -> bool:
     return len(parts) == 1 and parts[0].ranks is None
 
 
@@ -23,7 +23,7 @@ def _total(parts: Sequence[Part], tensors: Sequence[Tensor]) -> Tensor:
 
 def add_up(parts: Sequence[Part], counts_of: Callable[[Backend], Tensor]) -> None:
     """Replace each part's counts by the total."""
-    if not _is_alone(parts):
+    if not is_alone(parts):
         counts = [counts_of(part.backend) for part in parts]
         total = _total(parts, counts)
         for tensor in counts:
@@ -41,7 +41,7 @@ def other_ties(parts: Sequence[Part]) -> Sequence[Tensor | None]:
 
     The order is that of the whole model: by tensor, and then by position.
     """
-    if _is_alone(parts):
+    if is_alone(parts):
         return [None]
     width = max(1 if part.ranks is None else part.ranks.size() for part in parts)
     cells = (max(max(part.numbers) for part in parts) + 1) * width  # one for each tensor and rank

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from sparse_sgld._modules import StandIn
+
 _OWN = frozenset(vars(nn.Module()))  # the attributes that every module has
 _FUNCTIONS = FunctionType, MethodType, functools.partial
 
@@ -40,6 +42,8 @@ def replica(model: Any, made: dict[int, Any] | None = None) -> Any:
     children = {name: replica(child, made) for name, child in model._modules.items()}
     stores = {"_parameters": dict(model._parameters), "_buffers": dict(model._buffers)}
     vars(new).update(vars(model), **stores, _modules=children, training=False)
+    if isinstance(vars(new).get("forward"), StandIn):  # it would run the model's own layer
+        del new.forward
     return new
 
 

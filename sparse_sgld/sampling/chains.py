@@ -1,5 +1,6 @@
 """Running `auto` on a task, and starting it anew near a trained network."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -9,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sparse_sgld._shards import world_size
 from sparse_sgld.likelihoods import Gaussian
 from sparse_sgld.optim import progress
 from sparse_sgld.optim.optimizer import SparseSGLD, run_of
@@ -18,6 +20,7 @@ from sparse_sgld.optim.roles import Roles
 from sparse_sgld.posterior import Posterior
 from sparse_sgld.posterior.sample_set import samples_of
 from sparse_sgld.posterior.samples import Sample
+from sparse_sgld.sparse.training import sampled_layers
 
 from .batches import Batches
 from .task import Task
@@ -43,13 +46,23 @@ def _plan_of(sampler: SparseSGLD) -> Plan:
     return plan
 
 
+def _sparse_kernels(task: Task, sampler: SparseSGLD) -> contextlib.AbstractContextManager[Any]:
+    """Turn them on where they can run. Each layer still stays dense while that is faster."""
+    chain = run_of(sampler).chain
+    layers = sampled_layers(task.model, chain.store.is_sparse)
+    is_local = world_size() == 1 and all(layer.weight.is_cpu for layer in layers)
+    is_possible = layers and is_local and not chain.has_centers
+    return sampler.use_sparse_kernels(task.model) if is_possible else contextlib.nullcontext()
+
+
 def run(task: Task, batches: Batches, sampler: SparseSGLD, bar: Any) -> None:
     try:
-        for batch in itertools.islice(task.training(batches), _plan_of(sampler).total_steps):
-            sampler.zero_grad()
-            task.loss(batch).backward()
-            sampler.step()
-            bar.update()
+        with _sparse_kernels(task, sampler):
+            for batch in itertools.islice(task.training(batches), _plan_of(sampler).total_steps):
+                sampler.zero_grad()
+                task.loss(batch).backward()
+                sampler.step()
+                bar.update()
     finally:
         sampler.zero_grad()
         progress.forget_at_exit()

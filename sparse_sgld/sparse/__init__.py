@@ -1,1 +1,1 @@
-"""`nn.Linear` layers that compute on their nonzero weights only, in training and for inference."""
+"""Linear layers and convolutions that compute on their nonzero weights only."""

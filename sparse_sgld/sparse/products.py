@@ -1,70 +1,130 @@
-"""A linear layer's output and gradients, from the active and the screened weights alone."""
+"""Products with a sparse matrix, on tensors: this checks what the loops rely on, and runs them."""
 
-from typing import Any
+import functools
+import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
-from torch.autograd.function import once_differentiable
-
-from sparse_sgld._kernels.partial import PartialGradient
-from sparse_sgld._threads import run_jobs
 
 from . import loops
+from .costs import LANES
+from .loops import Matrix, Rows
+from .vectors import BLOCK
 
-BAND = 512  # inputs at most, which with their gradients then take half a megabyte of cache
+MOST_OUTPUTS = 2048  # of one job, whose sums then take half a megabyte of cache
+JOBS_PER_THREAD = 8  # enough for the threads to finish together
+WIDEST_BAND = 2**16
+WEIGHTS_PER_THREAD = 2**14  # row by row, waking a thread for fewer is a loss
+_LINES = np.arange(BLOCK, dtype=np.int64) * LANES
 
 
-def _array(tensor: Tensor) -> ndarray:
-    return tensor.detach().contiguous().numpy(force=True)
+def _flat(tensor: Tensor) -> ndarray:
+    if tensor.requires_grad or tensor.is_neg() or not tensor.is_contiguous():
+        tensor = tensor.detach().resolve_neg().contiguous()
+    return tensor.numpy().ravel()
 
 
-class SparseProduct(torch.autograd.Function):
-    """W·x + b for inputs in columns. Screened weights are zero, and enter W's gradient alone."""
+def matrix_of(
+    weight: Tensor, positions: Tensor, band: int, is_transposed: bool = False
+) -> tuple[Matrix, ndarray]:
+    """Return some weights of [outputs, inputs] or its transpose, and each one's place there."""
+    outputs, inputs = reversed(weight.shape) if is_transposed else weight.shape
+    band, memory = min(band, WIDEST_BAND), _flat(weight)
+    starts = np.zeros(-(-inputs // band) * outputs + 1, np.uint32)
+    columns, values, places = (np.empty(len(positions), x) for x in ("u2", memory.dtype, "u4"))
+    matrix = Matrix(outputs, inputs, band, starts, columns, values)
+    if not loops.index(_flat(positions), memory, is_transposed, matrix, places):
+        raise ValueError("the sparse kernels need positions within the weight")
+    return matrix, places
 
-    @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, patterns: tuple[Tensor, Tensor]
-    ) -> Tensor:
-        (outputs, inputs), threads = weight.shape, torch.get_num_threads()
-        bias = x.new_zeros(outputs) if bias is None else bias.to(x.dtype).expand(outputs)
-        if x.dim() != 2 or len(x) != inputs or x.dtype != weight.dtype:
-            raise ValueError(f"the sparse kernels need {inputs} inputs of {weight.dtype}")
-        band = -(-inputs // (threads * -(-inputs // (threads * BAND))))  # the same for each thread
-        ctx.bands, ctx.patterns, ctx.shape = -(-inputs // band), patterns, weight.shape
-        # For the active and the screened weights: where each row's bands start, and the columns.
-        ctx.indices = [
-            (np.empty((outputs, ctx.bands + 1), np.uint32), np.empty(len(positions), np.uint32))
-            for positions in patterns
-        ]
-        pairs = zip(patterns, ctx.indices, strict=True)
-        jobs = [(_array(positions), inputs, band, *own) for positions, own in pairs]
-        if not all(run_jobs(lambda _, *job: loops.index(*job), jobs, threads)):
-            raise ValueError("the sparse kernels need increasing positions within the weight")
-        values, y = x.new_empty(len(patterns[0])), x.new_empty(outputs, x.shape[1])
-        given = _array(x), _array(weight), _array(bias), *ctx.indices[0]
-        results = values.numpy(), y.numpy()
-        ranges = [(outputs * i // threads, outputs * (i + 1) // threads) for i in range(threads)]
-        run_jobs(lambda _, *rows: loops.forward(*given, rows, *results), ranges, threads)
-        ctx.save_for_backward(x, values)
-        return y
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
-        x, values = ctx.saved_tensors
-        dy, wants_dx = dy.contiguous(), ctx.needs_input_grad[0]
-        dx = x.new_zeros(x.shape if wants_dx else (0, 0))
-        pieces = [x.new_empty(len(positions)) for positions in ctx.patterns]
-        given = _array(x), _array(dy), _array(values)
-        targets = (dx.numpy(), pieces[0].numpy()), (dx.numpy()[:0], pieces[1].numpy())
+@functools.lru_cache(128)
+def _layout(
+    shape: Sequence[int], kernel: Sequence[int], stride: Sequence[int], dilation: Sequence[int]
+) -> tuple[tuple[int, ...], ndarray, ndarray, int]:
+    """Return the places of the windows in [batch, …, channels], and the layout of them as rows."""
+    steps = np.cumprod([1, *shape[:0:-1]], dtype=np.int64)[::-1]
+    starts, pieces, length = np.arange(shape[0]) * steps[0], np.zeros(1, np.int64), shape[-1]
+    for size, step, taps, skip, gap in zip(
+        shape[1:-1], steps[1:-1], kernel, stride, dilation, strict=True
+    ):
+        starts = np.add.outer(starts, np.arange(0, size - gap * (taps - 1), skip) * step)
+        pieces = np.add.outer(pieces, np.arange(taps) * gap * step)
+    if kernel and dilation[-1] == 1:  # then a line of the window is one piece
+        pieces, length = pieces[..., 0], length * kernel[-1]
+    whole = np.pad(starts.ravel(), (0, -starts.size % LANES), "edge")
+    return starts.shape, whole, pieces.flatten(), length
 
-        def work(_: int, band: int) -> None:
-            for indices, target in zip(ctx.indices, targets, strict=True):
-                loops.backward(*given, *indices, band, *target)
 
-        run_jobs(work, [(band,) for band in range(ctx.bands)], torch.get_num_threads())
-        of_weight = PartialGradient(ctx.shape, list(ctx.patterns), pieces)
-        of_bias = dy.sum(1) if ctx.needs_input_grad[2] else None
-        return dx if wants_dx else None, of_weight, of_bias, None
+def _rows(x: Tensor) -> Rows:
+    return Rows(_flat(x), *_layout(x.shape, (), (), ())[1:], _LINES)
+
+
+def _bias(matrix: Matrix, bias: Tensor | None) -> ndarray:
+    if bias is None:
+        return np.zeros(matrix.outputs, matrix.values.dtype)
+    flat = _flat(bias)
+    return flat if len(flat) == matrix.outputs else _flat(bias.expand(matrix.outputs))
+
+
+def _require_inputs(matrix: Matrix, inputs: int) -> None:
+    if inputs != matrix.inputs:
+        raise ValueError(f"the sparse kernels need {matrix.inputs} inputs, got {inputs}")
+
+
+def _scratch(like: Tensor, threads: int, features: int) -> ndarray:
+    """torch aligns its memory to the lines of the cache, and NumPy does not."""
+    return like.new_empty(threads, features * LANES).numpy()
+
+
+def row_by_row(matrix: Matrix, bias: Tensor | None, x: Tensor) -> tuple[Tensor, bool]:
+    """Return W·x + b for a few rows, [rows, inputs], and whether x is finite."""
+    rows, inputs = x.shape
+    _require_inputs(matrix, inputs)
+    threads = min(torch.get_num_threads(), rows * len(matrix.values) // WEIGHTS_PER_THREAD + 1)
+    y, finite = np.empty((rows, matrix.outputs), matrix.values.dtype), np.empty(threads, bool)
+    loops.row_by_row(threads, threads, matrix, _bias(matrix, bias), _flat(x), y, threads, finite)
+    return torch.from_numpy(y), all(finite.tolist())
+
+
+def in_tiles(
+    matrix: Matrix,
+    bias: Tensor | None,
+    x: Tensor,
+    kernel: Sequence[int] = (),
+    stride: Sequence[int] = (),
+    dilation: Sequence[int] = (),
+) -> tuple[Tensor, bool]:
+    """Do the same for many rows, or for each window of [batch, …, channels].
+
+    The result does not depend on the number of threads.
+    """
+    places, starts, pieces, length = _layout(x.shape, kernel, stride, dilation)
+    _require_inputs(matrix, len(pieces) * length)
+    y = x.new_empty(*places, matrix.outputs)
+    outputs = _layout((math.prod(places), matrix.outputs), (), (), ())[1:]
+    rows = Rows(_flat(x), starts, pieces, length, _LINES), Rows(_flat(y), *outputs, _LINES)
+    threads, tiles = torch.get_num_threads(), len(starts) // LANES
+    parts = -(-matrix.outputs // MOST_OUTPUTS)
+    if tiles < 3 * threads and tiles * parts % threads:  # the threads then share each tile
+        parts *= threads
+    finite = np.empty(min(tiles, JOBS_PER_THREAD * threads) * parts, bool)
+    scratch = _scratch(x, threads, matrix.band + -(-matrix.outputs // parts))
+    loops.forward(len(finite), threads, matrix, _bias(matrix, bias), *rows, parts, scratch, finite)
+    return y, all(finite.tolist())
+
+
+def backward(
+    active: Matrix, screened: Matrix, x: Tensor, dy: Tensor, wants_dx: bool
+) -> tuple[Tensor | None, tuple[ndarray, ndarray]]:
+    """Return the gradients of x and of the matrices' values. The screened ones count as zeros."""
+    dx, of_x = x.new_empty(x.shape) if wants_dx else None, _rows(x)
+    gradients = np.zeros_like(active.values), np.zeros_like(screened.values)
+    rows = of_x, _rows(dy), of_x._replace(memory=of_x.memory[:0] if dx is None else _flat(dx))
+    threads = min(torch.get_num_threads(), -(-active.inputs // active.band))
+    scratch = _scratch(x, threads, 2 * active.band + active.outputs)
+    loops.backward(threads, threads, active, screened, gradients, *rows, len(x), threads, scratch)
+    return dx, gradients

@@ -68,6 +68,13 @@ def _own_tensors(module: nn.Module) -> dict[str, Tensor]:
     return {name: tensor for name, tensor in named if tensor is not None}
 
 
+def register_hooks(module: nn.Module) -> None:
+    module.register_state_dict_post_hook(compress)
+    # Other hooks, such as that of spectral_norm, look for the dense tensors.
+    handle = module.register_load_state_dict_pre_hook(expand)
+    module._load_state_dict_pre_hooks.move_to_end(handle.id, last=False)  # type: ignore[attr-defined]
+
+
 def compress(module: nn.Module, state: dict[str, Any], prefix: str, _: Any) -> None:
     for name, own in _own_tensors(module).items():
         # With `keep_vars`, as in tracing, the caller wants the module's very tensors.
@@ -114,9 +121,11 @@ def _checked(
 
 
 def aliases_in(model: nn.Module) -> dict[str, str]:
-    """Return each further name of a tied parameter, with its first."""
+    """Return each further name of a tied tensor, with its first."""
     first: dict[Tensor, str] = {}
-    named = model.named_parameters(remove_duplicate=False)
+    named = itertools.chain(
+        model.named_parameters(remove_duplicate=False), model.named_buffers(remove_duplicate=False)
+    )
     return {name: first[p] for name, p in named if first.setdefault(p, name) != name}
 
 

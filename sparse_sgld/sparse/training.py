@@ -1,21 +1,31 @@
-"""Training-time kernels: outputs and gradients of `nn.Linear` for active and screened weights."""
+"""Training-time kernels: outputs and gradients of linear layers for active and screened weights."""
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from sparse_sgld._kernels.partial import PartialGradient, values_at
-from sparse_sgld._shards import is_sharded, world_size
+from sparse_sgld._modules import StandIn
+from sparse_sgld._shards import world_size
 
-from .pattern import feeding_linear, is_faster_in_training
+from . import layers
+from .costs import Size
 
 Patterns = tuple[Tensor, Tensor]  # the active and the screened positions
 # Gives a weight's patterns, if computing on their numbers of weights is said to be faster.
 Sampler = Callable[[Tensor, Callable[[int, int], bool]], Patterns | None]
+
+
+def sampled_layers(model: nn.Module, is_screened: Callable[[Any], bool]) -> list[Any]:
+    return [
+        layer
+        for layer in model.modules()
+        if layers.is_linear(layer) and layers.is_free(layer)
+        if is_screened(layer._parameters.get("weight"))
+    ]
 
 
 class SparseKernels:
@@ -24,15 +34,7 @@ class SparseKernels:
     def __init__(
         self, model: nn.Module, is_screened: Callable[[Any], bool], sampler: Sampler
     ) -> None:
-        # A subclass with a forward of its own, or a computed weight, may do anything: leave it.
-        self._layers = [
-            layer
-            for layer in model.modules()
-            if isinstance(layer, nn.Linear)
-            and type(layer).forward is nn.Linear.forward
-            and isinstance(vars(layer).get("forward"), _Forward | _DenseForward | None)
-            and is_screened(layer._parameters.get("weight"))
-        ]
+        self._layers = sampled_layers(model, is_screened)
         if not self._layers:
             raise ValueError(
                 "the model has no plain nn.Linear layer whose weight this sampler screens"
@@ -44,9 +46,8 @@ class SparseKernels:
                 RuntimeWarning,
                 stacklevel=3,
             )
-        feeding = feeding_linear(model)
         for layer in self._layers:
-            layer.forward = _Forward(layer, sampler, layer in feeding)  # type: ignore[method-assign]
+            layer.forward = _Forward(layer, sampler)
 
     def remove(self) -> None:
         """Give the layers their dense computation back."""
@@ -63,59 +64,66 @@ class SparseKernels:
         self.remove()
 
 
-class _DenseForward(partial[Tensor]):
-    """The `forward` of a copied layer."""
+class _DenseForward(StandIn):
+    """The `forward` of a copied layer, as earlier releases pickled it: a partial function."""
 
-
-def forget_kernels(layer: nn.Module) -> None:
-    """Give a copied layer its own `forward` back."""
-    if isinstance(vars(layer).get("forward"), _DenseForward):
-        del layer.forward
-
-
-class _Forward:
-    """Stands in for one layer's `forward`, and decides on each call whether to be sparse."""
-
-    def __init__(self, layer: nn.Linear, sampler: Sampler, feeds_linear: bool) -> None:
-        self._feeds_linear = feeds_linear
-        self._layer, self._weight, self._sampler = layer, layer.weight, sampler
+    def __init__(self, _: Any, layer: Any = None) -> None:
+        self.layer = layer
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A copy of the model has no sampler, so it computes densely.
-        return _DenseForward, (nn.Linear.forward, self._layer)
+        return StandIn, (self.layer,)
+
+    def __setstate__(self, state: Any) -> None:
+        self.layer = state[1][0]
+
+
+class _Forward(StandIn):
+    """Decides on each call whether to be sparse."""
+
+    def __init__(self, layer: Any, sampler: Sampler) -> None:
+        self.layer, self._weight, self._sampler = layer, layer.weight, sampler
+        self._is_transposed = not isinstance(layer, nn.Linear)
+        outputs, inputs = (
+            reversed(layer.weight.shape) if self._is_transposed else layer.weight.shape
+        )
+        self._size = Size(outputs, inputs, 0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StandIn, (self.layer,)  # a copy of the model has no sampler
 
     def __call__(self, input: Tensor) -> Tensor:
-        layer, weight = self._layer, self._weight
-        patterns = None if torch.compiler.is_compiling() else self._patterns(input)
-        if torch.is_grad_enabled() and not torch.compiler.is_compiling():
-            _convert_gradient(weight, patterns)
+        if torch.compiler.is_compiling():
+            return type(self.layer).forward(self.layer, input)
+        patterns = self._patterns(input)
+        if torch.is_grad_enabled():
+            _convert_gradient(self._weight, patterns)
         if patterns is None:
-            return nn.Linear.forward(layer, input)
-        from .products import SparseProduct
+            return super().__call__(input)
+        from .gradients import SparseProduct
 
-        columns = input.reshape(-1, layer.in_features).t().contiguous()
-        output = SparseProduct.apply(columns, weight, layer.bias, patterns).t()
-        output = output if self._feeds_linear else output.contiguous()
-        return output if input.dim() == 2 else output.view(*input.shape[:-1], layer.out_features)
+        rows, bias = input.reshape(-1, self._size.inputs), self.layer.bias
+        output = SparseProduct.apply(rows, self._weight, bias, patterns, self._is_transposed)
+        return output if input.dim() == 2 else output.view(*input.shape[:-1], -1)
 
-    def _patterns(self, input: Tensor) -> Patterns | None:
+    def _patterns(self, x: Tensor) -> Patterns | None:
         """Return the active and the screened weights of the coming step; None to stay dense."""
-        weight = self._weight
+        weight, size = self._weight, self._size
         if (
-            self._layer.weight is not weight  # swapped for a posterior sample
-            or not (weight.is_cpu and weight.requires_grad and weight.is_contiguous())
-            or weight.dtype not in (torch.float32, torch.float64)
-            or (input.dtype, input.layout) != (weight.dtype, torch.strided)
-            or input.shape[-1:] != weight.shape[1:]
-            or not (input.numel() and weight.numel())
-            or torch.is_autocast_enabled("cpu")
-            or torch._C._are_functorch_transforms_active()
+            self.layer.weight is not weight  # swapped for a posterior sample
+            or not layers.suits(x, weight, self.layer.bias)
+            or layers.is_recorded()
+            or not (weight.requires_grad and weight.is_contiguous())
+            or x.shape[-1:] != (size.inputs,)
+            or not (x.numel() and weight.numel())
             or world_size() > 1
-            or is_sharded(weight)
-            or not input.is_cpu
         ):
             return None
-        return self._sampler(weight, partial(is_faster_in_training, size=weight.numel()))
+        rows, goes_back = x.numel() // size.inputs, torch.is_grad_enabled()
+
+        def is_faster(active: int, screened: int) -> bool:
+            return size._replace(count=active).is_faster_in_training(screened, rows, goes_back)
+
+        return self._sampler(weight, is_faster) if is_faster(0, 0) and layers.kernels() else None
 
 
 def _convert_gradient(weight: Tensor, patterns: Patterns | None) -> None:

@@ -1,7 +1,5 @@
 """The CPU's fused kernels, held to the reference."""
 
-import threading
-
 import numba
 import numpy as np
 import pytest
@@ -19,7 +17,9 @@ from tests.kernels.cases import CASES, assert_same_chain, run
 @pytest.fixture
 def three_threads(monkeypatch):
     monkeypatch.setattr(backend, "WORK_PER_THREAD", 1)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(1)
 
 
 def must_be_fused(method):
@@ -53,7 +53,9 @@ def test_the_layout_changes_no_bit(case, listed, monkeypatch):
 def test_threads_change_no_bit(case, request, monkeypatch):
     usual = run(case, 8, rows=71)
     request.getfixturevalue("three_threads")
-    monkeypatch.setattr(_threads, "parallel_region", lambda: None)
+    assert_same(run(case, 8, rows=71), usual)
+    monkeypatch.setattr(_threads, "parallel_region", lambda: 0)
+    monkeypatch.setattr(backend, "FEW_KEYS", -1)
     assert_same(run(case, 8, rows=71), usual)
 
 
@@ -63,16 +65,17 @@ def test_it_passes_its_self_test(dtype):
     assert _kernels.for_centered(backend.Fused, torch.device("cpu"), dtype) is backend.Centered
 
 
-def test_jobs_run_on_several_threads_and_their_errors_arrive(monkeypatch):
-    meeting = threading.Barrier(2, timeout=20)
-    torch.set_num_threads(2)
-    try:
-        numbers = _threads.run_jobs(lambda thread: (meeting.wait(), thread)[1], [()] * 4, 2)
-        with pytest.raises(ZeroDivisionError):
-            _threads.run_jobs(lambda _, job: 1 / job, [(0,), (1,)], 2)
-    finally:
-        torch.set_num_threads(1)
-    assert sorted(numbers) == [0, 0, 1, 1]
+@_threads.in_parallel
+def note_thread(thread, job, given):
+    given[0][job] += 1 + thread
+
+
+@pytest.mark.usefixtures("three_threads")
+def test_each_job_runs_once_and_an_error_arrives():
+    note_thread(1000, 2, notes := np.zeros(1000, np.int64))
+    assert set(notes) <= {1, 2}
+    with pytest.raises(RuntimeError, match="note_thread"):
+        note_thread(1001, 2, notes)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
@@ -94,7 +97,7 @@ def test_every_16_bit_number_and_every_tie_converts_as_in_torch(dtype):
 
 def test_the_tests_check_bounds():
     with pytest.raises(IndexError):
-        switch.count_low_halves(np.array([7], np.int32), 0, np.zeros(7, np.int64))
+        switch.narrow(np.zeros(5, np.int64), np.zeros(7, np.int64), (1, 1, 1), False)
 
 
 def test_the_table_does_not_overflow_where_numpy_chooses_32_bits():

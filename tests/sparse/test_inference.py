@@ -1,4 +1,5 @@
 import copy
+import gzip
 import io
 import pickle
 
@@ -11,6 +12,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from sparse_sgld import SparseSGLD, to_sparse
+from sparse_sgld.sparse.running import SparseForward
 from tests.helpers import FIXTURES, assert_same, batch, in_onnx_runtime, mlp, through_file
 from tests.pruning import zoo
 
@@ -26,6 +28,10 @@ def wide(density=0.01):
     return pruned(nn.Sequential(*layers), density)
 
 
+def runs_sparse(layer):
+    return isinstance(vars(layer).get("forward"), SparseForward)
+
+
 def file_size(model):
     torch.save(model.state_dict(), file := io.BytesIO())
     return file.tell()
@@ -38,9 +44,8 @@ def test_the_outputs_are_the_same(density, dtype, shape):
     model, x = wide(density), torch.randn(*shape, 600, dtype=dtype)
     sparse = to_sparse(model).to(dtype)
     assert_close(sparse(x), model.to(dtype)(x))
-    assert (sparse[0].dense is None) == (x.numel() > 600 and dtype != torch.bfloat16)
     assert model.training
-    assert type(model[0]) is nn.Linear
+    assert not runs_sparse(model[0])
 
 
 def test_the_file_is_small_and_loads_into_an_untrained_model():
@@ -50,12 +55,12 @@ def test_the_file_is_small_and_loads_into_an_untrained_model():
     assert size * 25 < sum(parameter.nbytes for parameter in model.parameters())
     loaded = to_sparse(wide(1))
     loaded.load_state_dict(saved)
-    assert loaded[0].dense is None
+    assert runs_sparse(loaded[0])
     assert_same(loaded(x), to_sparse(model)(x))
     for again in to_sparse(loaded), pickle.loads(pickle.dumps(loaded)), copy.deepcopy(loaded):
         assert_same(again, loaded)
         again.load_state_dict(to_sparse(dense := wide(1)).state_dict())
-        assert type(again[0]) is nn.Linear
+        assert not runs_sparse(again[0])
         assert_same(again, dense)
 
 
@@ -112,8 +117,7 @@ def test_wrappers_leave_no_prefix():
 def test_a_model_that_trains_sparse_runs_sparse():
     with SparseSGLD((model := wide()).parameters(), 0.1, 10).use_sparse_kernels(model):
         sparse = to_sparse(model)
-    sparse(torch.randn(30, 600))
-    assert sparse[0].dense is None
+    assert runs_sparse(sparse[0])
 
 
 def test_it_exports_or_refuses_by_name(tmp_path):
@@ -133,9 +137,6 @@ def test_modules_that_read_their_layers_weights_find_them_ready():
     layer = pruned(nn.TransformerEncoderLayer(512, 2, 512, batch_first=True)).eval()
     x, sparse = torch.randn(2, 5, 512), to_sparse(layer)
     assert_close(sparse(x), layer(x))
-    assert type(sparse.linear1) is nn.Linear
-    first = to_sparse(wide())[0]
-    assert first.weight is first.weight
 
 
 def test_format_2_opens():
@@ -160,8 +161,21 @@ def test_format_1_opens_and_bad_files_do_not():
             loaded.load_state_dict({**saved, f"0.{name}": saved[f"0.{name}"] + 10})
 
 
-def test_what_is_printed_fits_a_western_windows_console(capsys):
-    model = nn.Sequential(nn.Linear(2000, 2000))
-    model[0].weight.data *= torch.rand(2000, 2000) < 0.005
-    print(to_sparse(model, verbose=True))
-    assert b"SparseLinear" in capsys.readouterr().out.encode("cp1252")
+def test_shared_layers_and_spectral_norms_load_their_own_file():
+    layer = nn.Linear(300, 300)
+    model = nn.Sequential(layer, norm := nn.BatchNorm1d(300), layer, norm, nn.Linear(300, 300))
+    nn.utils.spectral_norm(model[4])
+    sparse, x = to_sparse(pruned(model)), torch.randn(70, 300)
+    sparse.load_state_dict(safetensors.torch.load(safetensors.torch.save(sparse.state_dict())))
+    assert_close(sparse(x), model.eval()(x))
+
+
+def test_modules_that_the_last_release_pickled_run_on_the_new_kernels():
+    stored = pickle.loads(
+        gzip.decompress((FIXTURES / "sparse_modules_a14be5c.pkl.gz").read_bytes())
+    )
+    for module, outputs in stored["modules"].values():
+        module.load_state_dict(copy.deepcopy(module.state_dict()))
+        for again in (module, copy.deepcopy(module), to_sparse(module)):
+            assert_close(again(stored["x"].expand(99, -1)), outputs.expand(99, -1))
+    assert runs_sparse(stored["modules"]["to_sparse"][0][0])

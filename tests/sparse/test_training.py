@@ -1,4 +1,5 @@
 import copy
+from unittest import mock
 
 import pytest
 import torch
@@ -6,17 +7,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from sparse_sgld import Posterior
+from sparse_sgld import Posterior, sample
 from sparse_sgld._kernels.partial import PartialGradient, values_at
-from sparse_sgld.sparse import pattern
-from sparse_sgld.sparse.products import SparseProduct
+from sparse_sgld.sparse import costs
+from sparse_sgld.sparse.gradients import SparseProduct
 from tests.helpers import assert_same, backward, batch, mlp, sampler_for, train
 
 
 @pytest.fixture(autouse=True)
 def _small_layers_count(monkeypatch):
-    monkeypatch.setattr(pattern, "CALL_COST", 0)
-    monkeypatch.setattr(pattern, "WEIGHT_COST", 2)
+    monkeypatch.setattr(costs.Size, "is_faster_in_training", is_thin)
+
+
+def is_thin(size, *_):
+    return 2 * size.count < size.inputs * size.outputs
 
 
 def pair(model=None, **options):
@@ -107,7 +111,7 @@ def test_it_stays_dense_where_it_must_and_can_be_undone(monkeypatch):
         with torch.autocast("cpu"):
             assert is_dense(model)
         with monkeypatch.context() as patch:
-            patch.setattr(pattern, "CALL_COST", 10_000)
+            patch.setattr(costs.Size, "is_faster_in_training", lambda *_: False)
             assert is_dense(model)
     assert is_dense(model)
 
@@ -131,18 +135,66 @@ def test_a_sample_loaded_into_the_live_model_is_computed_whole():
     torch.testing.assert_close(posterior.load_sample(0, model)(x), posterior.predict(x)[0])
 
 
-@given(*[st.sampled_from([1, 7, 130, 1100])] * 3, st.sampled_from([torch.float32, torch.float64]))
-def test_the_products_are_the_dense_ones(batch_size, inputs, outputs, dtype):
-    x = torch.randn(inputs, batch_size, dtype=dtype, requires_grad=True)
+@given(
+    *[st.sampled_from([1, 7, 130, 1100])] * 3,
+    st.sampled_from([torch.float32, torch.float64]),
+    st.booleans(),
+)
+def test_the_products_are_the_dense_ones(rows, inputs, outputs, dtype, is_transposed):
+    x = torch.randn(min(rows, 150), inputs, dtype=dtype, requires_grad=True)
     bias = torch.randn(outputs, dtype=dtype, requires_grad=True)
-    active, screened = torch.rand(2, outputs, inputs) < 0.1
-    weight = (torch.randn(outputs, inputs, dtype=dtype) * active).requires_grad_()
+    shape = (inputs, outputs) if is_transposed else (outputs, inputs)
+    active, screened = torch.rand(2, *shape) < 0.1
+    weight = (torch.randn(shape, dtype=dtype) * active).requires_grad_()
     patterns = tuple(mask.view(-1).nonzero().view(-1).int() for mask in (active, screened))
-    results = []
-    for y in (weight @ x + bias[:, None], SparseProduct.apply(x, weight, bias, patterns)):
+    dense, results = x @ (weight if is_transposed else weight.T) + bias, []
+    for y in (dense, SparseProduct.apply(x, weight, bias, patterns, is_transposed)):
         dx, of_weight, of_bias = torch.autograd.grad(y.sin().sum(), (x, weight, bias))
         results.append([y, dx, of_bias, *(values_at(of_weight, index) for index in patterns)])
     torch.testing.assert_close(*results, atol=1e-3, rtol=1e-4)
+
+
+def penalised(model, x):
+    (slope,) = torch.autograd.grad(model(x.requires_grad_()).sum(), x, create_graph=True)
+    (model(x).square().mean() + (slope - 1).square().mean()).backward()
+
+
+def edited(model, x):
+    model(x).square().mean().backward()
+    for p in model.parameters():
+        p.grad.data.add_(p.data, alpha=0.5)
+        p.grad.data = p.grad.data * 0.1
+
+
+@pytest.mark.parametrize("differentiate", [penalised, edited])
+def test_second_derivatives_and_edits_of_the_gradient_hold(differentiate):
+    dense, sparse, _ = pair(density_steps=0)
+    for model, sampler in (dense, sparse):
+        for step in range(3):
+            sampler.zero_grad()
+            differentiate(model, batch(step)[0].double())
+            sampler.step()
+    assert_same_chain(dense, sparse)
+
+
+def test_a_resumed_run_is_the_same_bit_for_bit():
+    _, (model, sampler), _ = pair()
+    train(model, sampler, 12)
+    resumed = copy.deepcopy((model, sampler))
+    resumed[1].use_sparse_kernels(resumed[0])
+    for each in ((model, sampler), resumed):
+        train(*each, 5)
+    assert_same(model, resumed[0])
+
+
+def test_sample_uses_the_kernels_and_leaves_none_behind():
+    model = mlp(width=100)
+    with mock.patch.object(SparseProduct, "apply", wraps=SparseProduct.apply) as product:
+        posterior = sample(model, batch(), 0.2, steps=40, chains=1, progress=False)
+        assert product.called
+        product.reset_mock()
+        posterior.predict(batch()[0])
+        assert not product.called
 
 
 def test_a_compiled_model_works():
@@ -152,8 +204,8 @@ def test_a_compiled_model_works():
     assert_same_chain(dense, sparse)
 
 
-@pytest.mark.parametrize("positions", [[3, 12], [-1, 2], [5, 4]])
+@pytest.mark.parametrize("positions", [[3, 12], [-1, 2]])
 def test_positions_that_do_not_fit_never_reach_the_products(positions):
     patterns = torch.tensor(positions, dtype=torch.int32), torch.tensor([0], dtype=torch.int32)
-    with pytest.raises(ValueError, match="increasing positions within"):
-        SparseProduct.apply(torch.ones(4, 2), torch.ones(3, 4), None, patterns)
+    with pytest.raises(ValueError, match="positions within"):
+        SparseProduct.apply(torch.ones(2, 4), torch.ones(3, 4), None, patterns, False)

@@ -9,6 +9,8 @@ arithmetic is the same vectorised code whatever the tensor's layout and format.
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 from numpy import ndarray
 
 from sparse_sgld._kernels.table import BFLOAT16, NATIVE
@@ -17,6 +19,7 @@ from sparse_sgld._numba import jitable
 from .primitives import from_bits
 
 TILE = 2**14
+FIELDS = ("velocity", "moment", "residual", "center")  # bit i of `held` stands for field i
 
 
 class State(NamedTuple):
@@ -30,6 +33,46 @@ class State(NamedTuple):
     moment: ndarray
     residual: ndarray
     center: ndarray
+
+
+@jitable
+def block_size(slots: int, listed: bool, held: int, like: ndarray) -> int:
+    """Return the bytes of a tensor's state, whose fields have the dtype of `like`."""
+    fields = (held & 1) + (held >> 1 & 1) + (held >> 2 & 1) + (held >> 3)
+    return slots * (fields * like.itemsize + 4 * listed + 2)
+
+
+@jitable
+def state_in(block: ndarray, slots: int, listed: bool, held: int, like: ndarray) -> State:
+    """View a block of bytes as a state. The widest numbers come first, so all are aligned."""
+    size = slots * like.itemsize
+    velocity = size * (held & 1)  # where each field ends
+    moment = velocity + size * (held >> 1 & 1)
+    residual = moment + size * (held >> 2 & 1)
+    center = residual + size * (held >> 3)
+    positions = center + 4 * slots * listed
+    return State(
+        listed, held >> 3 != 0, block[center:positions].view(np.uint32),
+        block[positions:].view(np.int16), block[:velocity].view(like.dtype),
+        block[velocity:moment].view(like.dtype), block[moment:residual].view(like.dtype),
+        block[residual:center].view(like.dtype),
+    )  # fmt: skip
+
+
+@intrinsic
+def array_at(_: Any, address: Any, count: Any, dtype: Any) -> Any:
+    """View memory that the caller keeps alive."""
+    kind = types.Array(dtype.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        array = context.make_array(kind)(context, builder)
+        size = args[1].type(dtype.dtype.bitwidth // 8)
+        data = builder.inttoptr(args[0], array.data.type)
+        layout = {"shape": [args[1]], "strides": [size], "itemsize": size}
+        context.populate_array(array, data=data, meminfo=None, **layout)
+        return array._getvalue()
+
+    return kind(types.int64, types.int64, dtype), generate
 
 
 class Values(NamedTuple):
@@ -48,8 +91,8 @@ class Job(NamedTuple):
     scratch: ndarray
 
 
-def new_scratch(dtype: np.dtype) -> ndarray:
-    """Return one record, a thread's room for a tile. The odd size spreads it over the cache."""
+def new_scratch(threads: int, dtype: np.dtype) -> ndarray:
+    """Return each thread's room for a tile, as a record. The odd size spreads it over the cache."""
     size = (TILE + 80,)
     of_slots = ("theta", "gradient", "rms", "velocity")
     of_chosen = ("chosen_theta", "chosen_gradient", "chosen_rms", "chosen_moment")
@@ -59,7 +102,7 @@ def new_scratch(dtype: np.dtype) -> ndarray:
         + [(name, np.uint32, size) for name in ("positions", "chosen", "words")]
         + [(name, np.int32, size) for name in ("slot_at", "chosen_slots")]
     )
-    scratch = np.zeros(1, np.dtype((np.record, fields)))
+    scratch = np.zeros(threads, np.dtype((np.record, fields)))
     scratch["slot_at"] = -1
     return scratch
 

@@ -1,8 +1,6 @@
 """The CPU's back end: it holds the state in NumPy arrays, and shares the loops among threads."""
 
-import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,17 +12,16 @@ from sparse_sgld._kernels.backend import Backend, Shard
 from sparse_sgld._kernels.entries import Entry, ages_of, entry_of, spread_out
 from sparse_sgld._kernels.partial import PartialGradient
 from sparse_sgld._rules.screening import ZERO
-from sparse_sgld._threads import run_jobs
 
-from . import check, move, sampling, switch
-from .arrays import TILE, Job, State, Values, new_scratch
+from . import passes, sampling, switch
+from .arrays import TILE, new_scratch
+from .states import States, fields_of
 
 # A tensor is listed below the first density, and no longer above the second. The chain is the same.
 LIST_BELOW, SPREAD_ABOVE = 0.2, 0.3
-WORK_PER_THREAD = 2**15  # slots and screened weights: waking a thread for fewer is a loss
-JOBS_PER_THREAD = 4  # enough for the threads to finish together
-FIELDS = ("velocity", "moment", "residual", "center")
-_NO_POSITIONS, _NO_HALVES = np.zeros(0, np.uint32), np.zeros(0, np.uint16)
+WORK_PER_THREAD = 2**13  # slots and screened weights: waking a thread for fewer is a loss
+FEW_KEYS = 2**14  # for which `switch.select` is faster than the histogram of halves
+_NOTHING = 0, 0, False
 
 
 class Fused(Backend):
@@ -34,44 +31,44 @@ class Fused(Backend):
 
     def __init__(self, shards: Sequence[Shard], entries: Sequence[Entry]) -> None:
         super().__init__(shards, entries)
-        self._counters = np.zeros(table.COUNTERS, np.int64)
-        self.counters = torch.from_numpy(self._counters)
-        self._active, self._failures = self.counts.numpy()
-        self._probed, self._empty = self.probed.numpy(), np.zeros(0, self.table.floats.dtype)
-        self._states = [self._state_from(row, entry) for row, entry in enumerate(entries)]
+        rows, dtype, tiles = self.table, self.table.floats.dtype, len(self.table.owner)
+        self.counters = torch.from_numpy(np.zeros(table.COUNTERS, np.int64))
+        self._active, self._states = self.counts.numpy()[0], States(len(shards), dtype)
+        self._tensors = passes.Tensors(
+            rows.rows, rows.options, self._states.places, rows.owner, np.zeros((tiles, 4)),
+            self.counts.numpy(), self.probed.numpy(), self.counters.numpy(), np.zeros(0, np.int32),
+            new_scratch(1, dtype), self.histogram.numpy()[None],
+        )  # fmt: skip
+        for row, entry in enumerate(entries):
+            self._enter(row, entry)
         self._versions = [-1] * len(shards)  # at which a tensor's inactive weights were zero
-        self._keys = np.zeros(0, np.int32)
-        self._ties = np.zeros(len(shards), np.int64)
-        self._jobs: list[list[Job]] = []  # by thread and row
-        self._histograms: list[ndarray] = []  # by thread
-        self._values: dict[int, tuple[Values, ...]] = {}  # the operands of the moving tensors
-        self._ranges: list[tuple[int, tuple[int, int]]] = []  # a row, and a range of its tiles
-        self._threads = 1
+        self._moving: list[int] = []
+        self._threads, self._has_few_keys = 1, False
         self._patterns: dict[object, tuple[Tensor, Tensor]] = {}  # of the coming step
 
-    def _state_from(self, row: int, entry: Entry) -> State:
-        length, centered = self.lengths[row], "center" in entry
-        listed = centered or bool(self._active[row] < LIST_BELOW * length)
+    def _enter(self, row: int, entry: Entry) -> None:
+        length = self.lengths[row]
+        listed = "center" in entry or self._active[row] < LIST_BELOW * length
 
         def by_slot(values: Tensor) -> ndarray:
-            return (values.clone() if listed else spread_out(values.clone(), length, entry)).numpy()
+            return (values if listed else spread_out(values, length, entry)).numpy()
 
-        age, fields = by_slot(ages_of(length, entry)), dict.fromkeys(FIELDS, self._empty)
-        for name in self.held[row]:
-            given = name in entry
-            fields[name] = by_slot(entry[name].to(self.dtype)) if given else self._zeros(len(age))
+        fields = {
+            name: by_slot(entry[name].to(self.dtype)) if name in entry else np.zeros(1)
+            for name in self.held[row]
+        }
         active = entry["active"].numpy() if "active" in entry else np.arange(length * listed)
-        positions = active.astype(np.uint32) if listed else _NO_POSITIONS
-        return State(listed, centered, positions, age, **fields)
-
-    def _zeros(self, count: int) -> ndarray:
-        return np.zeros(count, self._empty.dtype)
+        self._states.put(row, by_slot(ages_of(length, entry)), active if listed else None, **fields)
 
     def hold(self, row: int, field: str) -> None:
         if field not in self.held[row]:
-            state: Any = self._states[row]
-            self._states[row] = state._replace(**{field: self._zeros(len(state.age))})
+            old = self._states[row]
+            fields = {**fields_of(old, self.held[row]), field: np.zeros(1)}
+            self._states.put(row, old.age, old.positions if old.listed else None, **fields)
             self.held[row].add(field)
+
+    def _is_listed(self, row: int) -> bool:
+        return bool(self._states.places[row, passes.LISTED])
 
     def _positions(self, row: int) -> ndarray:
         state = self._states[row]
@@ -90,15 +87,14 @@ class Fused(Backend):
         return entry_of(self.lengths[row], active, fields.pop("age"), fields)
 
     def snapshot(self) -> Callable[[], None]:
-        states = [State(*state[:2], *(x.copy() for x in state[2:])) for state in self._states]
-        saved = []
+        put_back, saved = self._states.snapshot(), []
         for row, weights in enumerate(self.weights):
-            is_listed = states[row].listed and weights.is_contiguous()
+            is_listed = self._is_listed(row) and weights.is_contiguous()
             at = self.active(row) if is_listed and self._is_clean(row, weights) else None
             saved.append((weights, at, weights.clone() if at is None else weights.take(at)))
 
         def restore() -> None:
-            self._states = states
+            put_back()
             for row, (weights, at, values) in enumerate(saved):
                 was_clean = at is not None and weights._version == self._versions[row]
                 weights.copy_(values) if at is None else weights.view(-1).index_copy_(0, at, values)
@@ -107,7 +103,7 @@ class Fused(Backend):
         return restore
 
     def patterns(self, row: int, key: tuple[int, int], count: int) -> tuple[Tensor, Tensor] | None:
-        if self._states[row].centered or not self._is_clean(row, self.weights[row]):
+        if "center" in self.held[row] or not self._is_clean(row, self.weights[row]):
             return None
         if (row, key, count) not in self._patterns:
             own = self.table.rows[row : row + 1].copy()
@@ -124,7 +120,7 @@ class Fused(Backend):
 
         A centered tensor's are watched by `optim.centers`.
         """
-        if weights._version != self._versions[row] and not self._states[row].centered:
+        if weights._version != self._versions[row] and "center" not in self.held[row]:
             values = weights.detach()
             if values.count_nonzero() > values.take(self.active(row)).count_nonzero():
                 return False
@@ -132,103 +128,60 @@ class Fused(Backend):
         return True
 
     def readable(self, row: int, gradient: Tensor | None, weights: Tensor) -> Tensor | None:
-        is_partial = isinstance(gradient, PartialGradient) and self._states[row].listed
+        is_partial = isinstance(gradient, PartialGradient) and self._is_listed(row)
         if is_partial and gradient is not None and gradient.dtype == weights.dtype == self.dtype:
             return gradient
         return super().readable(row, gradient, weights)
 
-    def _values_of(self, tensor: Tensor | None, piece: int = 0, count: int = 0) -> Values:
-        """View a tensor's memory. Of a partial gradient, take a piece that has `count` values."""
-        if tensor is None:
-            return Values(self._empty, _NO_HALVES, False)
-        if isinstance(tensor, PartialGradient):
-            if tensor.pieces[piece].shape != (count,):
-                raise RuntimeError("a gradient from the sparse kernels does not fit this step")
-            return Values(tensor.pieces[piece].contiguous().numpy(), _NO_HALVES, True)
-        flat = tensor.detach()
-        if not flat.is_contiguous():
-            last = sum((n - 1) * step for n, step in zip(flat.shape, flat.stride(), strict=True))
-            flat = flat.as_strided((last + 1,), (1,))
-        if flat.dtype == self.dtype:
-            return Values(flat.numpy().ravel(), _NO_HALVES, False)
-        return Values(self._empty, flat.view(torch.uint16).numpy().ravel(), False)
-
     def reset(self) -> None:
-        self._counters[:] = 0, 0, 0, ZERO, 0
-        self._ties.fill(0)
-        self._values, work = {}, {}
-        screened, tiles = self.table.rows["screened"].tolist(), self.table.tiles.tolist()
+        places, screened = self._states.places, self.table.rows["screened"].tolist()
+        self._tensors.counters[:] = 0, 0, 0, ZERO, 0
+        slots, self._moving, work, found = places[:, passes.SLOTS].tolist(), [], 0, []
         for row, (weights, gradient, screen_gradient) in enumerate(self.operands):
+            first = second = _memory_of(gradient, 0, slots[row])
+            if self.round.mode == table.TRIM:
+                second = _NOTHING
+            elif screen_gradient is not gradient or first[2]:
+                second = _memory_of(screen_gradient, 1, screened[row])
+            found.append([0, 0, *_memory_of(weights), *first, *second])
             if gradient is not None:
-                slots = len(self._states[row].age)
-                first = second = self._values_of(gradient, 0, slots)
-                if self.round.mode == table.TRIM:
-                    second = self._values_of(None)
-                elif screen_gradient is not gradient or first.partial:
-                    second = self._values_of(screen_gradient, 1, screened[row])
-                self._values[row] = self._values_of(weights), first, second
-                work[row] = slots + screened[row]
-        total = sum(work.values())
-        self._threads = max(min(torch.get_num_threads(), total // WORK_PER_THREAD), 1)
-        most = total // (JOBS_PER_THREAD * self._threads) + 1 if self._threads > 1 else total + 1
-        self._ranges = []
-        for row in sorted(work, key=work.__getitem__, reverse=True):
-            count = min(work[row] // most + 1, tiles[row])
-            ends = [tiles[row] * i // max(count, 1) for i in range(count + 1)]
-            self._ranges += [(row, pair) for pair in itertools.pairwise(ends)]
-        while len(self._histograms) < self._threads:
-            own = np.zeros(table.BINS, np.int64) if self._histograms else self.histogram.numpy()
-            scratch = new_scratch(self._empty.dtype)
-            rows = zip(self.table.rows[:, None], self.table.options[:, None], strict=True)
-            self._jobs.append([Job(row, options, scratch) for row, options in rows])
-            self._histograms.append(own)
-        if not self.table.keys <= len(self._keys) <= 1.5 * self.table.keys:
-            self._keys = np.zeros(0, np.int32)  # not both at once
-            self._keys = np.empty(self.table.keys, np.int32)
-
-    def release(self) -> None:
-        super().release()
-        self._values = {}
-
-    def _arguments(self, thread: int, row: int) -> tuple[Any, ...]:
-        return self._jobs[thread][row], self._states[row], self._values[row], self.round.key
+                self._moving.append(row)
+                work += slots[row] + screened[row]
+        places[:, passes.TIES :] = found
+        self._threads = max(min(torch.get_num_threads(), work // WORK_PER_THREAD), 1)
+        self._has_few_keys = self.round.is_alone and self.table.keys <= FEW_KEYS
+        if len(self._tensors.scratch) < self._threads:
+            histograms = np.zeros((self._threads, table.BINS), np.int64)
+            scratch = new_scratch(self._threads, self.table.floats.dtype)
+            self._tensors = self._tensors._replace(scratch=scratch, histograms=histograms)
+            self.histogram = torch.from_numpy(histograms[0])
+        if len(self._tensors.keys) != self.table.keys:
+            for count in (0, self.table.keys):  # never both arrays at once
+                self._tensors = self._tensors._replace(keys=np.empty(count, np.int32))
 
     def check(self) -> None:
-        findings = np.zeros((len(self.table.owner), 3))
-
-        def work(thread: int, row: int, tiles: tuple[int, int]) -> None:
-            check.check(*self._arguments(thread, row), tiles, findings)
-
-        run_jobs(work, self._ranges, self._threads)
-        failed, *probed = (np.bincount(self.table.owner, x, len(self.lengths)) for x in findings.T)
-        self._failures += failed > 0
-        self._counters[table.NONFINITE] = failed.any()
-        self._probed.T[:] = probed
+        passes.check(len(self.table.owner), self._threads, self._tensors, self.round.key)
+        passes.add_up_checks(self._tensors)
 
     def score(self) -> None:
-        for row in self._values:
-            if self._states[row].listed and not self._is_clean(row, self.operands[row].weights):
-                self._zero_inactive(row, self.operands[row].weights)
-        mode, is_budgeted = self.round.mode, self.round.budget is not None
-        for histogram in self._histograms if is_budgeted else ():  # Ctrl-C may have left them full
-            histogram.fill(0)
-        means = self._probed[:, 0] / np.maximum(self._probed[:, 1], 1)
-
-        def work(thread: int, row: int, tiles: tuple[int, int]) -> int:
-            histogram = self._histograms[thread][: table.BINS * is_budgeted]
-            rest = tiles, mode, means[row], self._keys, histogram
-            return move.move_and_score(*self._arguments(thread, row), *rest)
-
+        for row in self._moving:
+            weights = self.operands[row].weights
+            is_written = weights._version != self._versions[row]
+            if is_written and self._is_listed(row) and not self._is_clean(row, weights):
+                self._zero_inactive(row, weights)
+        tensors, (mode, key, budget, _) = self._tensors, self.round
+        bins = table.BINS * (budget is not None and not self._has_few_keys)
+        if bins:  # Ctrl-C may have left them full
+            tensors.histograms.fill(0)
         # These writes are hidden from autograd, which must know that the tensors changed.
-        torch.autograd.graph.increment_version([self.weights[row] for row in self._values])
-        active_screened = sum(run_jobs(work, self._ranges, self._threads))
-        for row in self._values:
+        torch.autograd.graph.increment_version([self.weights[row] for row in self._moving])
+        passes.score(len(tensors.owner), self._threads, tensors, key, mode, bins)
+        for row in self._moving:
             self._versions[row] = self.weights[row]._version
-        if is_budgeted:
+        if budget is not None:
+            passes.count_held(tensors)
+        if bins:
             self._join_histograms()
-            held, moving = self._active * self.table.rows["sparse"], self.table.rows["moving"]
-            self._counters[table.IDLE] = held @ (1 - moving)
-            self._counters[table.UNSCREENED] = held @ moving - active_screened
 
     def _zero_inactive(self, row: int, weights: Tensor) -> None:
         active = self.active(row)
@@ -236,70 +189,71 @@ class Fused(Backend):
         weights.copy_(values.view(weights.shape))
 
     def _join_histograms(self) -> None:
-        for histogram in self._histograms[1 : self._threads]:
-            self._histograms[0] += histogram
+        first, *others = self._tensors.histograms[: self._threads]
+        for histogram in others:
+            first += histogram
             histogram.fill(0)
 
     def narrow(self, second: bool) -> None:
-        assert self.round.budget is not None
-        switch.narrow(self._counters, self._histograms[0], self.round.budget, second)
+        tensors, budget = self._tensors, self.round.budget
+        if not self._has_few_keys:
+            switch.narrow(tensors.counters, tensors.histograms[0], budget, second)
+        elif second:
+            switch.select(tensors.counters, tensors.keys, tensors.histograms[0], budget)
 
     def count_low_halves(self) -> None:
-        keys, threshold = self._keys[: self.table.keys], self._counters[table.THRESHOLD]
-        threads = self._threads if len(keys) > 8 * WORK_PER_THREAD else 1
-
-        def work(thread: int, part: int) -> None:
-            some = keys[len(keys) * part // threads : len(keys) * (part + 1) // threads]
-            switch.count_low_halves(some, threshold, self._histograms[thread])
-
-        run_jobs(work, [(part,) for part in range(threads)], threads)
-        if threads > 1:
-            self._join_histograms()
-
-    def _keys_of(self, row: int) -> ndarray:
-        own = self.table.rows[row]
-        return self._keys[own["first_key"] :][: own["keys_per_tile"] * self.table.tiles[row]]
+        if not self._has_few_keys:
+            threads = self._threads if self.table.keys > 32 * WORK_PER_THREAD else 1
+            passes.count_low_halves(threads, threads, self._tensors, threads)
+            if threads > 1:
+                self._join_histograms()
 
     def count_ties(self) -> None:
-        threshold = self._counters[table.THRESHOLD]
-        for row in self._values if self._counters[table.TIES_KEPT] > 0 else ():
-            self._ties[row] = np.count_nonzero(self._keys_of(row) == threshold)
+        if self._tensors.counters[table.TIES_KEPT] > 0:
+            passes.count_ties(self._tensors)
 
     def ties(self) -> Tensor:
-        return torch.from_numpy(self._ties)
+        return torch.from_numpy(self._states.places[:, passes.TIES].copy())
 
     def switch(self, other_ties: Tensor | None) -> None:
-        self._patterns = {}
-        ties_kept = self._counters[table.TIES_KEPT] - (self._ties.cumsum() - self._ties)
-        ties_kept -= 0 if other_ties is None else other_ties.numpy()
-        screened = self.table.rows["screened"].tolist()
-        rows = sorted((row for row in self._values if screened[row]), key=screened.__getitem__)
-        jobs = [(row, ties_kept[row]) for row in reversed(rows)]
-        threads = self._threads if self.table.keys > WORK_PER_THREAD else 1
-        run_jobs(self._switch_tensor, jobs, threads)
+        self._patterns, states, rows = {}, self._states, len(self.lengths)
+        if other_ties is not None:
+            states.places[:, passes.OTHER_TIES] = other_ties.numpy()
+        passes.find_changes(rows, self._threads, self._tensors, self.round.key)
+        to_list, to_spread = [], []
+        for row, (place, active) in enumerate(
+            zip(states.places.tolist(), self._active.tolist(), strict=True)
+        ):
+            total, length = active + place[passes.GAINED], self.lengths[row]
+            if place[passes.CHANGES] and place[passes.LISTED]:
+                states.prepare(row, total, place[passes.HELD])
+                if total > SPREAD_ABOVE * length and "center" not in self.held[row]:
+                    to_spread.append(row)
+            elif place[passes.CHANGES] and total < LIST_BELOW * length:
+                to_list.append(row)
+        passes.apply_changes(rows, self._threads, self._tensors, self.round.key)
+        states.free_old_blocks()
+        for row in to_spread:
+            self._enter(row, self.entry(row))
+        for row in to_list:
+            old, slots = states[row], self._positions(row)
+            fields = {name: x.take(slots) for name, x in fields_of(old, self.held[row]).items()}
+            states.put(row, old.age.take(slots), slots, **fields)
 
-    def _switch_tensor(self, thread: int, row: int, ties_kept: int) -> None:
-        own, key, keys = self._jobs[thread][row], self.round.key, self._keys_of(row)
-        threshold = self._counters[table.THRESHOLD]
-        count, gained = switch.find_changes(own, key, keys, threshold, ties_kept)
-        if not count:
-            return
-        old = new = self._states[row]
-        total = int(self._active[row]) + gained
-        if old.listed:
-            fields: Any = {name: np.empty(total, self._empty.dtype) for name in self.held[row]}
-            new = old._replace(positions=np.empty(total, "u4"), age=np.empty(total, "i2"), **fields)
-        weights, changes = self._values[row][0], keys[:count].view(np.uint32)
-        arguments = own, old, new, weights, key, changes
-        # Ctrl-C takes effect when the loop returns, so the new state has to be in place before it.
-        self._states[row], self._active[row] = new, total
-        switch.apply_changes(*arguments)
-        if old.listed and not old.centered and total > SPREAD_ABOVE * self.lengths[row]:
-            self._states[row] = self._state_from(row, self.entry(row))
-        elif not old.listed and total < LIST_BELOW * self.lengths[row]:
-            slots = self._positions(row)
-            fields = {name: getattr(old, name).take(slots) for name in ("age", *self.held[row])}
-            self._states[row] = old._replace(listed=True, positions=slots.astype("u4"), **fields)
+
+def _memory_of(tensor: Tensor | None, piece: int = 0, count: int = 0) -> tuple[int, int, bool]:
+    """Return a tensor's address and its extent. Of a partial gradient, take a piece of `count`."""
+    if tensor is None:
+        return _NOTHING
+    if type(tensor) is PartialGradient:
+        own = tensor.pieces[piece] = tensor.pieces[piece].contiguous()
+        if own.shape != (count,) or own.dtype != tensor.dtype:
+            raise RuntimeError("a gradient from the sparse kernels does not fit this step")
+        return own.data_ptr(), count, True
+    if tensor.is_contiguous():
+        return tensor.data_ptr(), tensor.numel(), False
+    last = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
+    return tensor.data_ptr(), last + 1, False
 
 
 Centered = Fused  # which lists the active weights of a sparse tensor anyway

@@ -5,45 +5,39 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from sparse_sgld._numba import compiled, jitable
+from sparse_sgld._numba import jitable
 from sparse_sgld._rules import draws, langevin
 
 from .arrays import TILE, Job, State, Values, find_slots, gather, is_plain, slots_of
 from .sampling import Key, choose
 
-FAILED, PROBED_SUM, PROBED = range(3)  # the columns of `findings`
 
-
-@compiled
+@jitable
 def check(
-    job: Job, state: State, values: tuple[Values, ...], key: Key, tiles: tuple[int, int],
-    findings: ndarray,
-) -> None:  # fmt: skip
-    """Fill the rows of `findings` for a range of one tensor's tiles."""
+    job: Job, state: State, values: tuple[Values, ...], key: Key, tile: int
+) -> tuple[bool, float, int]:
+    """Say whether one of a tensor's tiles fails, and return what `_probe` finds there."""
     row, options, scratch = job.row[0], job.options[0], job.scratch[0]
     weights, gradient, screen_gradient = values
     limit = options.gradient_limit
     # A scan of everything is faster than gathering more than a sixteenth of it.
     scans = is_plain(row) and 16 * (len(state.age) + row.screened) > row.length
     scans = scans and not (gradient.partial or screen_gradient.partial)
-    for tile in range(*tiles):
-        first, end = tile * TILE, min((tile + 1) * TILE, row.length)
-        if scans:  # the second is in the cache if it is the same
-            failed = _exceeds(gradient.floats[first:end], limit)
-            failed |= _exceeds(screen_gradient.floats[first:end], limit)
-        else:
-            low, positions = slots_of(state, first, end, scratch)
-            before, screened = choose(row, key, draws.SCREEN, first, end, scratch.chosen[:])
-            gather(row, gradient, positions, low, scratch.gradient[:])
-            gather(row, screen_gradient, screened, before, scratch.chosen_gradient[:])
-            failed = _exceeds(scratch.gradient[: len(positions)], limit)
-            failed |= _exceeds(scratch.chosen_gradient[: len(screened)], limit)
-        found = findings[row.first_tile + tile]
-        found[FAILED] = failed
-        if options.uses_relevance:
-            found[PROBED_SUM], found[PROBED] = _probe(
-                row, options, state, weights, gradient, key, first, end, scratch
-            )
+    first, end = tile * TILE, min((tile + 1) * TILE, row.length)
+    if scans:  # the second is in the cache if it is the same
+        failed = _exceeds(gradient.floats[first:end], limit)
+        failed |= _exceeds(screen_gradient.floats[first:end], limit)
+    else:
+        low, positions = slots_of(state, first, end, scratch)
+        before, screened = choose(row, key, draws.SCREEN, first, end, scratch.chosen[:])
+        gather(row, gradient, positions, low, scratch.gradient[:])
+        gather(row, screen_gradient, screened, before, scratch.chosen_gradient[:])
+        failed = _exceeds(scratch.gradient[: len(positions)], limit)
+        failed |= _exceeds(scratch.chosen_gradient[: len(screened)], limit)
+    total, count = 0.0, 0
+    if options.uses_relevance:
+        total, count = _probe(row, options, state, weights, gradient, key, first, end, scratch)
+    return failed, total, count
 
 
 @jitable

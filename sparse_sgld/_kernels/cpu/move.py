@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from sparse_sgld._kernels.table import BINS, HOLD_OUT, TRIM
-from sparse_sgld._numba import compiled, jitable
+from sparse_sgld._numba import jitable
 from sparse_sgld._rules import draws, langevin, screening
 
 from . import arrays
@@ -17,66 +17,65 @@ INACTIVE = np.float32(-1)  # in place of an rms gradient
 ZERO, ONE = np.float32(0), np.float32(1)
 
 
-@compiled
+@jitable
 def move_and_score(
-    job: Job, state: State, values: tuple[Values, ...], key: Key, tiles: tuple[int, int],
+    job: Job, state: State, values: tuple[Values, ...], key: Key, tile: int,
     mode: int, mean_rms: float, keys: ndarray, histogram: ndarray,
 ) -> int:  # fmt: skip
-    """Work through a range of one tensor's tiles. Return how many active weights were screened.
+    """Work through one of a tensor's tiles. Return how many active weights were screened.
 
-    `histogram` is empty if there is no budget.
+    `histogram` is empty if it is not needed.
     """
     row, options, scratch = job.row[0], job.options[0], job.scratch[0]
     weights, gradient, screen_gradient = values
     in_place, active_screened = is_plain(row) and not state.listed, 0
-    for tile in range(*tiles):
-        first, end = tile * TILE, min((tile + 1) * TILE, row.length)
-        low, positions = slots_of(state, first, end, scratch)
-        before, screened = choose(row, key, draws.SCREEN, first, end, scratch.chosen[:])
-        residual = state.residual[low : low + len(positions)]
-        center = state.center[low : low + len(positions)]
-        theta, slopes = weights.floats[first:end], gradient.floats[first:end]
+    first, end = tile * TILE, min((tile + 1) * TILE, row.length)
+    low, positions = slots_of(state, first, end, scratch)
+    before, screened = choose(row, key, draws.SCREEN, first, end, scratch.chosen[:])
+    residual = state.residual[low : low + len(positions)]
+    center = state.center[low : low + len(positions)]
+    theta, slopes = weights.floats[first:end], gradient.floats[first:end]
+    if not in_place:
+        theta, slopes = scratch.theta[: len(positions)], scratch.gradient[: len(positions)]
+        gather(row, weights, positions, low, theta)
+        gather(row, gradient, positions, low, slopes)
+        for i in range(len(residual)):
+            theta[i] += residual[i]
+        for i in range(len(center)):
+            theta[i] -= center[i]
+
+    _update_moments(options, state, low, theta, slopes, mode != TRIM, scratch)
+    if mode != TRIM:
+        drawn = positions if options.noise_variance else positions[:0]
+        draw_normals(row, key, draws.NOISE, drawn, scratch)
+        _move(options, state, low, theta, slopes, scratch)
         if not in_place:
-            theta, slopes = scratch.theta[: len(positions)], scratch.gradient[: len(positions)]
-            gather(row, weights, positions, low, theta)
-            gather(row, gradient, positions, low, slopes)
-            for i in range(len(residual)):
-                theta[i] += residual[i]
+            moved = slopes if state.centered else theta  # the slopes have been used
             for i in range(len(center)):
-                theta[i] -= center[i]
+                moved[i] = theta[i] + center[i]
+            scatter(row, weights, positions, moved)
+            for i in range(len(residual)):
+                bits = arrays.rounded(moved[i], row.format)
+                residual[i] = moved[i] - arrays.widened(bits, row.format)
+    if mode == HOLD_OUT:
+        scratch.chosen_theta[: len(screened)].fill(0)
+        if state.centered:
+            _find_centers(row, weights, center, positions, screened, scratch)
+        scatter(row, weights, screened, scratch.chosen_theta[:])
+        return 0
 
-        _update_moments(options, state, low, theta, slopes, mode != TRIM, scratch)
-        if mode != TRIM:
-            drawn = positions if options.noise_variance else positions[:0]
-            draw_normals(row, key, draws.NOISE, drawn, scratch)
-            _move(options, state, low, theta, slopes, scratch)
-            if not in_place:
-                moved = slopes if state.centered else theta  # the slopes have been used
-                for i in range(len(center)):
-                    moved[i] = theta[i] + center[i]
-                scatter(row, weights, positions, moved)
-                for i in range(len(residual)):
-                    bits = arrays.rounded(moved[i], row.format)
-                    residual[i] = moved[i] - arrays.widened(bits, row.format)
-        if mode == HOLD_OUT:
-            scratch.chosen_theta[: len(screened)].fill(0)
-            if state.centered:
-                _find_centers(row, weights, center, positions, screened, scratch)
-            scatter(row, weights, screened, scratch.chosen_theta[:])
-            continue
-
-        own_keys = keys[row.first_key + tile * row.keys_per_tile :][: row.keys_per_tile]
-        _pick_screened(state, positions, screened, theta, scratch)
-        if mode == TRIM:
-            _score_by_magnitude(len(screened), scratch, own_keys)
-        else:
-            gather(row, screen_gradient, screened, before, scratch.chosen_gradient[:])
-            _score(row, options, key, screened, mean_rms, scratch, own_keys)
-        own_keys[len(screened) :].fill(screening.NEVER)
-        for k in range(len(screened)):
-            active_screened += own_keys[k] & 1
-        for k in range(len(screened) if len(histogram) else 0):
-            histogram[(own_keys[k] >> 16) + BINS // 2] += 1
+    own_keys = keys[row.first_key + tile * row.keys_per_tile :][: row.keys_per_tile]
+    _pick_screened(state, positions, screened, theta, scratch)
+    if mode == TRIM:
+        _score_by_magnitude(len(screened), scratch, own_keys)
+    else:
+        gather(row, screen_gradient, screened, before, scratch.chosen_gradient[:])
+        _score(row, options, key, screened, mean_rms, scratch, own_keys)
+    own_keys[len(screened) :].fill(screening.NEVER)
+    for k in range(len(screened)):
+        active_screened += own_keys[k] & 1
+    for k in range(len(screened) if len(histogram) else 0):
+        histogram[(own_keys[k] >> 16) + BINS // 2] += 1
     return active_screened
 
 

@@ -34,6 +34,27 @@ def narrow(
 
 
 @compiled
+def select(
+    counters: ndarray, keys: ndarray, histogram: ndarray, budget: tuple[int, int, int]
+) -> None:
+    """Find the same threshold a byte at a time. For few keys, that is faster than two halves."""
+    wanted, found = screening.room(*budget, counters[IDLE]) - counters[UNSCREENED], 0
+    for shift in range(24, -1, -8):
+        histogram[:256].fill(0)
+        for k in range(len(keys)):
+            rank = (keys[k] - screening.NEVER) >> shift
+            histogram[rank & 255] += (rank >> 8 == found) & (keys[k] != screening.NEVER)
+        byte = 255
+        while byte and histogram[byte] < wanted:
+            wanted -= histogram[byte]
+            byte -= 1
+        if not shift and byte and histogram[byte] == wanted:
+            wanted, byte = 0, byte - 1
+        found = found << 8 | byte
+    counters[THRESHOLD], counters[TIES_KEPT] = found + screening.NEVER, wanted
+
+
+@jitable
 def count_low_halves(keys: ndarray, threshold: int, histogram: ndarray) -> None:
     high = threshold >> 16
     for k in range(len(keys)):
@@ -41,7 +62,7 @@ def count_low_halves(keys: ndarray, threshold: int, histogram: ndarray) -> None:
             histogram[keys[k] & (BINS - 1)] += 1
 
 
-@compiled
+@jitable
 def find_changes(
     job: Job, key: Key, keys: ndarray, threshold: Any, ties_kept: int
 ) -> tuple[int, int]:
@@ -73,7 +94,7 @@ def find_changes(
     return count, gained
 
 
-@compiled
+@jitable
 def apply_changes(
     job: Job, old: State, new: State, weights: Values, key: Key, changes: ndarray
 ) -> None:
