@@ -1,108 +1,201 @@
-"""Sparse training and inference against dense, on a 784-4096-4096-10 MLP with batches of 128."""
+"""`to_sparse` and `use_sparse_kernels` against dense models, on one thread and on two.
 
+Figures are times as fast as the dense model in torch, in the faster of its layouts.
+"""
+
+import argparse
 import copy
-import io
-from collections.abc import Callable
-from functools import partial
+import functools
+import importlib.util
+import statistics
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
-from unittest import mock
 
+import onnxruntime
 import torch
+import torch.nn.functional as F
+import torchvision
+import transformers
 from torch import Tensor, nn
+from torch.fx.experimental.optimization import fuse
 
-from sparse_sgld import SparseSGLD, _threads, to_sparse
-from sparse_sgld._figures import BLUE, GREY, ORANGE, new_figure
+from sparse_sgld import Posterior, SparseSGLD, to_sparse
+from sparse_sgld.datasets import fashion_mnist
 
-from .results import FIGURES, print_table
-from .timing import interleaved, milliseconds, mlp, peak_megabytes, phases, ratio, speed_options
+from .results import Row, resumable, store
+from .timing import interleaved, mlp, phases, ratio, seconds
 
-WIDTHS, DENSITIES = (784, 4096, 4096, 10), (0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
-
-
-def training(model: nn.Module, density: float | None, x: Tensor) -> dict[str, Any]:
-    """Return the phases of an iteration with sparse kernels, or with no density of plain SGD."""
-    if density is None:
-        return phases(model, torch.optim.SGD(model.parameters(), 1e-3), x)
-    sampler = SparseSGLD(
-        model.parameters(), 1e-3, 60_000, density=density, density_steps=0, screen=0.002
-    )
-    sampler.use_sparse_kernels(model)
-    return phases(model, sampler, x)
+CPU, SAMPLING_STEPS, SECONDS = torch.device("cpu"), 60, 3
+Work = Callable[[], object]
 
 
-def iteration_memory(density: float | None) -> float:
-    """Return the peak of an iteration in MB, the 80 MB of weights included."""
-    model = mlp(*WIDTHS)
-    work = training(model, density, torch.randn(128, 784))
+class Encoder(nn.Module):
+    """BERT-base's twelve layers, which read each line of an image as a token."""
 
-    def iterate() -> None:
-        for phase in [*work.values()] * 2:
-            phase()
+    def __init__(self) -> None:
+        super().__init__()
+        self.embed, self.head = nn.Linear(28, 768), nn.Linear(768, 10)
+        self.bert = transformers.BertModel(transformers.BertConfig(vocab_size=1))
 
-    return peak_megabytes(iterate) + sum(p.nbytes for p in model.parameters()) / 1e6
-
-
-def file_size(model: nn.Module) -> int:
-    buffer = io.BytesIO()
-    torch.save(model.state_dict(), buffer)
-    return buffer.tell()
+    def forward(self, x: Tensor) -> Tensor:
+        return self.head(self.bert(inputs_embeds=self.embed(x[:, 0])).last_hidden_state.mean(1))
 
 
-def measure(start: nn.Module, density: float, x: Tensor) -> list[Any]:
-    dense, model = copy.deepcopy(start), copy.deepcopy(start)
-    rivals = {"dense": training(dense, None, x), "sparse": training(model, density, x)}
-    trained = interleaved(rivals, 40 if density == 0.01 else 15, x.device)
-    same, sparse = copy.deepcopy(model), to_sparse(model)
+MODELS: dict[str, Callable[[], nn.Module]] = {
+    "MLP 1,024": lambda: mlp(784, 1024, 1024, 10),
+    "MLP 2,048": lambda: mlp(784, 2048, 2048, 10),
+    "MLP 4,096": lambda: mlp(784, 4096, 4096, 10),
+    "BERT-base": Encoder,
+    "ResNet-18": lambda: torchvision.models.resnet18(num_classes=10),
+}
+INFERENCE = [  # the model, its density, and the shape of its input
+    *((f"MLP {wide}", 0.1, (rows, 784)) for rows in (256, 1) for wide in ("1,024", "2,048")),
+    ("MLP 4,096", 0.01, (128, 784)),
+    ("MLP 1,024", 0.5, (256, 784)),
+    ("BERT-base", 0.1, (4, 1, 128, 28)),
+    *(("ResNet-18", density, (8, 3, 224, 224)) for density in (0.1, 0.03)),
+]
+
+
+@resumable
+def sampled_weights(name: str, density: float) -> dict[str, Tensor]:
+    """A short run on FashionMNIST, which leaves some layers denser than others."""
+    model, (x, y) = MODELS[name](), fashion_mnist()[0][:10_000]
+    sampler = SparseSGLD.auto(model, len(x), density, total_steps=SAMPLING_STEPS, cycles=1)
+    for rows in torch.randint(len(x), (SAMPLING_STEPS, 8 if name == "BERT-base" else 32)):
+        sampler.zero_grad()
+        images = x[rows].expand(-1, 3 if name == "ResNet-18" else 1, -1, -1)
+        F.cross_entropy(model(images), y[rows]).backward()
+        sampler.step()
+    return model.state_dict()
+
+
+def thinned(name: str, density: float, masks: str) -> nn.Module:
+    model = MODELS[name]().eval().requires_grad_(False)
+    if masks == "sampled":
+        model.load_state_dict(sampled_weights(name, density))
+    for parameter in model.parameters() if masks == "random" else ():
+        parameter *= torch.rand(parameter.shape) < (density if parameter.dim() > 1 else 1)
+    return model
+
+
+def in_onnxruntime(model: nn.Module, x: Tensor) -> Work:
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    options.add_session_config_entry("session.force_spinning_stop", "1")  # or it slows the next
+    proto = torch.onnx.export(model, (x,), dynamo=True, verbose=False).model_proto
+    session = onnxruntime.InferenceSession(proto.SerializeToString(), options)
+    return functools.partial(session.run, None, {session.get_inputs()[0].name: x.numpy()})
+
+
+def with_layers(model: nn.Module, replace: Callable[[Any], Callable[..., Tensor]]) -> nn.Module:
+    model = copy.deepcopy(model)
+    for layer in (layer for layer in model.modules() if isinstance(layer, nn.Linear)):
+        layer.forward = replace(layer)
+    return model
+
+
+def in_csr(layer: nn.Linear) -> Callable[[Tensor], Tensor]:
+    weight = layer.weight.to_sparse_csr()
+    return lambda x: (weight @ x.flatten(0, -2).T).T.unflatten(0, x.shape[:-1]) + layer.bias
+
+
+def in_sparseprop(layer: nn.Linear) -> Callable[[Tensor], Tensor]:
+    from sparseprop.modules import SparseLinear
+
+    return SparseLinear(layer.weight.data, layer.bias).forward
+
+
+def times_as_fast(rivals: dict[str, dict[str, Work]]) -> Row:
+    """Compare with the fastest of the rivals whose names start with "torch,"."""
+    for _ in range(2):  # the first round compiles
+        each = sum(seconds(work) for own in rivals.values() for work in own.values())
+    times = interleaved(rivals, min(max(round(SECONDS / each), 7), 300), CPU)
+    dense = (times.pop(name)["all"] for name in rivals if name.startswith("torch,"))
+    best = min(dense, key=statistics.median)
+    found = {name: ratio(best, own["all"]) for name, own in times.items()}
+    return {"dense (ms)": 1000 * statistics.median(best), **found}
+
+
+def calling(models: dict[str, Any], x: Tensor) -> dict[str, dict[str, Work]]:
+    return {name: {"run": functools.partial(model, x)} for name, model in models.items()}
+
+
+def inference(name: str, model: nn.Module, x: Tensor) -> Row:
+    rivals = calling({"torch, plain": model}, x)
+    expected = model(x)
+    if name.startswith("ResNet"):
+        layout: dict[str, Any] = {"memory_format": torch.channels_last}
+        model, x = copy.deepcopy(model).to(**layout), x.to(**layout)
+        rivals |= calling({"torch, channels last": model}, x)
+    else:
+        rivals |= calling({"torch.sparse": with_layers(model, in_csr)}, x)
+    if name.startswith("MLP"):
+        rivals["dense onnxruntime"] = {"run": in_onnxruntime(model, x)}
+        if importlib.util.find_spec("sparseprop"):
+            rivals |= calling({"SparseProp": with_layers(model, in_sparseprop)}, x)
+    sparse = to_sparse(model)
+    torch.testing.assert_close(sparse(x), expected, rtol=1e-3, atol=1e-3)
+    return times_as_fast(rivals | calling({"ours": sparse}, x))
+
+
+def inferences(threads: int) -> Iterator[Row]:
+    for name, density, shape in INFERENCE:
+        for masks in ("random", "sampled"):
+            model, x = thinned(name, density, masks), torch.randn(shape)
+            case = {"rows": shape[0], "density": f"{density:.0%}", "masks": masks}
+            variants = {name: model}
+            if name == "ResNet-18":
+                variants["ResNet-18, BatchNorm folded"] = fuse(model).requires_grad_(False)
+            for label, own in variants.items():
+                with torch.no_grad():
+                    found = inference(label, own, x)
+                yield {"work": "inference", "model": label, **case, "threads": threads, **found}
+
+
+def posterior(name: str, x: Tensor) -> Row:
+    model = MODELS[name]()
+    sampler = SparseSGLD.auto(model, 60_000, 0.1, total_steps=40, cycles=1)
+    samples = Posterior(model, sampler)
+    for phase in [*phases(model, sampler, x).values()] * 40:
+        phase()
+    assert len(samples) == 4
     with torch.no_grad():
-        torch.testing.assert_close(sparse(x), same(x))
-        rivals = {"dense": {"run": lambda: same(x)}, "sparse": {"run": lambda: sparse(x)}}
-        inferred = interleaved(rivals, 20, x.device)
-    row: list[Any] = [f"{100 * density:g}%"]
-    for times in (trained, inferred):
-        theirs, ours = times["dense"]["all"], times["sparse"]["all"]
-        row += [f"{milliseconds(ours)} / {milliseconds(theirs)}", round(ratio(theirs, ours), 1)]
-    return [*row, round(file_size(same) / file_size(sparse), 1)]
+        return times_as_fast(calling({"torch,": model, "ours": to_sparse(samples.to_module())}, x))
 
 
-def cost_of_own_threads(start: nn.Module, x: Tensor) -> float:
-    """Return how many times as long training at 1% takes without torch's threads."""
+def training(name: str, density: float, x: Tensor) -> Row:
+    dense, model = MODELS[name](), MODELS[name]()
+    options = {"density": density, "density_steps": 0, "betas": (0.9, 0.999), "temperature": 0.001}
+    sampler = SparseSGLD(model, 1e-3, 60_000, **options)
+    sampler.use_sparse_kernels(model)
+    adam = phases(dense, torch.optim.Adam(dense.parameters()), x)
+    return times_as_fast({"torch, Adam": adam, "ours": phases(model, sampler, x)})
 
-    def on_own_threads(work: Callable[[], Any]) -> None:
-        with mock.patch.object(_threads, "parallel_region", return_value=None):
-            work()
 
-    usual, other = (training(copy.deepcopy(start), 0.01, x) for _ in range(2))
-    own = {name: partial(on_own_threads, work) for name, work in other.items()}
-    times = interleaved({"usual": usual, "own": own}, 40, x.device)
-    return ratio(times["own"]["all"], times["usual"]["all"])
+def others(threads: int) -> Iterator[Row]:
+    x = torch.randn(256, 784)
+    for name in ("MLP 1,024", "MLP 2,048"):
+        case = {"model": name, "rows": len(x), "density": "10%", "threads": threads}
+        yield {"work": "four samples", **case, **posterior(name, x)}
+        yield {"work": "training", **case, **training(name, 0.1, x)}
+    case = {"model": "MLP 4,096", "rows": 128, "density": "1%", "threads": threads}
+    yield {"work": "training", **case, **training("MLP 4,096", 0.01, x[:128])}
 
 
 def main() -> None:
-    options = speed_options(__doc__)
-    device = options.device
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    warnings.simplefilter("ignore")  # the runs are too short to learn
+    torch.set_flush_denormal(True)
     torch.manual_seed(0)
-    start, x = mlp(*WIDTHS).to(device), torch.randn(128, 784, device=device)
-    rows = [measure(start, density, x) for density in DENSITIES]
-    header = ["density", "training (ms): sparse / dense SGD", "× faster"]
-    print_table([*header, "inference (ms): sparse / dense", "× faster", "file, × smaller"], rows)
-    if device.type != "cpu":
-        return
-    print(f"\npeak MB: dense SGD {iteration_memory(None):.0f}, at 1% {iteration_memory(0.01):.0f}")
-
-    print(f"on threads of its own, 1% takes {cost_of_own_threads(start, x):.2f} times as long")
-
-    figure, (axes,) = new_figure(6.5, 4)
-    axes.loglog(DENSITIES, [row[4] for row in rows], color=ORANGE, marker="o", label="inference")
-    axes.loglog(DENSITIES, [row[2] for row in rows], color=BLUE, marker="o", label="training")
-    axes.axhline(1, color=GREY, linestyle="--", label="dense")
-    axes.set(
-        xlabel="density", ylabel="times faster than dense", title="MLP 784-4096-4096-10, batch 128"
-    )
-    axes.set_xticks(DENSITIES, [row[0] for row in rows])
-    axes.set_yticks([1, 2, 5, 10, 20], ["1×", "2×", "5×", "10×", "20×"])
-    axes.minorticks_off()
-    axes.legend()
-    figure.savefig(FIGURES / "speedup_by_density.png")
+    rows = []
+    for threads in (2, 1):
+        torch.set_num_threads(threads)
+        for row in (row for part in (others, inferences) for row in part(threads)):
+            print(row, flush=True)
+            rows.append(row)
+    store("kernels", rows)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
-"""What a step costs beside SGD, Adam and other samplers, in time and in memory."""
+"""What a step costs beside Adam and another sampler, in time and in memory, on one thread."""
 
+import argparse
 import copy
 import warnings
 from collections.abc import Callable, Iterator
@@ -7,48 +8,34 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torch_sgld import SGLD
 
 from sparse_sgld import SparseSGLD
 from sparse_sgld.models import LeNet5
 
-from .results import print_table
-from .timing import interleaved, milliseconds, mlp, phases, ratio, speed_options
-
-with warnings.catch_warnings(action="ignore", category=FutureWarning):
-    from posteriors.sgmcmc import sghmc
+from .results import Row, store
+from .timing import interleaved, mlp, phases, ratio
 
 N = 60_000
-ONE_PERCENT: dict[str, Any] = {"momentum": 0.9, "density": 0.01, "density_steps": 0}
-OPTIMIZERS: dict[str, Callable[[Any], torch.optim.Optimizer]] = {
-    "SGD with momentum": lambda p: torch.optim.SGD(p, 1e-3, momentum=0.9),
-    "Adam": lambda p: torch.optim.Adam(p),
-    "SparseSGLD at 1%": lambda p: SparseSGLD(p, 1e-3, N, **ONE_PERCENT),
-    "SparseSGLD at 1%, preconditioned": lambda p: SparseSGLD(
-        p, 1e-4, N, precondition=True, **ONE_PERCENT
-    ),
-    # The budget falls at its default pace, so it is still above 50% when the timing ends.
-    "SparseSGLD while dense": lambda p: SparseSGLD(p, 1e-3, N, momentum=0.9, density=0.01),
-    "SparseSGLD while dense, preconditioned": lambda p: SparseSGLD(
-        p, 1e-4, N, momentum=0.9, density=0.01, precondition=True
-    ),
-    "torch-sgld": lambda p: SGLD(p, 1e-3, momentum=0.9, temperature=1 / N),
+LANDED: dict[str, Any] = {"betas": (0.9, 0.999), "density_steps": 0}
+OPTIMIZERS: dict[str, Callable[[nn.Module], torch.optim.Optimizer]] = {
+    "Adam": lambda model: torch.optim.Adam(model.parameters()),
+    "torch-sgld": lambda model: SGLD(model.parameters(), 1e-3, momentum=0.9, temperature=1 / N),
+    "ours at 10%": lambda model: SparseSGLD(model, 1e-3, N, density=0.1, **LANDED),
+    "ours at 1%": lambda model: SparseSGLD(model, 1e-3, N, density=0.01, **LANDED),
+    # The run is so long that it is still nearly dense when the timing ends.
+    "ours with a plan, still dense": lambda model: SparseSGLD.auto(model, N, 0.1, total_steps=N),
+    "ours with a plan, at 10%": lambda model: landed(model),
 }
 
 
-def posteriors_phases(model: nn.Module, x: Tensor) -> dict[str, Any]:
-    labels = torch.randint(10, (len(x),), device=x.device)
-
-    def log_posterior(params: dict[str, Tensor], _: None) -> tuple[Tensor, Tensor]:
-        return -F.cross_entropy(torch.func.functional_call(model, params, x), labels), torch.zeros(
-            ()
-        )
-
-    transform = sghmc.build(log_posterior, 0.01, alpha=10, temperature=1 / N)
-    state = transform.init({name: p.detach() for name, p in model.named_parameters()}, momenta=0.0)
-    return {"update": lambda: transform.update(state, None, inplace=True)}
+def landed(model: nn.Module) -> SparseSGLD:
+    """Return the README's swap, on a model that has its density already."""
+    for matrix in (parameter.data for parameter in model.parameters() if parameter.dim() > 1):
+        matrix *= torch.rand(matrix.shape) < 0.05
+    options = {"betas": (0.9, 0.999), "density": 0.1, "init": "nonzero", "total_steps": 700}
+    return SparseSGLD(model, 1e-3, N, cycles=1, **options)
 
 
 def state_bytes(optimizer: torch.optim.Optimizer) -> float:
@@ -67,57 +54,39 @@ def state_bytes(optimizer: torch.optim.Optimizer) -> float:
         elif isinstance(item, dict | list | tuple):
             stack += item.values() if isinstance(item, dict) else item
         elif type(item).__module__.startswith("sparse_sgld"):
-            stack.append(vars(item))
+            stack.append(getattr(item, "__dict__", {}))
     return sum(buffers.values()) / sum(p.numel() for p in params)
 
 
-def race(model: nn.Module, x: Tensor, names: list[str], rounds: int) -> Iterator[list[str]]:
-    rivals, optimizers = {}, {}
-    for name in names:
-        own = copy.deepcopy(model).to(x.device)
-        if name in OPTIMIZERS:
-            optimizers[name] = OPTIMIZERS[name](own.parameters())
-        rivals[name] = (
-            phases(own, optimizers[name], x) if name in OPTIMIZERS else posteriors_phases(own, x)
-        )
+def race(label: str, model: nn.Module, x: Tensor, rounds: int) -> Iterator[Row]:
+    models = {name: copy.deepcopy(model) for name in OPTIMIZERS}
+    optimizers = {name: build(models[name]) for name, build in OPTIMIZERS.items()}
+    rivals = {name: phases(models[name], optimizers[name], x) for name in OPTIMIZERS}
     times = interleaved(rivals, rounds, x.device)
-    for name, own_times in times.items():
-        row = [name, milliseconds(own_times["all"])]
-        row.append(f"{ratio(own_times['all'], times['SGD with momentum']['all']):.2f}")
-        if name not in optimizers:
-            yield [*row, "", "", ""]
-            continue
-        step = own_times["step"]
-        alone = milliseconds(step), f"{ratio(step, times['Adam']['step']):.2f}"
-        yield [*row, *alone, f"{state_bytes(optimizers[name]):.2f}"]
+    for name, own in times.items():
+        yield {
+            "model": label,
+            "optimizer": name,
+            "step (ms)": 1000 * float(np.median(own["step"])),
+            "step, × Adam's": ratio(own["step"], times["Adam"]["step"]),
+            "iteration, × Adam's": ratio(own["all"], times["Adam"]["all"]),
+            "state (bytes a weight)": state_bytes(optimizers[name]),
+        }
 
 
 def main() -> None:
-    device = speed_options(__doc__).device
+    argparse.ArgumentParser(description=__doc__).parse_args()
     torch.manual_seed(0)
-    warnings.filterwarnings("ignore", ".*lost its last")  # on noise, some small layers do
-    images = torch.randn(100, 1, 28, 28, device=device)
-    header = ["iteration (ms)", "× SGD", "step() (ms)", "× Adam", "state (bytes per parameter)"]
-    print_table(
-        ["LeNet-5", *header], race(LeNet5(), images, [*OPTIMIZERS, "posteriors SGHMC"], 150)
-    )
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)  # or the rivals' decaying momenta would slow them unfairly
+    warnings.simplefilter("ignore", RuntimeWarning)  # nothing is learned from noise
+    images = torch.randn(100, 1, 28, 28)
     cases = {
-        "LeNet-5, channels_last": (LeNet5().to(memory_format=torch.channels_last), images, 100),  # type: ignore[call-overload]
-        "MLP, 0.3 million": (mlp(784, 280, 280, 10), images, 100),
-        "MLP, 3 million": (mlp(784, 1380, 1380, 10), images, 30),
-        "MLP, 30 million": (mlp(784, 5090, 5090, 10), images, 7),
-        "200 tensors of 32 × 32": (
-            mlp(*[32] * 201, bias=False),
-            torch.randn(100, 32, device=device),
-            40,
-        ),
+        "six small tensors": (mlp(20, 64, 64, 10), torch.randn(32, 20), 600),
+        "LeNet-5": (LeNet5(), images, 150),
+        "MLP, 30 million": (mlp(784, 5090, 5090, 10), images, 5),
     }
-    names = list(OPTIMIZERS)[:3]
-    rows = (
-        [case, *[*race(model, x, names, rounds)][-1][1:]]
-        for case, (model, x, rounds) in cases.items()
-    )
-    print_table(["SparseSGLD at 1% on", *header], rows)
+    store("step", [row for label, case in cases.items() for row in race(label, *case)])
 
 
 if __name__ == "__main__":

@@ -49,10 +49,10 @@ def copied_with(
 
 
 class StandIn:
-    """A `forward` that this package gives to one layer. This one does what the layer's class does."""
+    """A `forward` that this package gives to one layer. This one is that of its class."""
 
     def __init__(self, layer: nn.Module) -> None:
-        self.layer = layer
+        self.layer: Any = layer
 
     def __call__(self, input: Tensor) -> Tensor:
         return type(self.layer).forward(self.layer, input)

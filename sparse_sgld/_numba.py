@@ -37,7 +37,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Division by zero gives infinity, as in NumPy. Checking for it would keep loops from vectorising.
 # Left unset, the last two are inherited, and a function is compiled again for each caller.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "fastmath": False, "forceinline": False}
+_OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "fastmath": False, "forceinline": False}
 # For sums: this lets their terms be reordered, without which they cannot be vectorised.
 REORDER = ("reassoc", "contract")
 
@@ -115,7 +115,7 @@ class DiskCache(caching.NullCache):
 def _contents(item: Any, seen: set[Any]) -> Iterator[Any]:
     """Yield the bytecode and the constants of a function, and of all that it refers to."""
     if isinstance(item, Dispatcher | _Intrinsic):
-        item = item.__wrapped__
+        item = vars(item)["__wrapped__"]
     if isinstance(item, FunctionType) and item not in seen:
         seen.add(item)
         implementation, options = _implementations.get(item, (item, {}))

@@ -18,15 +18,17 @@ from . import STORED, spread, table_lines
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TABLE = re.compile(r"(<!-- results (\{.*?\}) -->\n).*?(<!-- end -->)", re.DOTALL)
-# The digits of a column whose name has one of these words. Others are whole numbers.
+# The digits of a column whose name has one of these words. Other means are whole numbers.
 DIGITS = {"accuracy": 1, "NLL": 3, "RMSE": 3, "AUROC": 2, "coverage": 1, "time": 2, "seconds": 1}
 
 
 def _cell(column: str, value: Any) -> str:
-    if not isinstance(value, list):
+    if not isinstance(value, list | float):
         return str(value)
-    digits = next((DIGITS[word] for word in DIGITS if word in column), 0)
-    return spread(value[:1] if len(set(value)) == 1 else value, digits)
+    digits = next((DIGITS[word] for word in DIGITS if word in column), None)
+    if isinstance(value, float):
+        return f"{float(f'{value:.3g}'):g}" if digits is None else f"{value:.{digits}f}"
+    return spread(value[:1] if len(set(value)) == 1 else value, digits or 0)
 
 
 def _table(asked: dict[str, Any]) -> str:

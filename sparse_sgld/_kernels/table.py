@@ -139,7 +139,7 @@ class Table:
         if (layouts, moving) != self._entered:
             self.integers[:, -len(ROW_MAJOR) :], self.rows["moving"] = layouts, moving
             self._entered = layouts, moving
-        self.floats.flat = np.fromiter(itertools.chain(*options), np.float64, self.floats.size)
+        self.floats.flat[:] = np.fromiter(itertools.chain(*options), np.float64, self.floats.size)
 
     def choose(self, name: str, counts: Sequence[int]) -> None:
         """Set how many weights of each tensor are "screened", or are "probes"."""

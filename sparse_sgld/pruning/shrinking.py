@@ -1,6 +1,7 @@
 """`shrink`, and loading what it made."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,10 +14,11 @@ from sparse_sgld._modules import copied, unwrap
 from sparse_sgld._rules.units import Flags
 
 from . import layers
+from .constants import Folding
 from .example import Example, agree
 from .layers import PICKED, WIDTH, dims_of, sides_of
 from .surrogate import Surrogate
-from .unused import fold_constants, read_units
+from .unused import read_units, spare_for_idle
 
 
 @torch.inference_mode(False)
@@ -51,7 +53,15 @@ def shrink(model: nn.Module, example: Any) -> nn.Module:
         expected = batch.run(copied(model).eval())
         if any(output.isnan().any() for output in expected):
             raise ValueError("the model gives NaN on the example, so nothing can be checked")
-        while fold_constants(small, layout, batch):
+        if idle := spare_for_idle(model, layout, surrogate.idle):
+            warnings.warn(
+                f"the example does not reach {', '.join(idle)}, so the units that could meet there "
+                "stay whole. Give an example that runs every layer, or delete the unused ones.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        folding = Folding(surrogate)
+        while folding.fold(small, batch):
             pass
         on = _verified(small, surrogate)
         layout.narrow(small, on)

@@ -49,7 +49,9 @@ class Surrogate:
         if not any(output.is_floating_point() for output in outputs):
             raise ValueError("the model must return real tensors, alone or in a tuple or dict")
         self.layout = layout_of(Graph(self.model, self.example, list(called)))
-        self.idle = [n for n, x in self.model.named_modules() if dims_of(x) and x not in called]
+        attention = (x for x in self.model.modules() if isinstance(x, nn.MultiheadAttention))
+        ran = {*called, *(x.out_proj for x in attention)}  # which is read, and not called
+        self.idle = [n for n, x in self.model.named_modules() if sides_of(x) and x not in ran]
 
     @torch.no_grad()
     def _draw_weights(self) -> None:

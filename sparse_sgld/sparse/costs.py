@@ -18,12 +18,12 @@ TRAINING_CALL, INDEXING = 20_000_000, 500
 class Size(NamedTuple):
     outputs: int
     inputs: int
-    count: int  # of nonzero weights
+    nonzeros: int
 
     @property
     def band(self) -> int:
         """The inputs that are taken at a time: few, for the cache, but enough for long runs."""
-        wanted = min(max(24 * self.outputs * self.inputs // max(self.count, 1), 256), 1024)
+        wanted = min(max(24 * self.outputs * self.inputs // max(self.nonzeros, 1), 256), 1024)
         bands = -(-self.inputs // wanted)
         return 16 * -(-self.inputs // (16 * bands))
 
@@ -32,18 +32,18 @@ class Size(NamedTuple):
 
     def in_tiles(self, rows: int) -> int:
         runs = self.outputs * -(-self.inputs // self.band)
-        each = WEIGHT * self.count + TRANSPOSED * (self.inputs + self.outputs) + RUN * runs
+        each = WEIGHT * self.nonzeros + TRANSPOSED * (self.inputs + self.outputs) + RUN * runs
         return CALL + LANES * -(-rows // LANES) * each
 
     def row_by_row(self, rows: int) -> int:
-        return LONE_CALL + rows * LONE_WEIGHT * (self.count + 16 * self.outputs)
+        return LONE_CALL + rows * LONE_WEIGHT * (self.nonzeros + 16 * self.outputs)
 
     def is_faster_in_training(self, screened: int, rows: int, goes_back: bool = True) -> bool:
         """Compare a forward pass, and perhaps a backward one. The matrix is indexed anew."""
-        sparse = TRAINING_CALL + INDEXING * (self.count + screened) + self.in_tiles(rows)
+        sparse = TRAINING_CALL + INDEXING * (self.nonzeros + screened) + self.in_tiles(rows)
         if not goes_back:
             return sparse < self.dense(rows)
-        sparse += 3 * self._replace(count=self.count + screened // 2).in_tiles(rows)
+        sparse += 3 * self._replace(nonzeros=self.nonzeros + screened // 2).in_tiles(rows)
         return sparse < 3 * self.dense(rows)
 
 

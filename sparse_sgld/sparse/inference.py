@@ -9,6 +9,7 @@ from sparse_sgld._checks import check_flag
 from sparse_sgld._modules import copied, unwrap
 
 from . import layers, storage
+from .linear import SparseLinear  # noqa: F401, which the first release's pickles look for here
 from .running import SparseForward, choose_forward
 
 
@@ -44,7 +45,7 @@ def to_sparse(model: nn.Module, *, verbose: bool = False) -> nn.Module:
         if is_new:
             storage.register_hooks(module)
         if hasattr(module, "save_pretrained"):
-            module.save_pretrained = _refuse_save_pretrained  # type: ignore[assignment]
+            vars(module)["save_pretrained"] = _refuse_save_pretrained  # type: ignore[assignment]
     _store_tied_once(result)
     if verbose:
         print(_report(result))

@@ -15,7 +15,7 @@ class SparseLinear(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         layer: Any = self
         super().__setstate__(state)
-        old, layer._buffers, layer.__class__ = self._buffers, {}, nn.Linear
+        old, layer._buffers, layer.__class__ = layer._buffers, {}, nn.Linear
         shape = torch.Size([layer.out_features, layer.in_features])
         weight = Rows(shape, old["starts"], old["columns"], old["values"]).dense()
         layer._parameters = {"weight": nn.Parameter(weight, False), **self._parameters}

@@ -75,7 +75,7 @@ def index(
 def row_by_row(
     _: int, job: int, given: tuple[Matrix, ndarray, ndarray, ndarray, int, ndarray]
 ) -> None:
-    """Write a share of the outputs of W·x + b, for so few rows that a tile would be mostly empty."""
+    """Write a share of the outputs of W·x + b, for too few rows to fill a tile."""
     matrix, bias, x, y, jobs, finite = given
     starts, columns, values = matrix.starts, matrix.columns, matrix.values
     finite[job] = _is_finite(x, job, jobs)
@@ -114,7 +114,7 @@ def forward(
 
 @in_parallel
 def backward(thread: int, job: int, given: tuple[Any, ...]) -> None:
-    """For a share of the bands, add to both matrices' gradients, and write `dx` unless it is empty."""
+    """For a share of the bands, add to both matrices' gradients, and write any `dx`."""
     active, screened, gradients, x, dy, dx, count, jobs, scratch = given
     of_x, zero = scratch[thread], x.memory.dtype.type(0)
     of_dx, of_dy = of_x[active.band * LANES :], of_x[2 * active.band * LANES :]
@@ -129,14 +129,14 @@ def backward(thread: int, job: int, given: tuple[Any, ...]) -> None:
             for output in range(active.outputs):
                 run, line = band * active.outputs + output, load(of_dy, output * LANES)
                 for i in range(active.starts[run], active.starts[run + 1]):
-                    at = np.int64(active.columns[i]) * LANES
-                    gradients[0][i] += total(line, load(of_x, at))
+                    column = np.int64(active.columns[i]) * LANES
+                    gradients[0][i] += total(line, load(of_x, column))
                     if len(dx.memory):
-                        share = multiply_add(splat(active.values[i]), line, load(of_dx, at))
-                        store(share, of_dx, at)
+                        share = multiply_add(splat(active.values[i]), line, load(of_dx, column))
+                        store(share, of_dx, column)
                 for i in range(screened.starts[run], screened.starts[run + 1]):
-                    at = np.int64(screened.columns[i]) * LANES
-                    gradients[1][i] += total(line, load(of_x, at))
+                    column = np.int64(screened.columns[i]) * LANES
+                    gradients[1][i] += total(line, load(of_x, column))
             if len(dx.memory):
                 _exchange(dx, tile, first, end, of_dx, False)
 
@@ -192,6 +192,6 @@ def _dot(values: ndarray, columns: ndarray, x: ndarray) -> float:
         b += values[i | 1] * x[columns[i | 1]]
         c += values[i | 2] * x[columns[i | 2]]
         d += values[i | 3] * x[columns[i | 3]]
-    for i in range(4 * whole, len(values)):
-        a += values[i] * x[columns[i]]
+    for k in range(4 * whole, len(values)):
+        a += values[k] * x[columns[k]]
     return (a + b) + (c + d)

@@ -44,7 +44,8 @@ def size_of(weight: Tensor, is_transposed: bool) -> Size:
 
 
 def _key(weight: Tensor, is_transposed: bool) -> tuple[Any, ...]:
-    return torch._C._data_address(weight), weight.shape, weight.stride(), is_transposed
+    address = torch._C._data_address(weight)  # type: ignore[attr-defined]
+    return address, weight.shape, weight.stride(), is_transposed
 
 
 def form_of(weight: Tensor, is_transposed: bool) -> Form | None:

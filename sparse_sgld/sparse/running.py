@@ -23,7 +23,8 @@ def choose_forward(layer: Any, *_: Any) -> None:
     """Give a layer the sparse `forward` if some batch would gain by it, and otherwise its own."""
     if not layers.is_free(layer):
         return
-    vars(layer).pop("forward", None)
+    for name in ("forward", "__prepare_scriptable__"):
+        vars(layer).pop(name, None)
     weight, is_linear = layer._parameters.get("weight"), layers.is_linear(layer)
     if not (is_plain(weight) and weight.is_cpu and 0 < weight.numel() < 2**31):
         return
@@ -34,7 +35,15 @@ def choose_forward(layer: Any, *_: Any) -> None:
             layer.forward = (LinearForward if is_linear else ConvolutionForward)(
                 layer, width * (rows // 2)
             )
+            layer.__prepare_scriptable__ = _refuse_script
             return
+
+
+def _refuse_script() -> None:
+    raise TypeError(
+        "TorchScript cannot compile the layers of to_sparse: use torch.compile or torch.export, or "
+        "script the dense model"
+    )
 
 
 class SparseForward(StandIn):
@@ -80,7 +89,8 @@ class ConvolutionForward(SparseForward):
         if x.dim() != weight.dim() or x.shape[1] != weight.shape[1]:
             return None
         # As in torch, the output has its channels last if the input or the weight has.
-        is_last = _has_channels_last(x) or _has_channels_last(weight)
+        is_last = _has_channels_last(x) and layer.padding_mode == "zeros"
+        is_last = is_last or _has_channels_last(weight)
         run = _convolution_operator if torch.compiler.is_compiling() else _convolution
         padding = layer._reversed_padding_repeated_twice, layer.padding_mode
         y = run(x, weight, bias, layer.stride, layer.dilation, *padding, is_last)

@@ -81,7 +81,9 @@ class _Forward(StandIn):
     """Decides on each call whether to be sparse."""
 
     def __init__(self, layer: Any, sampler: Sampler) -> None:
-        self.layer, self._weight, self._sampler = layer, layer.weight, sampler
+        super().__init__(layer)
+        self._weight: Tensor = layer.weight
+        self._sampler = sampler
         self._is_transposed = not isinstance(layer, nn.Linear)
         outputs, inputs = (
             reversed(layer.weight.shape) if self._is_transposed else layer.weight.shape
@@ -121,7 +123,7 @@ class _Forward(StandIn):
         rows, goes_back = x.numel() // size.inputs, torch.is_grad_enabled()
 
         def is_faster(active: int, screened: int) -> bool:
-            return size._replace(count=active).is_faster_in_training(screened, rows, goes_back)
+            return size._replace(nonzeros=active).is_faster_in_training(screened, rows, goes_back)
 
         return self._sampler(weight, is_faster) if is_faster(0, 0) and layers.kernels() else None
 

@@ -46,7 +46,7 @@ def _shuffle(builder: Any, first: Any, second: Any, places: Any) -> Any:
 @intrinsic
 def load(_: Any, array: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, array, *args, LANES), align=1)
+        return builder.load(_pointer(context, builder, array, args[0], args[1], LANES), align=1)
 
     return Vector(array.dtype)(array, types.int64), generate
 
@@ -54,7 +54,7 @@ def load(_: Any, array: Any, at: Any) -> Any:
 @intrinsic
 def store(_: Any, vector: Any, array: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        builder.store(args[0], _pointer(context, builder, array, *args[1:], LANES), align=1)
+        builder.store(args[0], _pointer(context, builder, array, args[1], args[2], LANES), align=1)
 
     return types.void(vector, array, types.int64), generate
 

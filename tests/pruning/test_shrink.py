@@ -167,3 +167,58 @@ def test_a_bad_example_is_named():
         shrink(mlp(), IMAGE)
     with pytest.raises(TypeError, match="example must be a batch"):
         Units(mlp(), ROWS.numpy())
+
+
+def with_constant_units(forward, first, value):
+    model = Net(forward, a=first, b=nn.Linear(8, 3)).eval()
+    model.a.weight.data[4:], model.a.bias.data[4:] = 0, value
+    return model
+
+
+WAYS = {
+    "mean": (lambda x: x.mean(1), True),
+    "maximum": (lambda x: x.amax(1).tanh(), True),
+    "sum": (lambda x: x.sum(1), False),
+    "scaled by the length": (lambda x: x.mean(1) / x.shape[1] ** 0.5, False),
+    "masked": (lambda x: (x * (torch.arange(x.shape[1]) < 6)[:, None]).mean(1), False),
+    "padded": (lambda x: nn.functional.pad(x, (0, 0, 1, 1)).mean(1), False),
+    "pooled with padding": (lambda x: nn.functional.avg_pool1d(x.mT, 3, 1, 1).mean(2), False),
+}
+
+
+@pytest.mark.parametrize("value", [1.0, -1.0])
+@pytest.mark.parametrize("name", WAYS)
+def test_a_constant_is_folded_only_if_it_is_the_same_at_every_length(name, value):
+    way, keeps = WAYS[name]
+    model = with_constant_units(lambda m, x: m.b(way(m.a(x).relu_())), nn.Linear(5, 8), value)
+    small, longer = shrink(model, torch.randn(4, 6, 5)), torch.randn(4, 9, 5)
+    assert_close(small(longer), model(longer))
+    assert small.a.out_features == (4 if keeps or value < 0 else 8)
+
+
+def test_a_zero_that_is_one_only_at_the_examples_length_stays():
+    model = with_constant_units(lambda m, x: m.b((m.a(x).sum(1) - 7).relu()), nn.Linear(5, 8), 1)
+    longer = torch.randn(4, 9, 5)
+    assert_close(shrink(model, torch.randn(4, 6, 5))(longer), model(longer))
+
+
+def test_a_constant_beside_padding_is_right_at_another_image_size():
+    def forward(m, x):
+        return m.b(m.blur(m.a(x).relu()).mean((2, 3)))
+
+    model, larger = with_constant_units(forward, nn.Conv2d(3, 8, 1), 1), torch.randn(2, 3, 9, 9)
+    model.blur = nn.Conv2d(8, 8, 3, padding=1, groups=8)
+    assert_close(shrink(model, IMAGE)(larger), model(larger))
+
+
+def test_units_that_a_layer_out_of_reach_may_read_stay():
+    def forward(m, x):
+        return (m.b if len(x) > 1 else m.c)(m.a(m.first(x).relu()).relu())
+
+    layers = {"first": (10, 7), "a": (7, 8), "b": (8, 3), "c": (8, 3)}
+    model = Net(forward, **{name: nn.Linear(*sizes) for name, sizes in layers.items()})
+    model.b.weight.data[:, 4:] = model.a.weight.data[:, 2:] = 0
+    with pytest.warns(RuntimeWarning, match="does not reach c"):
+        small = shrink(model, ROWS)
+    assert_close(small(ROWS[:1]), model(ROWS[:1]))
+    assert small.first.out_features == 2

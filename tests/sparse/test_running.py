@@ -75,7 +75,7 @@ def test_threads_change_no_bit(rows):
     sparse, x = to_sparse(wide(0.1)), torch.randn(rows, 600)
     usual = sparse(x)
     with ThreadPoolExecutor(3) as pool:
-        assert_same(list(pool.map(copy.deepcopy(sparse), [x] * 3)), [usual] * 3)
+        assert all(map(usual.equal, pool.map(copy.deepcopy(sparse), [x] * 3)))
     torch.set_num_threads(3)
     try:
         assert_same(sparse(x), usual)

@@ -20,7 +20,7 @@ def _small_layers_count(monkeypatch):
 
 
 def is_thin(size, *_):
-    return 2 * size.count < size.inputs * size.outputs
+    return 2 * size.nonzeros < size.inputs * size.outputs
 
 
 def pair(model=None, **options):

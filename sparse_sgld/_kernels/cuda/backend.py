@@ -56,7 +56,7 @@ class Fused(Tiled):
         return [self.age, *(self.fields.get(name, self._absent) for name in fields)]
 
     def reset(self) -> None:
-        mode, key, budget = self.round
+        mode, key, budget, _ = self.round
         round = np.array([mode, *key, budget is not None, *(budget or (0, 0, 0))], np.int64)
         self.upload_counters(self._integers, round, _rows(self))
         if mode != TRIM:
