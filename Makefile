@@ -3,7 +3,7 @@ VENV ?= .venv
 OLDEST ?= .venv-oldest
 BIN := $(VENV)/bin
 
-.PHONY: run test test-oldest lint docs data
+.PHONY: run test test-gpu test-oldest lint docs data
 
 # Flags for the example go in ARGS: make run ARGS="--seed 1 --resume"
 run: $(VENV)/.installed data
@@ -11,6 +11,10 @@ run: $(VENV)/.installed data
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+# The tests that depend on a device, on CUDA or MPS, and then the step's time and memory there.
+test-gpu: $(VENV)/.installed-test
+	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
 # The same tests, with every dependency at its lower bound. It needs Python 3.11.
 test-oldest:

@@ -1,10 +1,9 @@
-"""The CUDA step. With a GPU: check it, and time it beside fused Adam. Without: count its work."""
+"""The CUDA step. With a GPU, this is `benchmarks.gpu`. Without, it counts the step's work."""
 
 import argparse
 import subprocess
 import sys
 from collections import Counter
-from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
@@ -12,35 +11,14 @@ import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from sparse_sgld import SparseSGLD, _kernels
+from sparse_sgld import _kernels
 
-from . import interpreter
+from . import gpu, interpreter
+from .gpu import SITUATIONS, sampler_on, weights
 from .results import print_table
-from .timing import interleaved, milliseconds, ratio
 
 ADAM_BYTES = 28  # a weight, its gradient and two moments read, and three of them written
 SECTOR = 32  # the bytes that a GPU moves at once
-SITUATIONS: dict[str, dict[str, Any]] = {
-    "dense": {"density": 1.0},
-    "falling at the default pace": {"density": 0.01},
-    "falling to 10% in 40 steps": {"density": 0.1, "density_steps": 40},
-    "falling to 10% in 4 steps": {"density": 0.1, "density_steps": 4},
-    "at 10%": {"density": 0.1, "density_steps": 0},
-    "at 1%": {"density": 0.01, "density_steps": 0},
-}
-
-
-def weights(tensors: int, side: int, device: str) -> list[torch.Tensor]:
-    generator = torch.Generator().manual_seed(0)
-    values = torch.randn(2, tensors, side, side, generator=generator).mul(0.03).to(device)
-    params = [torch.nn.Parameter(value.clone()) for value in values[0]]
-    for parameter, gradient in zip(params, values[1], strict=True):
-        parameter.grad = gradient * 0.01
-    return params
-
-
-def sampler_on(params: list[torch.Tensor], **options: Any) -> SparseSGLD:
-    return SparseSGLD(params, 1e-4, 50_000, momentum=0.9, precondition=True, seed=0, **options)
 
 
 def launches(tensors: int, steps: int, **options: Any) -> list[Counter[str]]:
@@ -145,40 +123,13 @@ def count() -> None:
     print_table(["budget", "bytes a weight", "× fused Adam"], table)
 
 
-def timed() -> Iterator[list[str]]:
-    for name, options in SITUATIONS.items():
-        rivals = {
-            "ours": {"step": sampler_on(weights(24, 1024, "cuda"), **options).step},
-            "Adam": {"step": torch.optim.Adam(weights(24, 1024, "cuda"), fused=True).step},
-        }
-        rounds = max(min(options.get("density_steps") or 33, 33) - 3, 1)
-        ours, adam = (t["step"] for t in interleaved(rivals, rounds, torch.device("cuda")).values())
-        yield [name, milliseconds(ours), milliseconds(adam), f"{ratio(ours, adam):.2f}"]
-
-
-def check_and_time() -> None:
-    from sparse_sgld._kernels.cuda.backend import Fused
-    from sparse_sgld._kernels.self_test import compare
-
-    compare(Fused, _kernels.Reference, torch.device("cuda"), torch.float32)
-    print(f"{torch.cuda.get_device_name()}: the kernels match the reference on the self-test")
-    masks = []
-    for device in ("cpu", "cuda"):
-        sampler = sampler_on(params := weights(4, 1001, device), density=0.1, density_steps=10)
-        for _ in range(20):
-            sampler.step()
-        masks.append(torch.stack([sampler.mask(parameter).cpu() for parameter in params]))
-    differing = int((masks[0] != masks[1]).sum())
-    print(f"after 20 steps {differing} of {masks[0].numel():,} switches differ from the CPU's")
-    if differing > masks[0].numel() // 10_000:
-        raise SystemExit("that is more than rounding explains")
-    print_table(["budget, 25 million weights", "ours (ms)", "fused Adam (ms)", "ratio"], timed())
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", action="store_true", help="count, even if there is a GPU")
-    (count if parser.parse_args().count or not torch.cuda.is_available() else check_and_time)()
+    if parser.parse_args().count or not torch.cuda.is_available():
+        count()
+    else:
+        gpu.main([])
 
 
 if __name__ == "__main__":

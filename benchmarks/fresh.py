@@ -10,13 +10,14 @@ from pathlib import Path
 
 import torch
 
-from sparse_sgld import metrics, sample
+from sparse_sgld import Posterior, SparseSGLD, metrics, sample
 
-from .classes import BATCH, DENSITY, STEPS, rows_of, scored
-from .methods import Setup
+from .data import rows_of
+from .methods import Setup, train
 from .results import Row, by_seed, resumable, store
 from .trained.scripts import problem_of
 
+STEPS, BATCH, DENSITY = 4000, 64, 0.1
 TEMPERATURES = {"NLL of `sample`": {}, "NLL, cold": {"temperature": 0.001}}
 TEMPERATURES["NLL, warm"] = {"temperature": 0.5}
 
@@ -31,8 +32,12 @@ def losses(path: Path, seed: int, part: str) -> Row:
         model = problem_of(str(path), seed, part).build()
         posterior = sample(model, (x, y), DENSITY, seed=seed, **options)
         found[name] = metrics.nll(posterior.predict_proba(held), truth)
-    setup = Setup("auto", STEPS, 0, density=DENSITY, batch_size=BATCH, seed=seed)
-    return found | {"NLL of `auto`": scored(setup, path, part)["nll"]}
+    torch.manual_seed(seed)
+    model = problem_of(str(path), seed, part).build()
+    sampler = SparseSGLD.auto(model, len(x), DENSITY, total_steps=STEPS)
+    posterior = Posterior(model, sampler)
+    train(model, [sampler], Setup(STEPS, seed=seed, batch_size=BATCH), x, y)
+    return found | {"NLL of `auto`": metrics.nll(posterior.predict_proba(held), truth)}
 
 
 def main() -> None:

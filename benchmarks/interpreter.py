@@ -51,7 +51,7 @@ def compile_for(capability: int) -> Iterator[Report]:
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from sparse_sgld._kernels.cuda.backend import WARPS
+    from sparse_sgld._kernels.cuda.backend import OPTIONS
     from sparse_sgld._kernels.cuda.translate import compiled
 
     fields = ["velocities", "moments", "residuals"]
@@ -74,9 +74,7 @@ def compile_for(capability: int) -> Iterator[Report]:
                 {"arg_properties": hints, "cls": "AttrsDescriptor"}
             )
         source = triton.compiler.ASTSource(compiled()[name], signature, constants, attributes)
-        ptx = triton.compile(source, GPUTarget("cuda", capability, 32), {"num_warps": WARPS}).asm[
-            "ptx"
-        ]
+        ptx = triton.compile(source, GPUTarget("cuda", capability, 32), OPTIONS).asm["ptx"]
         said = _ptxas(Path(triton.__file__).parent / "backends/nvidia/bin/ptxas", ptx)
         spills = sum(map(int, re.findall(r"(\d+) bytes spill", said)))
         vectors = len(re.findall(r"ld\.global\.v4\.b32", ptx))

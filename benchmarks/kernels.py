@@ -8,6 +8,7 @@ import copy
 import functools
 import importlib.util
 import statistics
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -83,7 +84,6 @@ def thinned(name: str, density: float, masks: str) -> nn.Module:
 def in_onnxruntime(model: nn.Module, x: Tensor) -> Work:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
-    options.add_session_config_entry("session.force_spinning_stop", "1")  # or it slows the next
     proto = torch.onnx.export(model, (x,), dynamo=True, verbose=False).model_proto
     session = onnxruntime.InferenceSession(proto.SerializeToString(), options)
     return functools.partial(session.run, None, {session.get_inputs()[0].name: x.numpy()})
@@ -131,13 +131,23 @@ def inference(name: str, model: nn.Module, x: Tensor) -> Row:
         rivals |= calling({"torch, channels last": model}, x)
     else:
         rivals |= calling({"torch.sparse": with_layers(model, in_csr)}, x)
-    if name.startswith("MLP"):
-        rivals["dense onnxruntime"] = {"run": in_onnxruntime(model, x)}
-        if importlib.util.find_spec("sparseprop"):
-            rivals |= calling({"SparseProp": with_layers(model, in_sparseprop)}, x)
+    if name.startswith("MLP") and importlib.util.find_spec("sparseprop"):
+        rivals |= calling({"SparseProp": with_layers(model, in_sparseprop)}, x)
     sparse = to_sparse(model)
     torch.testing.assert_close(sparse(x), expected, rtol=1e-3, atol=1e-3)
-    return times_as_fast(rivals | calling({"ours": sparse}, x))
+    found = times_as_fast(rivals | calling({"ours": sparse}, x))
+    if name.startswith("MLP"):
+        found["ours, against onnxruntime"] = in_bursts(in_onnxruntime(model, x), lambda: sparse(x))
+    return found
+
+
+def in_bursts(theirs: Work, ours: Work) -> float:
+    """Time runs of calls with pauses between, since each library's idle threads slow the other."""
+    medians = []
+    for work in [theirs, ours] * 5:
+        time.sleep(0.05)
+        medians.append(statistics.median(seconds(work) for _ in range(11)))
+    return ratio(medians[::2], medians[1::2])
 
 
 def inferences(threads: int) -> Iterator[Row]:
@@ -165,13 +175,12 @@ def posterior(name: str, x: Tensor) -> Row:
         return times_as_fast(calling({"torch,": model, "ours": to_sparse(samples.to_module())}, x))
 
 
-def training(name: str, density: float, x: Tensor) -> Row:
+def training(name: str, x: Tensor, rival: Any, **options: Any) -> Row:
     dense, model = MODELS[name](), MODELS[name]()
-    options = {"density": density, "density_steps": 0, "betas": (0.9, 0.999), "temperature": 0.001}
-    sampler = SparseSGLD(model, 1e-3, 60_000, **options)
+    sampler = SparseSGLD(model, 1e-3, 60_000, density_steps=0, **options)
     sampler.use_sparse_kernels(model)
-    adam = phases(dense, torch.optim.Adam(dense.parameters()), x)
-    return times_as_fast({"torch, Adam": adam, "ours": phases(model, sampler, x)})
+    theirs = phases(dense, rival(dense.parameters(), 1e-3), x)
+    return times_as_fast({"torch,": theirs, "ours": phases(model, sampler, x)})
 
 
 def others(threads: int) -> Iterator[Row]:
@@ -179,9 +188,11 @@ def others(threads: int) -> Iterator[Row]:
     for name in ("MLP 1,024", "MLP 2,048"):
         case = {"model": name, "rows": len(x), "density": "10%", "threads": threads}
         yield {"work": "four samples", **case, **posterior(name, x)}
-        yield {"work": "training", **case, **training(name, 0.1, x)}
+        found = training(name, x, torch.optim.Adam, density=0.1, betas=(0.9, 0.999))
+        yield {"work": "training, beside Adam", **case, **found}
     case = {"model": "MLP 4,096", "rows": 128, "density": "1%", "threads": threads}
-    yield {"work": "training", **case, **training("MLP 4,096", 0.01, x[:128])}
+    found = training("MLP 4,096", x[:128], torch.optim.SGD, density=0.01, screen=0.002)
+    yield {"work": "training, beside SGD", **case, **found}
 
 
 def main() -> None:

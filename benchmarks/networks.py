@@ -46,3 +46,10 @@ class Block(nn.Module):
 def small_resnet() -> nn.Module:
     body = conv(1, 16, 3, 2), nn.ReLU(), Block(16, 32), Block(32, 64)
     return nn.Sequential(*body, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 10))
+
+
+def pretrained_resnet18() -> nn.Module:
+    """Return the ImageNet network, with one input channel and a new head for ten classes."""
+    import timm
+
+    return timm.create_model("resnet18.a1_in1k", pretrained=True, in_chans=1, num_classes=10)

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from sparse_sgld import CyclicalLR, Posterior, SparseSGLD, likelihoods
 from sparse_sgld._rules.prior import conditional
 
-from .results import print_table, resumable, spread
+from .results import Row, resumable, store
 
 WIDTH, ROWS, STEPS, MEMBERS = 16, 250, 12_000, 8
 CHAINS, WARM_UP, DRAWS, DEPTH = 4, 500, 500, 8
@@ -182,11 +182,9 @@ def runs_of(task: str, name: str, seeds: int) -> list[list[float]]:
     return [[*compared(task, samples, truth), seconds] for samples, seconds in found]
 
 
-def row(task: str, method: str, seeds: int) -> list[str]:
-    runs = runs_of(task, method, seeds)
-    digits = 3 if task == "regression" else 1, 3, 3, 3, 0
-    columns = zip(np.transpose(runs), digits, strict=True)
-    return [task, method, *("" if np.isnan(x).any() else spread(x, d) for x, d in columns)]
+def row(task: str, method: str, seeds: int) -> Row:
+    _, distances, _, widths, _ = np.transpose(runs_of(task, method, seeds)).tolist()
+    return {"task": task, "method": method, "distance": distances, "width": widths}
 
 
 def main() -> None:
@@ -194,9 +192,8 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     torch.set_num_threads(1)
-    header = ["task", "method", "agreement", "total variation", "width, new y", "width, mean", "s"]
     tasks, names = ("regression", "classes"), (*METHODS, FEW_DRAWS, MERGED)
-    print_table(header, (row(task, name, options.seeds) for task in tasks for name in names))
+    store("nuts", (row(task, name, options.seeds) for task in tasks for name in names))
 
 
 if __name__ == "__main__":

@@ -23,7 +23,6 @@ OPTIMIZERS: dict[str, Callable[[nn.Module], torch.optim.Optimizer]] = {
     "Adam": lambda model: torch.optim.Adam(model.parameters()),
     "torch-sgld": lambda model: SGLD(model.parameters(), 1e-3, momentum=0.9, temperature=1 / N),
     "ours at 10%": lambda model: SparseSGLD(model, 1e-3, N, density=0.1, **LANDED),
-    "ours at 1%": lambda model: SparseSGLD(model, 1e-3, N, density=0.01, **LANDED),
     # The run is so long that it is still nearly dense when the timing ends.
     "ours with a plan, still dense": lambda model: SparseSGLD.auto(model, N, 0.1, total_steps=N),
     "ours with a plan, at 10%": lambda model: landed(model),

@@ -1,4 +1,4 @@
-"""Choosing the device of an example, and saying why a GPU is left idle."""
+"""A helper of the image examples: choosing a device, and saying why a GPU is left idle."""
 
 import argparse
 import platform

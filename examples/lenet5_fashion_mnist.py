@@ -17,8 +17,8 @@ from tqdm import tqdm
 
 from devices import chosen_device, usable_device
 from recipe import Recipe, read_recipe
-from run_folder import CURVE_IMAGES, RunFolder
-from sparse_sgld import CyclicalLR, Posterior, SamplingSchedule, SparseSGLD
+from run_folder import CURVE_IMAGES, RunFolder, extend
+from sparse_sgld import CyclicalLR, Posterior, SparseSGLD
 from sparse_sgld.datasets import fashion_mnist
 from sparse_sgld.models import LeNet5
 
@@ -26,38 +26,32 @@ DEFAULT_RECIPE = Path(__file__).resolve().parents[1] / "configs" / "default.toml
 CURVE_POINTS = 40
 
 
-def build(model: nn.Module, recipe: Recipe, num_data: int) -> dict[str, Any]:
-    """Return all that a checkpoint holds: the model, the sampler, the posterior, any schedule."""
+def build(model: nn.Module, recipe: Recipe, num_data: int, **plan: Any) -> dict[str, Any]:
+    """Return all that a checkpoint holds. A resumed run brings its own `plan`."""
     groups = []
     for name, parameter in model.named_parameters():
         group: dict[str, Any] = {"params": [(name, parameter)]}
         if not recipe.is_automatic:  # as in the paper, the convolutions stay dense
             group["sparse"] = name.startswith("fc")
         groups.append(group | ({"screen": recipe.screen[name]} if name in recipe.screen else {}))
-    options = {"num_data": num_data, "seed": recipe.seed, **recipe.sampler}
+    options = {"model": model, "num_data": num_data, "seed": recipe.seed, **recipe.sampler}
     if recipe.is_automatic:
-        sampler = SparseSGLD.auto(groups, **options)
-        schedule = SamplingSchedule(sampler, recipe.steps, recipe.cycles)
-        posterior = Posterior(model, sampler, schedule=schedule, **recipe.posterior)
-        return {"model": model, "sampler": sampler, "posterior": posterior, "schedule": schedule}
-    sampler = SparseSGLD(groups, **options)
-    cycle_steps = recipe.cycle_steps if recipe.cycles != 1 else None
-    posterior = Posterior(model, sampler, cycle_steps=cycle_steps, **recipe.posterior)
+        plan = {"total_steps": recipe.steps, "cycles": recipe.cycles} | plan
+        sampler = SparseSGLD.auto(groups, **options, **plan)
+        posterior = Posterior(model, sampler, **recipe.posterior)
+    else:
+        sampler = SparseSGLD(groups, **options)
+        cycle_steps = recipe.cycle_steps if recipe.cycles != 1 else None
+        posterior = Posterior(model, sampler, cycle_steps=cycle_steps, **recipe.posterior)
     return {"model": model, "sampler": sampler, "posterior": posterior}
 
 
-def scheduler_for(parts: dict[str, Any], recipe: Recipe) -> LRScheduler:
-    """Return the scheduler of a run whose `parts` have been restored."""
-    if not recipe.is_automatic:
-        cycle_steps = recipe.cycle_steps if recipe.schedule == "cosine" else 1
-        return CyclicalLR(parts["sampler"], cycle_steps, last_epoch=parts["sampler"].steps - 1)
-    # A run that is extended gets as many more cycles, of the same length, as fit.
-    schedule = parts["schedule"]
-    cycles = recipe.steps * schedule.cycles // schedule.total_steps
-    longer = {"cycles": cycles, "total_steps": schedule.total_steps * cycles // schedule.cycles}
-    schedule.load_state_dict(schedule.state_dict() | longer)
-    schedule.step()
-    return schedule
+def scheduler_for(parts: dict[str, Any], recipe: Recipe) -> LRScheduler | None:
+    """A sampler with `total_steps` needs none. The paper's recipes have their own step sizes."""
+    if recipe.is_automatic:
+        return parts.get("schedule")
+    cycle_steps = recipe.cycle_steps if recipe.schedule == "cosine" else 1
+    return CyclicalLR(parts["sampler"], cycle_steps, last_epoch=parts["sampler"].steps - 1)
 
 
 def batches(recipe: Recipe, num_data: int, first_step: int) -> Iterator[Tensor]:
@@ -95,10 +89,10 @@ def run(options: argparse.Namespace, model_class: type[nn.Module]) -> None:
     torch.manual_seed(recipe.seed)
     model = model_class().to(device).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     try:
-        parts = build(model, recipe, len(images))
+        parts = build(model, recipe, len(images), **extend(checkpoint, recipe))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{options.config or DEFAULT_RECIPE}: {error}") from error
-    curve = folder.start(parts, checkpoint)
+    curve = folder.start(parts, recipe, checkpoint)
     sampler, posterior = parts["sampler"], parts["posterior"]
     scheduler = scheduler_for(parts, recipe)
 
@@ -107,8 +101,9 @@ def run(options: argparse.Namespace, model_class: type[nn.Module]) -> None:
         for rows in progress:
             # The closure is for holdout screening. Otherwise backward(), then step(), will do.
             loss = sampler.step(partial(backward, model, images[rows], labels[rows]))
-            scheduler.step()
-            posterior.collect()
+            if scheduler is not None:  # otherwise the posterior collects by itself
+                scheduler.step()
+                posterior.collect()
 
             step, last = sampler.steps, sampler.steps == recipe.steps
             if step % 20 == 1:

@@ -1,4 +1,4 @@
-"""Reading the TOML recipes in `configs/`."""
+"""A helper of the LeNet-5 example: reading the TOML recipes in `configs/`."""
 
 import codecs
 import dataclasses
@@ -72,7 +72,7 @@ class Recipe:
 
     @property
     def is_automatic(self) -> bool:
-        """Whether the run uses `SparseSGLD.auto` and `SamplingSchedule`."""
+        """Whether the run uses `SparseSGLD.auto` with `total_steps`."""
         return self.schedule == "sampling"
 
     @property
@@ -105,6 +105,8 @@ def read_recipe(path: Path) -> Recipe:
         return Recipe(**table)
     except OSError as error:
         raise ValueError(f"cannot read the recipe {path}: {error.strerror}") from error
+    except RecursionError as error:
+        raise ValueError(f"{path}: its brackets are nested too deeply for a recipe") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 

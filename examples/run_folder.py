@@ -1,4 +1,4 @@
-"""What the LeNet-5 example writes: its checkpoint, scores, posterior and plots."""
+"""A helper of the LeNet-5 example: writing its checkpoint, scores, posterior and plots."""
 
 import dataclasses
 import io
@@ -12,13 +12,27 @@ import torch
 from torch.utils.data import TensorDataset
 
 from recipe import Recipe
-from sparse_sgld import Posterior, atomic_write, metrics, plots
+from sparse_sgld import Posterior, SamplingSchedule, atomic_write, metrics, plots
 from sparse_sgld.datasets import FASHION_MNIST_CLASSES
 from unfamiliar import auroc, digits_like, mean_image
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CURVE_IMAGES = 2000  # the curve is scored on the first of the test images, to save time
 Curve = list[tuple[int, float, float]]  # step, accuracy, density
+
+
+def extend(checkpoint: dict[str, Any] | None, recipe: Recipe) -> dict[str, Any]:
+    """Give a checkpoint's plan as many more cycles as fit. Return it as a sampler's keywords."""
+    if checkpoint is None or not recipe.is_automatic:
+        return {}
+    plan, count = checkpoint.get("schedule"), "cycles"  # as format 2 has it
+    if plan is None:
+        plan, count = checkpoint["sampler"]["sampler"]["plan"]["cycles"], "count"
+    cycles = recipe.steps * plan[count] // plan["total_steps"]
+    plan.update({count: cycles, "total_steps": plan["total_steps"] * cycles // plan[count]})
+    if "schedule" in checkpoint:
+        return {"total_steps": None, "cycles": None}
+    return {"total_steps": plan["total_steps"], "cycles": cycles}
 
 
 class RunFolder:
@@ -52,14 +66,21 @@ class RunFolder:
             )
         return checkpoint
 
-    def start(self, parts: dict[str, Any], checkpoint: dict[str, Any] | None) -> Curve:
+    def start(
+        self, parts: dict[str, Any], recipe: Recipe, checkpoint: dict[str, Any] | None
+    ) -> Curve:
         """Prepare the folder, restore `parts` from a checkpoint, and return the curve so far."""
         self.path.mkdir(parents=True, exist_ok=True)
         for leftover in self.path.glob(".*.partial"):  # of a run that was killed while writing
             leftover.unlink()
         if checkpoint is not None:
+            if "schedule" in checkpoint:  # a run that was begun in format 2 goes on under one
+                schedule = parts["schedule"] = SamplingSchedule(parts["sampler"], recipe.steps, 1)
+                parts["posterior"] = Posterior(parts["model"], parts["sampler"], schedule=schedule)
             for name, part in parts.items():
                 part.load_state_dict(checkpoint[name])
+            if "schedule" in parts:
+                parts["schedule"].step()
             return checkpoint["curve"]
         if self.checkpoint.exists():
             kept = self.checkpoint.replace(self.path / "checkpoint.previous.pt")

@@ -1,4 +1,4 @@
-"""Images of another kind than FashionMNIST's, and how well a measure of uncertainty finds them."""
+"""A helper of the LeNet-5 example: unfamiliar images, and how well uncertainty finds them."""
 
 import torch
 import torch.nn.functional as F

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 # From the Okabe-Ito palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#888888"
+LONGEST = 36  # characters of a name
 
 
 def new_figure(
@@ -22,5 +23,8 @@ def new_figure(
 
 
 def plain(text: object) -> str:
-    """Keep a user's text from being read as mathtext."""
-    return str(text).replace("$", r"\$")
+    """Keep a user's text from being read as mathtext, breaking an SVG or leaving the figure."""
+    line = "".join(x if x.isprintable() else " " for x in str(text))
+    if len(line) > LONGEST:  # names often differ only at their ends
+        line = f"{line[: LONGEST - 13]}…{line[-12:]}"
+    return line.replace("$", r"\$")

@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 
 from sparse_sgld import _kernels
 from sparse_sgld._kernels.cpu import backend
+from tests.kernels import emulated
 
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
@@ -27,12 +28,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 ACCELERATORS = [name for name in ("cuda", "mps") if getattr(torch, name).is_available()]
+torch.backends.cudnn.allow_tf32 = False  # results are compared with the CPU's
 
 # Files with a few long tests go first, or one process would be left with them at the end. Those
 # that use the linear samplers wait until test_docs.py has compiled them, so that only one does.
 ORDER = (
     "test_compiling.py", "test_docs.py", "test_cpu.py", "test_cuda.py", "test_distributed.py",
-    "finetuning", "kernels", "loops", "examples", "selection", "tests",
+    "finetuning", "kernels", "devices", "loops", "examples", "selection", "tests",
 )  # fmt: skip
 
 
@@ -49,9 +51,24 @@ def _seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=["cpu", "reference on cpu", *ACCELERATORS])
+def _for_gpu(names):
+    return [pytest.param(name, marks=pytest.mark.gpu) for name in names]
+
+
+@pytest.fixture(params=_for_gpu(ACCELERATORS or ["emulated"]))
+def accelerator(request):
+    """The GPU, or else an emulated one, on which only operators that MPS has may run."""
+    if request.param != "emulated":
+        yield torch.device(request.param, 0)
+        return
+    with emulated.Emulation() as emulation:
+        yield emulated.DEVICE
+    assert not emulated.lacking_on_mps(emulation.operators)
+
+
+@pytest.fixture(params=["cpu", "reference on cpu", *_for_gpu(ACCELERATORS)])
 def device(request, monkeypatch):
-    """Every way that a step can run here."""
+    """Every way that a step can run here, for tests that would be too slow in emulation."""
     if request.param == "reference on cpu":
         monkeypatch.setattr(_kernels, "choose", lambda *_: _kernels.Reference)
         return "cpu"

@@ -19,7 +19,8 @@ from . import STORED, spread, table_lines
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TABLE = re.compile(r"(<!-- results (\{.*?\}) -->\n).*?(<!-- end -->)", re.DOTALL)
 # The digits of a column whose name has one of these words. Other means are whole numbers.
-DIGITS = {"accuracy": 1, "NLL": 3, "RMSE": 3, "AUROC": 2, "coverage": 1, "time": 2, "seconds": 1}
+DIGITS = {"accuracy": 1, "coverage": 1, "seconds": 1, "AUROC": 2, "time": 2}
+DIGITS |= dict.fromkeys(["NLL", "RMSE", "error", "loss", "distance", "width"], 3)
 
 
 def _cell(column: str, value: Any) -> str:

@@ -6,7 +6,7 @@ import torch
 from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForSequenceClassification, Trainer, TrainingArguments
 
-from benchmarks.real_models import MINI_LM, docstrings
+from benchmarks.data import MINI_LM, docstrings
 from sparse_sgld import SparseSGLD
 from sparse_sgld.integrations.transformers import PosteriorCallback
 

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from skorch import NeuralNetClassifier
 from torch import nn
 
-from benchmarks.real_models import table
+from benchmarks.data import table
 from sparse_sgld import Posterior, SparseSGLD
 from sparse_sgld.datasets import fashion_mnist
 from unfamiliar import mean_image

@@ -15,7 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.classes import rows_of
+from benchmarks.data import rows_of
 from benchmarks.networks import BLOCK, GPT, small_resnet
 from benchmarks.results import resumable
 from benchmarks.swaps import common

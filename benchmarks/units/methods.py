@@ -22,6 +22,8 @@ GRADIENTS = 10  # batches that the Taylor pruner sums before each round
 
 @dataclass(frozen=True)
 class Plan(Setup):
+    method: str = ""
+    density: float = 1.0
     across_layers: bool = False  # whether a pruner ranks all units together, or cuts layers alike
 
 

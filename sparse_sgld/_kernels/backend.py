@@ -39,7 +39,8 @@ WEIGHTS, GRADIENT, SCREEN_GRADIENT = range(3)  # their places in `Operands`
 class Backend(ABC):
     """The state of some tensors on one device, and the passes of a step over them.
 
-    Unless `on_host` or `Listed`, no pass reads a value from the device, or has a shape that does.
+    Unless `on_host`, no pass of an ordinary step reads a value from the device, or has a shape
+    that depends on one.
     """
 
     tile: ClassVar[int]

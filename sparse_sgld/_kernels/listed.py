@@ -1,12 +1,12 @@
 """The passes for tensors that have a center, in plain torch, for any device.
 
 Few of their weights are ever active, so state is kept for those alone: a *slot* for each, in order.
-Work and memory then follow the active and the screened weights. The price is that their numbers
-are read from the device, a few times in a step.
+Work and memory then follow the active and the screened weights. The price is that their number
+is read from the device once in a step, by `settle`.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,17 +22,36 @@ from .reference import count_keys, narrow
 from .table import BINS, IDLE, NONFINITE, THRESHOLD, TIES_KEPT, UNSCREENED
 
 
-class Places:
-    """Some weights, by their increasing `places` in the tensors laid end to end."""
+class Places(NamedTuple):
+    """Some weights, in order. The host knows how many each tensor has."""
 
-    def __init__(self, places: Tensor, starts: Tensor) -> None:
-        self.places = places
-        self.rows = torch.searchsorted(starts, places, right=True, out_int32=True) - 1
-        self.positions = places - starts.index_select(0, self.rows)
-        self.counts: list[int] = torch.searchsorted(places, starts).diff().tolist()  # by row
+    places: Tensor  # in the tensors laid end to end
+    rows: Tensor
+    positions: Tensor  # within a tensor
+    counts: list[int]  # by row
 
     def spread(self, by_row: Tensor) -> Tensor:
         return by_row.index_select(0, self.rows)
+
+
+def settle(backends: Sequence[Backend]) -> None:
+    """Finish the switches of the back ends that are listed, with one wait for each device."""
+    listed = [backend for backend in backends if isinstance(backend, Listed)]
+    for device in dict.fromkeys(backend.device for backend in listed):
+        some = [backend for backend in listed if backend.device == device]
+        counts = torch.cat([backend.switched for backend in some], 1).cpu()
+        for backend, own in zip(some, counts.split([len(x.lengths) for x in some], 1), strict=True):
+            backend.finish(*own.tolist())
+
+
+def _where(flags: Tensor, count: int) -> Tensor:
+    """Return the places of the `count` flags that are set. `nonzero` would wait for the device."""
+    return torch.searchsorted(flags.cumsum(0), torch.arange(1, count + 1, device=flags.device))
+
+
+def _at(values: Tensor, slots: Tensor) -> Tensor:
+    """Return the values of some slots. One past the last is 0."""
+    return torch.cat([values, values.new_zeros(1)]).index_select(0, slots)
 
 
 class Listed(Backend):
@@ -45,7 +64,7 @@ class Listed(Backend):
         pairs = list(zip(self.lengths, entries, strict=True))
         actives = [active_positions(length, entry, self.device) for length, entry in pairs]
         places = [own + start for own, start in zip(actives, self._starts, strict=False)]
-        self.slots = Places(torch.cat(places), self._starts)
+        self.slots = self._places(torch.cat(places), list(map(len, places)))
         self.fields = {"age": torch.cat([ages_of(*pair) for pair in pairs]).to(self.device)}
         for name in sorted(set().union(*self.held)):
             pieces = [
@@ -55,7 +74,15 @@ class Listed(Backend):
             self.fields[name] = torch.cat([piece.to(self.device) for piece in pieces])
 
     def sent(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values.copy()).to(self.device)
+        """Only pinned memory, which torch keeps alive, is copied without a wait."""
+        tensor = torch.from_numpy(values.copy())
+        if self.device.type == "cuda":
+            return tensor.pin_memory().to(self.device, non_blocking=True)
+        return tensor.to(self.device)
+
+    def _places(self, places: Tensor, counts: list[int]) -> Places:
+        rows = torch.searchsorted(self._starts, places, right=True, out_int32=True) - 1
+        return Places(places, rows, places - self._starts.index_select(0, rows), counts)
 
     def _zeros(self, count: int) -> Tensor:
         return self.probed.new_zeros(count)
@@ -115,16 +142,16 @@ class Listed(Backend):
         for names, values in parts:
             self._columns |= zip(names, self.sent(values.T), strict=True)
         if self.round.mode != table.TRIM:
-            self._screened = self._choose("screened", draws.SCREEN)
+            self._screened, self._valid = self._choose("screened", draws.SCREEN)
         else:  # only active weights can be trimmed, so the others get no key
-            self._screened = self._among(self.slots, self._each(self.slots, "screened")[0] > 0)
+            self._screened, self._valid = self.slots, self._each(self.slots, "screened")[0] > 0
 
     def _each(self, some: Places, *names: str) -> list[Tensor]:
         """Return columns of the table or of the options, with a value for each of some weights."""
         return [some.spread(self._columns[name]) for name in names]
 
-    def _among(self, some: Places, chosen: Tensor) -> Places:
-        return Places(some.places[chosen], self._starts)
+    def _among(self, some: Places, chosen: Tensor, counts: list[int]) -> Places:
+        return self._places(some.places.index_select(0, _where(chosen, sum(counts))), counts)
 
     def _stream(self, purpose: int) -> tuple[Tensor, Tensor]:
         return draws.stream(*self.round.key, self._columns["number"], purpose)
@@ -133,11 +160,14 @@ class Listed(Backend):
         counters = some.positions + some.spread(self._columns["offset"])
         return draws.bits(counters, *map(some.spread, self._stream(purpose)))
 
-    def _choose(self, name: str, purpose: int) -> Places:
-        """Return the "screened" weights, or the "probes", of the tensors that have a gradient."""
+    def _choose(self, name: str, purpose: int) -> tuple[Places, Tensor]:
+        """Return the "screened" weights, or the "probes", of the tensors that have a gradient.
+
+        The strata at a tensor's ends may miss it, so which of them are valid comes too.
+        """
         rows, columns, stream = self.table.rows, self._columns, self._stream(purpose)
         strata = (rows["length"] << draws.FRACTION) // rows[f"{name}_width"].clip(1) + 2
-        strata *= (rows[name] > 0) * rows["moving"]
+        strata *= (rows[name] > 0) * rows["moving"] * (rows["length"] > 0)
         row = torch.repeat_interleave(self.sent(strata), output_size=int(strata.sum()))
         width = columns[f"{name}_width"].clamp(min=1)
         shift = draws.shift_of(width, *stream)
@@ -147,20 +177,20 @@ class Listed(Backend):
         others = [x.index_select(0, row) for x in (columns[name], width, shift, *stream)]
         position = draws.chosen(stratum, *others) - columns["offset"][row]
         valid = (position >= 0) & (position < columns["length"][row]) & (stratum <= others[0])
-        return Places((position + self._starts[row])[valid], self._starts)
+        position = position.where(valid, 0)
+        return Places(position + self._starts[row], row, position, strata.tolist()), valid
 
-    def _find(self, some: Places) -> tuple[Tensor, Tensor]:
-        """Return which of some weights are active, and the slots of those."""
+    def _find(self, some: Places, valid: Tensor) -> tuple[Tensor, Tensor]:
+        """Return which of some weights are active, and their slots, which only those have."""
         slots = torch.searchsorted(self.slots.places, some.places)
         ended = torch.cat([self.slots.places, self._starts[-1:]])
-        is_active = ended.index_select(0, slots) == some.places
-        return is_active, slots[is_active]
+        return valid & (ended.index_select(0, slots) == some.places), slots
 
     def _field(self, name: str) -> Tensor:
         return self.fields[name] if name in self.fields else self._zeros(len(self.slots.places))
 
-    def _theta(self) -> Tensor:
-        return self.read(WEIGHTS, self.slots) + self._field("residual") - self.fields["center"]
+    def _theta(self, weights: Tensor) -> Tensor:
+        return weights + self._field("residual") - self.fields["center"]
 
     def _next_moments(self, theta: Tensor, gradient: Tensor) -> tuple[Tensor, ...]:
         """Return the slots' slopes, and their moments, ages and rms gradients after the move."""
@@ -177,30 +207,30 @@ class Listed(Backend):
 
     def check(self) -> None:
         gradient = self.read(GRADIENT, self.slots)
-        self._screen_gradient = self.read(SCREEN_GRADIENT, self._screened)
+        self._screen_gradient = self.read(SCREEN_GRADIENT, self._screened).where(self._valid, 0)
         failed = sum(
             self._by_row(some, ~(values.abs() <= self._each(some, "gradient_limit")[0]))
             for some, values in ((self.slots, gradient), (self._screened, self._screen_gradient))
         )
         self.counts[1] += failed
         self.counters[NONFINITE] += torch.sum(torch.as_tensor(failed))
-        theta = self._theta()
-        self._prepared = theta, *self._next_moments(theta, gradient)
-        probes = self._choose("probes", draws.PROBE)
-        is_active, slots = self._find(probes)
-        counts = self._among(probes, is_active).counts
+        theta = self._theta(weights := self.read(WEIGHTS, self.slots))
+        self._prepared = weights, theta, *self._next_moments(theta, gradient)
+        probes, valid = self._choose("probes", draws.PROBE)
+        is_active, slots = self._find(probes, valid)
+        rms = _at(self._prepared[-1], slots).where(is_active, 0)
         # A norm of each piece, since the order of a scattered sum varies on CUDA.
-        sums = torch._foreach_norm(self._prepared[-1][slots].split(counts), 1)
-        probed = torch.stack([torch.stack(sums), self.sent(np.array(counts)).to(self.dtype)], 1)
+        sums = torch.stack(torch._foreach_norm(rms.split(probes.counts), 1))
+        probed = torch.stack([sums, self._by_row(probes, is_active).to(self.dtype)], 1)
         self.probed = probed.where(self._columns["uses_relevance"][:, None] != 0, 0)
 
     def _move(self) -> tuple[Tensor, Tensor]:
         """Update the slots of the tensors that have a gradient. Return θ and its rms gradient."""
-        slots, (theta, slope, moment, age, rms) = self.slots, self._prepared
+        slots, (weights, theta, slope, moment, age, rms) = self.slots, self._prepared
         goes, lr, momentum, preconditioned, epsilon = self._each(
             slots, "moving", "lr", "momentum", "preconditioned", "epsilon"
         )
-        goes, preconditioned = goes != 0, preconditioned != 0
+        goes, preconditioned = (goes != 0) & (self.counters[NONFINITE] == 0), preconditioned != 0
         h = langevin.preconditioner(rms, momentum, epsilon).where(preconditioned, 1)
         z = draws.normal(self._bits(slots, draws.NOISE))
         noise = langevin.noise(z, h, *self._each(slots, "noise_variance", "noise_limit"))
@@ -208,7 +238,7 @@ class Listed(Backend):
         velocity = langevin.next_velocity(old, slope, noise, h, lr, momentum)
         theta = langevin.next_weight(theta, old, velocity, *self._each(slots, "lookahead", "decay"))
         values = theta + self.fields["center"]
-        self.write(slots, values)
+        self.write(slots, values.where(goes, weights))
         new = {"velocity": (velocity, goes & (momentum != 0))}
         new |= {"moment": (moment, goes & preconditioned), "age": (age, goes & preconditioned)}
         if "residual" in self.fields:
@@ -223,20 +253,18 @@ class Listed(Backend):
         return draws.normal(self._bits(some, draws.SPIKE)) * self._each(some, "spike_deviation")[0]
 
     def score(self) -> None:
-        if self.counters[NONFINITE]:
-            self._keys = self.numbers.new_zeros(0, dtype=torch.int32)
-            self._screened = Places(self.numbers[:0], self._starts)
-            return
-        screened, (is_active, slots) = self._screened, self._find(self._screened)
+        screened, valid = self._screened, self._valid & (self.counters[NONFINITE] == 0)
+        is_active, slots = self._find(screened, valid)
         if self.round.mode == table.TRIM:
-            self._keys = screening.sort_key(self._theta()[slots].abs(), is_active)
+            keys = screening.sort_key(self._theta(self.read(WEIGHTS, screened)).abs(), is_active)
         elif self.round.mode == table.HOLD_OUT:
             self._move()
-            self.write(self._among(screened, is_active), self.fields["center"][slots])
+            held_out = self._among(screened, is_active, self._by_row(screened, is_active).tolist())
+            self.write(held_out, self.fields["center"][slots[is_active]])
             return
         else:
-            theta, rms = self._proposal(screened), self._zeros(len(is_active))
-            theta[is_active], rms[is_active] = (values[slots] for values in self._move())
+            theta, rms = (_at(values, slots) for values in self._move())
+            theta = theta.where(is_active, self._proposal(screened))
             mean = screened.spread(self.probed[:, 0] / self.probed[:, 1].clamp(min=1))
             score = screening.score(
                 theta,
@@ -245,48 +273,64 @@ class Listed(Backend):
                 screening.relevance(rms, mean, is_active),
                 *self._each(screened, "curvature", "num_data", "boost"),
             )
-            self._keys = screening.sort_key(score - self._each(screened, "penalty")[0], is_active)
+            keys = screening.sort_key(score - self._each(screened, "penalty")[0], is_active)
+        self._keys, self._slots_of_screened = keys.where(valid, screening.NEVER), slots
         if self.round.budget is not None:
             held, moving = self.counts[0] * self._columns["sparse"], self._columns["moving"]
             self.counters[IDLE] += (held * (1 - moving)).sum()
-            self.counters[UNSCREENED] += (held * moving).sum() - len(slots)
-            count_keys(self.histogram, (self._keys >> 16) + BINS // 2, torch.ones_like(is_active))
+            self.counters[UNSCREENED] += (held * moving).sum() - is_active.sum()
+            count_keys(self.histogram, (self._keys >> 16) + BINS // 2, valid)
 
     def narrow(self, second: bool) -> None:
         narrow(self.counters, self.histogram, self.round.budget, second)
 
     def count_low_halves(self) -> None:
         is_near = self._keys >> 16 == self.counters[THRESHOLD] >> 16
+        is_near &= self._keys != screening.NEVER
         count_keys(self.histogram, self._keys & (BINS - 1), is_near)
 
     def count_ties(self) -> None:
-        self._ties = self._by_row(self._screened, self._keys == self.counters[THRESHOLD])
+        self._ties = self._by_row(self._screened, self._are_tied())
+
+    def _are_tied(self) -> Tensor:
+        return (self._keys == self.counters[THRESHOLD]) & (self._keys != screening.NEVER)
 
     def ties(self) -> Tensor:
         return self._ties
 
     def switch(self, other_ties: Tensor | None) -> None:
         keys, threshold = self._keys, self.counters[THRESHOLD]
-        rank: Any = (keys == threshold).cumsum(0)
+        rank: Any = self._are_tied().cumsum(0)
         rank += 0 if other_ties is None else self._screened.spread(other_ties)
         is_on = screening.is_kept(keys, threshold, rank, self.counters[TIES_KEPT])
         was_on = (keys & 1).bool()
-        on, off = (self._among(self._screened, x) for x in (is_on & ~was_on, was_on & ~is_on))
-        leaving, centers = self._find(off)[1], self.read(WEIGHTS, on)
-        self.write(off, self.fields["center"][leaving])
+        self._flips = is_on & ~was_on, was_on & ~is_on
+        self.switched = torch.stack([self._by_row(self._screened, flags) for flags in self._flips])
+
+    def finish(self, gained: list[int], lost: list[int]) -> None:
+        """Carry out the switches, given how many weights each tensor gains and loses."""
+        on = self._among(self._screened, self._flips[0], gained)
+        leaving = self._slots_of_screened.index_select(0, _where(self._flips[1], sum(lost)))
+        centers, before = self.read(WEIGHTS, on), self.slots
+        off = self._places(before.places.index_select(0, leaving), lost)
+        self.write(off, self.fields["center"].index_select(0, leaving))
         self.write(on, centers + self._proposal(on))
-        stays = torch.ones_like(self.slots.places, dtype=torch.bool)
-        stays[leaving] = False
-        places, order = torch.cat([self.slots.places[stays], on.places]).sort()
+        stays = torch.ones_like(before.places).scatter_(0, leaving, 0)
+        stays = _where(stays, len(stays) - len(leaving))
+        places, order = torch.cat([before.places[stays], on.places]).sort()
         new = {"center": centers, "age": torch.ones_like(centers, dtype=torch.int16)}
         self.fields = {
             name: torch.cat([field[stays], new.get(name, torch.zeros_like(centers))])[order]
             for name, field in self.fields.items()
         }
-        self.slots = Places(places, self._starts)
+        counts = zip(before.counts, gained, lost, strict=True)
+        self.slots = self._places(places, [old + more - fewer for old, more, fewer in counts])
         self.counts[0] = self.sent(np.array(self.slots.counts, np.int64))
 
     def release(self) -> None:
         super().release()
-        for name in ("_screened", "_screen_gradient", "_prepared", "_keys"):
+        for name in (
+            *("_screened", "_valid", "_screen_gradient", "_prepared", "_keys"),
+            *("_slots_of_screened", "_flips"),
+        ):
             vars(self).pop(name, None)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from . import table
 from .backend import Backend, Shard
-from .listed import Listed
+from .listed import Listed, settle
 
 _OPTIONS = table.Options(
     lr=0.01, momentum=0.9, noise_variance=1e-6, shrinkage=0.01, preconditioned=1, uses_relevance=1,
@@ -66,6 +66,7 @@ def _outcome(
         backend.narrow(second=True)
         backend.count_ties()
         backend.switch(None)
+        settle([backend])
         backend.release()
     entries = [backend.entry(row) for row in range(len(weights))]
     # A 16-bit weight may round either way, but not its sum with the residual.

@@ -2,36 +2,50 @@
 
 import json
 import re
+import tempfile
 from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import safetensors.torch
 import torch
 from torch import Tensor, nn
 
 from sparse_sgld._files import PathLike, atomic_write
+from sparse_sgld._positions import put, take
+from sparse_sgld.likelihoods import widened
 from sparse_sgld.posterior import Posterior
 from sparse_sgld.posterior.sample_set import changed_weights
+
+from .peft_checks import is_read_by_parent, verify
 
 __all__ = ["save_adapter"]
 
 PREFIX = "base_model.model."
 NAMED = 6  # tensors in an error
+Changes = dict[str, tuple[Tensor, Tensor]]  # positions, and their new values
 
 
-def save_adapter(posterior: Posterior, index: int, folder: PathLike) -> None:
+def save_adapter(
+    posterior: Posterior, index: int, folder: PathLike, *, example: Any = None
+) -> None:
     """Write one sample in peft's SHiRA format, for `PeftModel.from_pretrained(base, folder)`.
 
     The format holds sparse changes to the weights of `nn.Linear` layers. Layers with new tensors or
-    with buffers, such as a head or a batch normalisation, are stored whole.
+    with buffers, such as a head or a batch normalisation, are stored whole. The adapter is first
+    loaded with peft, and its weights are compared with the sample's.
 
     Args:
         posterior: The posterior of a run with `SparseSGLD.finetune`.
         index: Which sample.
         folder: It is created if need be.
+        example: A batch of inputs, on which the outputs are compared too. Without it, a layer whose
+            weight is used without a call is looked for only in its parent's source.
 
     Raises:
-        ValueError: If the sample changes other tensors. It names them, and nothing is written.
+        ValueError: If the adapter would not be right. It names the cause, and nothing is written.
 
     Example:
         >>> model = torch.nn.Sequential(torch.nn.Linear(40, 40, bias=False), torch.nn.Linear(40, 2))
@@ -42,29 +56,77 @@ def save_adapter(posterior: Posterior, index: int, folder: PathLike) -> None:
         >>> optimizer.step()
         >>> save_adapter(posterior, 0, "adapter")
     """
-    with changed_weights(posterior, index) as (model, changes, copies):
-        layers = {_layer(name): change for name, change in changes.items()}
+    with (
+        changed_weights(posterior, index) as (model, changes, copies, constant),
+        tempfile.TemporaryDirectory() as trial,
+    ):
         whole = _whole_layers(model, {_layer(name) for name in copies})
+        copies = {n: x for n, x in copies.items() if n not in constant or _is_within(n, whole)}
         _refuse_others(model, [name for name in changes if not _is_within(name, whole)], copies)
-        sparse = {n: model.get_submodule(n) for n in layers if not _is_within(n, whole)}
-        # Every layer must hold rank × (inputs + outputs) changes, and at most as many as weights.
-        ranks = {n: -(-len(layers[n][0]) // sum(_shape(layer))) for n, layer in sparse.items()}
-        rank = max((r for n, r in ranks.items() if _fits(sparse[n], r)), default=1)
-        small = {n for n, layer in sparse.items() if not _fits(layer, max(rank, ranks[n]))}
-        whole = _whole_layers(model, whole | small)
-        targets = [name for name in sparse if not _is_within(name, whole)]
-        if not targets:
-            raise ValueError(
-                "the sample has no nn.Linear layer with a sparse change, which an adapter needs. "
-                "Use posterior.load_sample, and save the model whole."
-            )
-        tensors: dict[str, Tensor] = {}
-        for name in targets:
-            indices, values = _padded(*layers[name], _shape(sparse[name]), rank)
-            tensors |= {f"{name}.shira_indices": indices, f"{name}.shira_weight": values}
-        for name, value in model.state_dict().items():
-            if _is_within(name, whole):
-                tensors[name] = copies.get(name, value).cpu().contiguous().clone()
+        rank, targets, whole = _plan(model, changes, whole)
+        sample = _Sample(model, changes, copies)
+        tensors = {n: sample[n] for n in model.state_dict() if _is_within(n, whole)}
+        for layer in targets:
+            weight, (positions, new) = _weight(model, layer), changes[f"{layer}.weight"]
+            sizes = widened(new) - widened(take(weight, positions.to(weight.device)).cpu())
+            indices, values = _padded(positions, sizes, weight.shape, rank)
+            tensors |= {f"{layer}.shira_indices": indices, f"{layer}.shira_weight": values}
+        named = {PREFIX + name: tensor for name, tensor in tensors.items()}
+        files = {
+            "adapter_model.safetensors": safetensors.torch.save(named, {"format": "pt"}),
+            "adapter_config.json": _config(model, rank, targets, whole),
+        }
+        _write(Path(trial), files)
+        verify(Path(trial), model, sample, targets, example)
+    _write(Path(folder), files)
+
+
+class _Sample(Mapping[str, Tensor]):
+    """The tensors in which a sample differs from the model. Each is made when it is asked for."""
+
+    def __init__(self, model: nn.Module, changes: Changes, copies: dict[str, Tensor]) -> None:
+        self._base, self._changes, self._copies = model.state_dict(), changes, copies
+
+    def __getitem__(self, name: str) -> Tensor:
+        tensor = self._copies.get(name, self._base[name]).cpu().contiguous().clone()
+        if name in self._changes:
+            put(tensor, *self._changes[name])
+        return tensor
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*self._changes, *self._copies])
+
+    def __len__(self) -> int:
+        return len(self._changes) + len(self._copies)
+
+
+def _plan(model: nn.Module, changes: Changes, whole: set[str]) -> tuple[int, list[str], set[str]]:
+    """Return the adapter's rank, the layers with sparse changes, and those that are stored whole.
+
+    Every layer must hold rank × (inputs + outputs) changes, and at most as many as weights.
+    """
+    shapes = {
+        _layer(n): _weight(model, _layer(n)).shape for n in changes if not _is_within(n, whole)
+    }
+    ranks = {n: -(-len(changes[f"{n}.weight"][0]) // sum(shape)) for n, shape in shapes.items()}
+    rank = max((own for name, own in ranks.items() if _fits(shapes[name], own)), default=1)
+    small = {name for name, shape in shapes.items() if not _fits(shape, max(rank, ranks[name]))}
+    whole = _whole_layers(model, whole | small)
+    if nested := sorted(name for name in whole if _is_within(_layer(name), whole)):
+        raise ValueError(
+            f"peft finds layers by the endings of their names, and so would take {nested[0]} and "
+            "the block around it for a layer that is stored whole. Give that layer, such as the "
+            "head, a name of its own, or save the model that posterior.load_sample gives."
+        )
+    if not (targets := [name for name in shapes if not _is_within(name, whole)]):
+        raise ValueError(
+            "the sample has no nn.Linear layer with a sparse change, which an adapter needs. "
+            "Use posterior.load_sample, and save the model whole."
+        )
+    return rank, targets, whole
+
+
+def _config(model: nn.Module, rank: int, targets: list[str], whole: set[str]) -> bytes:
     config = {
         "peft_type": "SHIRA",
         "r": rank,
@@ -72,28 +134,31 @@ def save_adapter(posterior: Posterior, index: int, folder: PathLike) -> None:
         "modules_to_save": sorted(whole) or None,
         "inference_mode": True,
         "base_model_name_or_path": getattr(model, "name_or_path", None) or None,
+        "auto_mapping": {
+            "base_model_class": type(model).__name__,
+            "parent_library": type(model).__module__,
+        },
     }
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    named = {PREFIX + name: tensor for name, tensor in tensors.items()}
-    with (
-        atomic_write(Path(folder) / "adapter_config.json") as text,
-        atomic_write(Path(folder) / "adapter_model.safetensors") as file,
-    ):
-        file.write(safetensors.torch.save(named, {"format": "pt"}))
-        text.write(json.dumps(config, indent=2).encode())
+    return json.dumps(config, indent=2).encode()
+
+
+def _write(folder: Path, files: dict[str, bytes]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        for name, contents in files.items():
+            stack.enter_context(atomic_write(folder / name)).write(contents)
 
 
 def _layer(name: str) -> str:
     return name.rpartition(".")[0]
 
 
-def _shape(layer: nn.Module) -> tuple[int, ...]:
-    return tuple(layer.get_parameter("weight").shape)
+def _weight(model: nn.Module, layer: str) -> Tensor:
+    return model.get_submodule(layer).get_parameter("weight").detach()
 
 
-def _fits(layer: nn.Module, rank: int) -> bool:
-    outputs, inputs = _shape(layer)
-    return rank * (outputs + inputs) <= outputs * inputs
+def _fits(shape: torch.Size, rank: int) -> bool:
+    return rank * sum(shape) <= shape.numel()
 
 
 def _is_within(name: str, layers: set[str]) -> bool:
@@ -111,10 +176,8 @@ def _refuse_others(model: nn.Module, changed: list[str], copies: dict[str, Tenso
     tied = {name for name, parameter in model.named_parameters() if uses[parameter] > 1}
 
     def is_held(name: str) -> bool:
-        layer, parent = (model.get_submodule(x) for x in (_layer(name), _layer(_layer(name))))
-        # These read their layers' weights without calling the layers, and so miss an adapter.
-        is_called = not isinstance(parent, nn.MultiheadAttention | nn.TransformerEncoderLayer)
-        return type(layer) is nn.Linear and is_called and name.endswith(".weight")
+        is_linear = type(model.get_submodule(_layer(name))) is nn.Linear
+        return is_linear and name.endswith(".weight") and not is_read_by_parent(model, _layer(name))
 
     whole = _whole_layers(model, {_layer(name) for name in copies})
     others = [name for name in changed if name in tied or not is_held(name)]
@@ -123,9 +186,10 @@ def _refuse_others(model: nn.Module, changed: list[str], copies: dict[str, Tenso
         listed = ", ".join(others[:NAMED])
         rest = ", ".join(dict.fromkeys(re.sub(r"\.\d+\.", ".*.", x) for x in others[NAMED:]))
         raise ValueError(
-            "an adapter holds changes to the untied weights of nn.Linear layers only, but this "
-            f"sample also changes {listed}{', ' * bool(rest)}{rest}. Keep them frozen, with "
-            "requires_grad_(False), before you build the sampler."
+            "an adapter holds changes only to the untied weights of nn.Linear layers that the "
+            f"model calls, but this sample also changes {listed}{', ' * bool(rest)}{rest}. Keep "
+            "them frozen, with requires_grad_(False), before you build the sampler. If one was "
+            "drawn at random on loading, first save that model and load it again."
         )
 
 

@@ -1,6 +1,7 @@
 """A callback for Hugging Face's `Trainer`."""
 
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,24 +9,26 @@ from transformers import TrainerCallback, TrainerState, TrainingArguments
 
 from sparse_sgld._files import PathLike
 from sparse_sgld.optim.optimizer import run_of, sampler_inside
-from sparse_sgld.optim.schedule import schedule_among
+from sparse_sgld.optim.run import Run
 from sparse_sgld.posterior import Posterior
 from sparse_sgld.posterior.posterior import save_to_resume
+from sparse_sgld.posterior.sample_set import expect, state_of_model
+
+from .collecting import Collecting
 
 __all__ = ["PosteriorCallback"]
 
 FILE_NAME = "posterior.safetensors"
 
 
-class PosteriorCallback(TrainerCallback):
+class PosteriorCallback(Collecting, TrainerCallback):
     """Collects `posterior`, saves it into each checkpoint's folder, and logs "density".
 
     The arguments are those of `Posterior`. A resumed run finds its samples under `output_dir`;
     if the checkpoint is elsewhere, give its folder as `resume_from`. The sampler's `total_steps`,
-    or a `SamplingSchedule` as the trainer's scheduler, says when samples are due.
+    or a `SamplingSchedule` as the trainer's scheduler, says when samples are due. A second run
+    starts a new posterior, and moves the last one to the list `earlier`.
     """
-
-    posterior: Posterior
 
     def __init__(
         self,
@@ -35,23 +38,18 @@ class PosteriorCallback(TrainerCallback):
         resume_from: PathLike | None = None,
         **options: Any,
     ) -> None:
-        self._options = {"burn_in": burn_in, "thin": thin, **options}
+        super().__init__(burn_in, thin, **options)
         self._resume_from = resume_from
 
     def on_train_begin(
         self, args: TrainingArguments, state: TrainerState, _: Any, **parts: Any
     ) -> None:
-        self._sampler = sampler_inside(parts["optimizer"])
-        options = {"schedule": schedule_among([parts["lr_scheduler"]]), **self._options}
-        self.posterior = Posterior(parts["model"], self._sampler, **options)
-        plan = run_of(self._sampler).plan
-        if args.max_grad_norm and (plan is None or plan.warm):
-            warnings.warn(
-                f"Trainer clips gradients to norm {args.max_grad_norm}, which widens the sampled "
-                "distribution whenever it acts. Set max_grad_norm=0 to sample the posterior.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+        sampler, schedulers = sampler_inside(parts["optimizer"]), [parts["lr_scheduler"]]
+        options = self._begin(parts["model"], sampler, schedulers, state.global_step > 0)
+        run = run_of(sampler)
+        self._has_plan = run.plan is not None
+        for loss in _losses(args, state, run):
+            warnings.warn(loss, RuntimeWarning, stacklevel=2)
         if state.global_step > self._options["burn_in"]:
             path = Path(self._resume_from or _folder(args, state)) / FILE_NAME
             if not path.is_file() and _waiting(args, state).is_file():
@@ -62,17 +60,32 @@ class PosteriorCallback(TrainerCallback):
                     f"folder as resume_from, or do without them with burn_in={state.global_step}."
                 )
             live = {name: options.get(name) for name in ("likelihood", "schedule")}
-            self.posterior = Posterior.load(path, parts["model"], self._sampler, **live)
+            self.posterior = Posterior.load(path, parts["model"], sampler, **live)
+        if args.load_best_model_at_end and _is_best(args, state):
+            expect(self.posterior, state_of_model(self.posterior))
+
+    def on_step_begin(
+        self, args: TrainingArguments, state: TrainerState, *_: Any, **__: Any
+    ) -> None:
+        """Complete a just-in-time checkpoint, of which `Trainer` tells no callback."""
+        if getattr(args, "enable_jit_checkpoint", False) and args.should_save:
+            path = _folder(args, state) / FILE_NAME
+            if path.parent.is_dir() and not path.exists():
+                self._save(path)
+
+    on_pre_optimizer_step = on_step_begin
 
     def on_step_end(
         self, args: TrainingArguments, state: TrainerState, control: Any, **_: Any
     ) -> None:
         self.posterior.collect()
+        self.on_step_begin(args, state)
         self._save_ahead(args, state, control.should_save)
 
     def on_epoch_end(
         self, args: TrainingArguments, state: TrainerState, control: Any, **_: Any
     ) -> None:
+        self.on_step_begin(args, state)
         self._save_ahead(args, state, control.should_save)
 
     def on_evaluate(self, args: TrainingArguments, state: TrainerState, _: Any, **__: Any) -> None:
@@ -92,7 +105,7 @@ class PosteriorCallback(TrainerCallback):
 
     def _save(self, path: Path) -> None:
         """A run with a plan leaves out its frozen body, which a resumed run has from elsewhere."""
-        save_to_resume(self.posterior, path, frozen=run_of(self._sampler).plan is None)
+        save_to_resume(self.posterior, path, frozen=not self._has_plan)
 
     def _may_save(self, args: TrainingArguments, state: TrainerState) -> bool:
         """Say whether Trainer's own callback will ask to save, in case this one runs before it."""
@@ -103,13 +116,41 @@ class PosteriorCallback(TrainerCallback):
         return bool(on_a_step or on_an_epoch or state.global_step >= state.max_steps)
 
     def on_log(self, _: Any, state: TrainerState, __: Any, **parts: Any) -> None:
-        if hasattr(self, "posterior"):
+        if self._sampler is not None:
             parts["logs"]["density"] = state.log_history[-1]["density"] = self._sampler.density()
 
     def on_save(self, args: TrainingArguments, state: TrainerState, _: Any, **__: Any) -> None:
+        if args.load_best_model_at_end and _is_best(args, state):
+            expect(self.posterior, state_of_model(self.posterior))
         if args.should_save:
             self._save(_folder(args, state) / FILE_NAME)
             _waiting(args, state).unlink(missing_ok=True)
+
+
+def _losses(args: TrainingArguments, state: TrainerState, run: Run) -> Iterator[str]:
+    """Yield what these arguments will cost."""
+    if args.max_grad_norm and (run.plan is None or run.plan.warm):
+        yield (
+            f"Trainer clips gradients to norm {args.max_grad_norm}, which widens the sampled "
+            "distribution whenever it acts. Set max_grad_norm=0 to sample the posterior."
+        )
+    if args.load_best_model_at_end and run.chain.has_centers:
+        if state.best_model_checkpoint and not _is_best(args, state):
+            yield (
+                "if load_best_model_at_end returns to a checkpoint from before this run was "
+                "resumed, the posterior will refuse that model. Then load the last checkpoint's "
+                f"{FILE_NAME} with the pretrained model."
+            )
+    elif args.load_best_model_at_end and run.chain.settings.falls:
+        yield (
+            "load_best_model_at_end may end with a checkpoint that is not yet thinned to its "
+            "density. The posterior keeps its samples, and posterior.load_sample(-1, model) gives "
+            "a sparse model. Or leave that option out."
+        )
+
+
+def _is_best(args: TrainingArguments, state: TrainerState) -> bool:
+    return Path(state.best_model_checkpoint or "").name == _folder(args, state).name
 
 
 def _waiting(args: TrainingArguments, state: TrainerState) -> Path:

@@ -73,7 +73,7 @@ class Centers:
             for parameter in centered:  # there is no glance to compare with
                 self.verified(store, parameter)
             return
-        have_moved = (now.values != before.values).any(1).tolist()
+        have_moved = (now.values != before.values.to(now.values.device)).any(1).tolist()
         if _on_any_rank(now.versions != before.versions or any(have_moved), centered):
             for parameter, has_moved in zip(centered, have_moved, strict=True):
                 self.verified(store, parameter)

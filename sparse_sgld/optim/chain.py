@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from sparse_sgld._kernels import table
+from sparse_sgld._kernels.listed import settle
 from sparse_sgld._kernels.partial import PartialGradient
 from sparse_sgld._rules import prior
 from sparse_sgld._rules.budget import Budget, screen_count
@@ -126,13 +127,18 @@ class Chain:
             return {}
         return learned_prior.draw(self.store, self.seed, self.steps)
 
-    def report(self) -> None:
-        """Warn of what went wrong in the last steps, or raise if one was skipped on a device."""
+    def report(self, now: bool = False) -> None:
+        """Warn of what went wrong in the last steps, or raise if one was skipped on a device.
+
+        That waits for the device only if it is wanted `now`.
+        """
         try:
-            self.monitor.check(self.store, self.budget, self.steps, self.settings.counts_frozen)
+            self.monitor.read(self.store, self.steps, now)
         except FloatingPointError:
             self._trimmed = None  # the skipped step may be the one that was to trim
             raise
+        if not now:
+            self.monitor.check_budget(self.store, self.budget, self.settings.counts_frozen)
 
     def patterns(
         self, members: list[Member], parameter: Tensor, is_faster: Callable[[int, int], bool]
@@ -216,6 +222,7 @@ class Chain:
             other_ties = totals.other_ties(parts)
         for backend, ties in zip(backends, other_ties, strict=True):
             backend.switch(ties)
+        settle(backends)
 
     def _hold_out(
         self, parts: Sequence[Part], screened: list[list[int]], second_pass: Callable[[], None]

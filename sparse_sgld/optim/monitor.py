@@ -56,10 +56,12 @@ class Monitor:
         before, watch.faults = watch.faults, faults
         return [p for p, old, new in zip(part.params, before, faults, strict=True) if new != old]
 
-    def _read(self, part: Part, step: int) -> list[list[int]] | None:
+    def _read(self, part: Part, step: int, now: bool) -> list[list[int]] | None:
         """Return a part's counts if due. On CUDA they are 50 steps old, and cost no wait."""
         watch, counts = self._watch(part), None
-        if part.counts.is_cuda and step % (CHECK_EVERY // 2) == 0:
+        if now:
+            watch.step, watch.coming, counts = step, None, part.counts.tolist()
+        elif part.counts.is_cuda and step % (CHECK_EVERY // 2) == 0:
             if watch.coming is not None:
                 watch.step, copy, arrived = watch.coming
                 arrived.synchronize()
@@ -70,14 +72,14 @@ class Monitor:
             watch.step, counts = step, part.counts.tolist()
         return counts
 
-    def check(self, store: Store, budget: Budget | None, step: int, counts_frozen: bool) -> None:
-        """Report what has happened since the last check."""
+    def read(self, store: Store, step: int, now: bool) -> None:
+        """Report what has happened since the last reading."""
         culprits = []
         for part in [part for part in self._watches if part not in store.parts]:
             culprits += self._new_faults(part, part.counts[1].tolist())
             del self._watches[part]
         for part in store.parts:
-            if (counts := self._read(part, step)) is not None:
+            if (counts := self._read(part, step, now)) is not None:
                 culprits += self._new_faults(part, counts[1])
                 self._warn_if_emptied(store, part, counts[0])
         if culprits:
@@ -85,6 +87,8 @@ class Monitor:
                 _nonfinite(store, culprits)
                 + f" That was in the last {CHECK_EVERY} steps; the step was skipped."
             )
+
+    def check_budget(self, store: Store, budget: Budget | None, counts_frozen: bool) -> None:
         watches = self._watches.values()
         if budget is None or self._over_budget or any(w.step < budget.landing for w in watches):
             return

@@ -291,9 +291,11 @@ class SparseSGLD(torch.optim.Optimizer):
         if isinstance(params, tuple) and not (params or num_data or density or overrides):
             return cast(Self, _factory_for_trainer(cls.finetune))
         groups = _groups_for(params, overrides)
-        center_all_but(new, groups, overrides.pop("prior_center", "initial"))
+        center_all_but(new, groups, center := overrides.pop("prior_center", "initial"))
         options: dict[str, Any] = {"screen": RECIPE.finetuning_screen} | overrides
-        return cls.auto(groups, num_data, density, **options)
+        sampler = cls.auto(groups, num_data, density, **options)
+        sampler.defaults["prior_center"] = center  # for layers that are added later
+        return sampler
 
     @property
     def state(self) -> defaultdict[Tensor, Any]:
@@ -340,6 +342,7 @@ class SparseSGLD(torch.optim.Optimizer):
                 self._run.admit(self.param_groups)
                 raise
 
+    @torch._disable_dynamo  # the kernels write through addresses, which a graph cannot see
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return the closure's loss if there is a closure.
@@ -355,8 +358,14 @@ class SparseSGLD(torch.optim.Optimizer):
 
         Raises:
             FloatingPointError: If a gradient that the step uses is not finite. Nothing has then
-                changed. Off the CPU the step is skipped, and the error comes within 100 steps.
+                changed. Off the CPU the step is skipped, and the error comes within 100 steps,
+                or with the next sample or `density()`.
         """
+        if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+            raise RuntimeError(
+                "a step cannot be captured in a CUDA graph, whose replays would repeat its random "
+                "numbers and its budget. Capture the forward and backward passes alone."
+            )
         chain, holds_out = chain_of(self), self._run.chain.settings.screening == "holdout"
         if chain.steps == 0:
             self._look_at_first_weights()
@@ -415,6 +424,7 @@ class SparseSGLD(torch.optim.Optimizer):
     def density(self) -> float:
         """Return the share of the sampler's parameters that is active, or of its units' cost."""
         run = run_of(self)
+        run.chain.report(now=True)
         has_ended = run.plan is not None and self.steps >= run.plan.total_steps
         if has_ended and (message := progress.overwritten(run.chain)):
             warnings.warn(message, RuntimeWarning, stacklevel=2)

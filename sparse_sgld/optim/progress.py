@@ -79,6 +79,13 @@ def forget_at_exit() -> None:
 def _warn_at_exit() -> None:
     """A loop does not tell its optimizer that it has ended, so this is the last chance to warn."""
     chain = _AtExit.chain() if _AtExit.chain else None
+    try:
+        if chain is not None:
+            chain.report(now=True)
+    except FloatingPointError as error:
+        warnings.warn(str(error), RuntimeWarning, stacklevel=1)
+    except RuntimeError:  # the device has been shut down
+        return
     if message := _AtExit.shortfall or (chain and overwritten(chain)):
         warnings.warn(
             f"the run ended short of its density: {message}", RuntimeWarning, stacklevel=1

@@ -14,6 +14,8 @@ from .plan import Plan
 from .roles import Roles
 from .symptoms import Symptoms
 
+MOST_WAITING = 500
+
 
 class Mode(StrEnum):
     """Who sets the step size. In the last three the sampler has `total_steps`, and so a plan."""
@@ -43,6 +45,22 @@ class Errors:
     first: float = 0.0
     last: float = 0.0
     are_watched: bool = True
+    waiting: list[tuple[float, bool, Tensor]] = field(default_factory=list)
+
+    def note(self, square: Tensor, share: float, is_first: bool) -> None:
+        """Leave a reading on its device, so that no step waits for it."""
+        self.waiting.append((share, is_first, square))
+        if len(self.waiting) >= MOST_WAITING:
+            self.read()
+
+    def read(self) -> tuple[float, float]:
+        for share, is_first, square in self.waiting:
+            if is_first:
+                self.first = self.last = self.first + float(square) * share
+            else:
+                self.last += (float(square) - self.last) * share
+        self.waiting = []
+        return self.first, self.last
 
 
 @dataclass

@@ -54,7 +54,7 @@ def stored_groups(run: Run, groups: list[Group]) -> list[Group]:
             roles = (run.roles[parameter] for parameter in group["params"])
             group["origins"] = [[role.mean, role.std, role.trained] for role in roles]
     if (errors := run.errors) is not None:
-        stored[0]["residuals"] = [errors.first, errors.last] if errors.are_watched else None
+        stored[0]["residuals"] = list(errors.read()) if errors.are_watched else None
     return stored
 
 

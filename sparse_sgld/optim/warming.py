@@ -43,13 +43,13 @@ def note_errors(run: Run) -> None:
     if errors is None or not errors.are_watched or not is_due:
         return
     gradient = mean_residual([*run.roles][-1:])
-    residual = None if gradient is None else _shards.whole(gradient).float().cpu()
+    residual = None if gradient is None else _shards.whole(gradient).float()
     if residual is None or (steps == 1 and not is_of_softmax(residual)):
         errors.are_watched = False  # other losses may have any scale
-    elif steps <= WINDOW:
-        errors.first = errors.last = errors.first + float(residual.square().sum()) / WINDOW
     else:
-        errors.last += (float(residual.square().sum()) - errors.last) * RATE
+        errors.note(
+            residual.square().sum(), 1 / WINDOW if steps <= WINDOW else RATE, steps <= WINDOW
+        )
 
 
 def next_plan(run: Run, groups: list[Group], plan: Plan) -> Plan:
@@ -58,7 +58,8 @@ def next_plan(run: Run, groups: list[Group], plan: Plan) -> Plan:
         return plan
     is_new = not any(role.trained for role in run.roles.values())
     is_cold = all(sampling_temperature(group) == RECIPE.cold_temperature for group in groups)
-    if not (is_new and is_cold and run.errors.last < RECIPE.memorised * run.errors.first):
+    first, last = run.errors.read()
+    if not (is_new and is_cold and last < RECIPE.memorised * first):
         return plan
     run.errors.are_watched = False
     key = "initial_temperature" if run.mode is Mode.SCHEDULED else "temperature"

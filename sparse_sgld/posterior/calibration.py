@@ -16,6 +16,7 @@ from sparse_sgld.likelihoods import Likelihood, has_classes, has_noise, has_scal
 
 from . import summaries
 from .inputs import Call
+from .language import IGNORED
 from .predictive import Assumed
 from .summaries import Outputs
 
@@ -23,7 +24,6 @@ from .summaries import Outputs
 LOG_POWERS = [math.log(2) * half / 2 for half in range(-16, 17)]
 PRIOR_VARIANCE = 2.0  # of its logarithm, or a few rows that are all right would make it infinite
 MOST_SCORES = 2**20
-IGNORED = -100
 # Rows may tie with a bound, and rounding differs with the size of a batch. So bounds have this
 # share of slack, and the ties stay inside.
 SLACK = 1e-4

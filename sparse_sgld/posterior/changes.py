@@ -6,7 +6,9 @@ change on top, or with any sample's. Fingerprints tell which, and that change is
 
 import contextlib
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,15 +26,19 @@ def changes_in(sample: Sample) -> Changes:
 
 
 def held_by(
-    live: Mapping[str, Tensor], samples: Sequence[Sample], present: Callable[[str], Change | None]
+    live: Mapping[str, Tensor], samples: Sequence[Sample], others: Callable[[str], Iterator[Change]]
 ) -> Changes:
-    """Return the changes that a model has on top of its base, or refuse it by a tensor's name."""
+    """Return the changes that a model has on top of its base, or refuse it by a tensor's name.
+
+    They are a sample's, or one of the `others` for a tensor.
+    """
     held = {}
     for name, first in changes_in(samples[0]).items() if samples else ():
         found = _fingerprints.fingerprint(live[name])
         if found == first.base and _has_signs(live[name], first, None):
             continue
-        for change in _candidates(name, samples, present):
+        own: Any = dict.fromkeys(sample.tensors[name] for sample in reversed(samples))
+        for change in itertools.chain(own, others(name)):
             if _fingerprints.replaced(
                 found, *change.toggled(live[name])
             ) == first.base and _has_signs(live[name], first, change):
@@ -62,16 +68,6 @@ def without(live: Mapping[str, Tensor], changes: Changes) -> dict[str, Tensor]:
     base = {name: x.detach().clone() if name in changes else x for name, x in live.items()}
     toggle(base, changes)
     return base
-
-
-def _candidates(
-    name: str, samples: Sequence[Sample], present: Callable[[str], Change | None]
-) -> Iterator[Change]:
-    for stored in dict.fromkeys(sample.tensors[name] for sample in reversed(samples)):
-        assert isinstance(stored, Change)
-        yield stored
-    if (change := present(name)) is not None:
-        yield change
 
 
 @contextlib.contextmanager

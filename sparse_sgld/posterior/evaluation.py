@@ -1,5 +1,6 @@
 """Running a model with each sample's weights, and leaving no trace."""
 
+import functools
 import itertools
 import math
 import threading
@@ -14,7 +15,7 @@ from torch import Tensor, nn
 from sparse_sgld._modules import borrowed
 from sparse_sgld.likelihoods import Likelihood
 
-from . import batched
+from . import batched, language
 from .inputs import Call, Inputs, calls
 from .networks import Kept, Room, Tensors, noise_of
 from .replicas import has_own_modes, replica, slots_of, tie_to_original
@@ -38,6 +39,8 @@ class Evaluation(ExitStack):
     A model may reach its layers by a way that a replica does not follow, such as a closure. That
     model is borrowed itself, by one thread at a time, and given back as it was.
     """
+
+    _shifts: bool | None = None  # whether the model's own loss pairs a token with the next label
 
     def __init__(
         self, model: nn.Module, reader: Likelihood, samples: list[Sample], kept: Kept | None
@@ -71,19 +74,34 @@ class Evaluation(ExitStack):
         for store, key, _ in self._slots if model is self._original else ():
             self.callback(store.__setitem__, key, store[key])
 
-    def _output(self, tensors: Tensors, call: Call) -> Tensor:
+    def _output(
+        self, tensors: Tensors, call: Call, read: Callable[[Any], Tensor] | None = None
+    ) -> Tensor:
+        read = read or self._reader.read
         for store, key, name in self._slots:
             store[key] = tensors[name]
         if self._model is self._original:
-            return self._reader.read(self._model(*call.args, **call.kwargs))
+            return read(self._model(*call.args, **call.kwargs))
         # No sample's tensor takes a gradient, so an output that does has met the model's own.
         with torch.enable_grad():
-            output = self._reader.read(self._model(*call.args, **call.kwargs))
+            output = read(self._model(*call.args, **call.kwargs))
         if output.requires_grad or self._original in _NEED_THEMSELVES:
             _NEED_THEMSELVES.add(self._original)
             self._use(self._original)
-            return self._output(tensors, call)
+            return self._output(tensors, call, read)
         return output
+
+    def _paired(self, call: Call) -> Call:
+        """Shift the labels if the model's own loss does, which is tried once."""
+        if call.y is None or not language.may_need_shift(self._original, call):
+            return call
+        if self._shifts is None:
+            labelled = call._replace(kwargs={**call.kwargs, "labels": call.y})
+            with self._holding(0) as tensors:
+                read = functools.partial(language.gain_by_shift, labels=call.y)
+                gain = float(self._output(tensors, labelled, read))
+            self._shifts = None if math.isnan(gain) else gain > 0
+        return call._replace(y=language.shifted(call.y)) if self._shifts else call
 
     def _holding(self, index: int) -> Any:
         if self._room is not None:
@@ -147,7 +165,7 @@ class Evaluation(ExitStack):
         finished: list[Sequence[Tensor]] = []
         with torch.no_grad():
             waiting, size = calls(self._original, x, y, batch_size, try_out), 1
-            while group := [here(call) for call in itertools.islice(waiting, size)]:
+            while group := [self._paired(here(call)) for call in itertools.islice(waiting, size)]:
                 results, output_bytes = self._folded(group, fold)
                 finished += [[tensor.cpu() for tensor in finish(result)] for result in results]
                 size = min(

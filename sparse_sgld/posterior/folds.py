@@ -9,9 +9,9 @@ from torch import Tensor
 
 from sparse_sgld.likelihoods import Categorical, Likelihood
 
-from . import calibration
 from .evaluation import UNEQUAL, Fold
 from .inputs import Call
+from .language import IGNORED
 from .linearization import Variance, widened
 from .summaries import Outputs
 
@@ -57,7 +57,7 @@ def log_densities(power: float) -> Fold:
                 f"shape {list(density.shape)}: match y to the output, and sum within a row"
             )
         if isinstance(reader, Categorical) and labels.numel():
-            is_ignored = (labels == calibration.IGNORED).reshape(len(labels), -1).all(1)
+            is_ignored = (labels == IGNORED).reshape(len(labels), -1).all(1)
             return density.masked_fill(is_ignored, math.nan)
         return density
 

@@ -13,6 +13,8 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from sparse_sgld._checks import check_integer
 
+from . import language
+
 Inputs = Tensor | Iterable[Any]
 LABELS = "label", "labels"
 
@@ -23,6 +25,7 @@ class Call(NamedTuple):
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     y: Tensor | None = None
+    has_named_labels: bool = False  # as a model that computes its own loss takes them
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Call":
         if self._is_one_tensor():  # which is many times quicker so
@@ -70,7 +73,10 @@ def calls(
     are_inputs = are_tensors or (isinstance(x, tuple) and bool(x) and isinstance(x[0], Tensor))
     if isinstance(x, Tensor | Mapping) or (are_inputs and needs > 1):
         whole = _call(x, takes)
-        whole = whole if y is None else whole._replace(y=as_tensor(y))
+        whole = whole if y is None else whole._replace(y=as_tensor(y), has_named_labels=False)
+        if batch_size and whole.y is not None and language.has_token_labels(model, whole):
+            batch_size = min(batch_size, max(language.MOST_TOKENS // max(whole.y.shape[1], 1), 1))
+        whole = language.for_decoder(model, whole)
         yield from [whole] if run is None else _cut(whole, batch_size, run)
         return
     if y is not None:
@@ -81,7 +87,7 @@ def calls(
             "by name in a dict."
         )
     for batch in x:
-        yield from_batch(batch, needs, takes)
+        yield language.for_decoder(model, from_batch(batch, needs, takes))
 
 
 def is_array(item: Any) -> bool:
@@ -127,7 +133,8 @@ _arity_of_method = functools.lru_cache(_arity_of)
 def _call(inputs: Any, takes: float) -> Call:
     if isinstance(inputs, Mapping):
         y = next((inputs[name] for name in LABELS if name in inputs), None)
-        return Call((), {name: x for name, x in inputs.items() if name not in LABELS}, y)
+        others = {name: x for name, x in inputs.items() if name not in LABELS}
+        return Call((), others, y, y is not None)
     return Call(tuple(inputs) if isinstance(inputs, tuple | list) and takes > 1 else (inputs,), {})
 
 

@@ -6,6 +6,7 @@ import warnings
 import weakref
 from typing import Any, Self
 
+import torch
 from torch import nn
 
 from sparse_sgld._files import PathLike, damaged, read_tensors, write_tensors
@@ -25,7 +26,7 @@ from . import storage, taking, trust
 from .collection import Collection
 from .predictor import Predictor
 from .sample_set import held_by
-from .samples import Sample, check_architecture, shapes_of, tensors_of
+from .samples import Sample, check_architecture, shapes_of
 
 
 class Posterior(Predictor):
@@ -101,7 +102,6 @@ class Posterior(Predictor):
             raise ValueError(
                 "the sampler holds none of this model's parameters: pass its own model"
             )
-        self._unsampled = taking.unsampled_fingerprints(self._model, self._sampler)
         self._follow_steps()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -112,6 +112,7 @@ class Posterior(Predictor):
         """Collect after each step that is part of a plan, for as long as this posterior lives."""
         reference = weakref.ref(self)
 
+        @torch._disable_dynamo
         def after_step(*_: Any) -> None:
             if (posterior := reference()) is not None and posterior._plan():
                 posterior.collect()
@@ -150,8 +151,9 @@ class Posterior(Predictor):
             self._warn_of_untrained_steps(self._sampler)
         check_architecture(self._shapes, shapes_of(self._model, self._likelihood))
         previous = self._samples[-1] if self._samples else None
-        live = tensors_of(self._model, self._likelihood)
-        sample = taking.take(live, self._sampler, previous, self._unsampled)
+        sample = taking.take(
+            self._model, self._likelihood, self._sampler, previous, self._unsampled
+        )
         if plan is not None and previous is not None and plan.stands_in(previous.step):
             self._samples.pop()
         self._samples.append(sample)
@@ -162,6 +164,7 @@ class Posterior(Predictor):
         if len(self) > (self._collection.max_samples or math.inf):
             self._samples = self._samples[1::2]
             self._collection.stride *= 2
+        run_of(self._sampler).chain.report(now=True)
         return True
 
     def _lost_samples(self, until: int) -> str | None:

@@ -9,8 +9,9 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from sparse_sgld._fingerprints import fingerprint
 from sparse_sgld._modules import unwrap
-from sparse_sgld.likelihoods import Likelihood, widened
+from sparse_sgld.likelihoods import Likelihood
 from sparse_sgld.optim.optimizer import SparseSGLD, chain_of
 from sparse_sgld.pruning import Units
 
@@ -25,12 +26,16 @@ from .samples import (
     tensors_of,
 )
 
+# What a fine-tuned model has on top of its base: the values and the index of each `Change`.
+ModelState = dict[str, tuple[Tensor, Tensor | None]]
+
 
 class SampleSet(ABC):
     """The base of `Posterior`, to which `Predictor` adds predictions."""
 
     _likelihood: Likelihood | None = None  # the first release did not pickle it
     _origin = ""
+    _expected: "ModelState | None" = None  # see `expect`
 
     def __init__(
         self, model: nn.Module, sampler: SparseSGLD | None, likelihood: Likelihood | None
@@ -38,6 +43,7 @@ class SampleSet(ABC):
         self._model, self._sampler, self._likelihood = unwrap(model), sampler, likelihood
         self._shapes = shapes_of(self._model, likelihood)
         self._samples: list[Sample] = []
+        self._unsampled = taking.unsampled_fingerprints(self._model, sampler)
 
     def __len__(self) -> int:
         return len(self._samples)
@@ -78,6 +84,7 @@ class SampleSet(ABC):
                 dataclasses.replace(s, chain=first + s.chain) for s in part._samples
             ]
         changes.require_same_base(merged._samples)
+        merged._expected = state_of_model(parts[0])
         return merged
 
     def inclusion_probability(self, units: Units | None = None) -> dict[str, Tensor]:
@@ -167,20 +174,41 @@ def held_by(posterior: SampleSet, model: nn.Module) -> changes.Changes:
     check_architecture(posterior._shapes, shapes_of(model, posterior._likelihood))
     own = tensors_of(posterior._model, posterior._likelihood)
 
-    def present(name: str) -> Change | None:
+    def others(name: str) -> Iterator[Change]:
+        if posterior._expected and name in posterior._expected:
+            values, index = posterior._expected[name]
+            first = changes.changes_in(posterior._samples[0])[name]
+            yield dataclasses.replace(first, values=values, index=index)
         chain = None if posterior._sampler is None else chain_of(posterior._sampler)
-        if chain is None or not chain.store.is_centered(own[name]):
-            return None
-        return taking.present_change(chain, own[name], 0)
+        if chain is not None and chain.store.is_centered(own[name]):
+            yield taking.present_change(chain, own[name], 0)
 
-    return changes.held_by(tensors_of(model, posterior._likelihood), posterior._samples, present)
+    return changes.held_by(tensors_of(model, posterior._likelihood), posterior._samples, others)
+
+
+def state_of_model(posterior: SampleSet) -> ModelState:
+    """Return what the sampler has changed in the model by now, which need not be a sample."""
+    if posterior._sampler is None:
+        return posterior._expected or {}
+    chain, named = chain_of(posterior._sampler), posterior._model.named_parameters()
+    found = {n: taking.present_change(chain, p, 0) for n, p in named if chain.store.is_centered(p)}
+    return {name: (change.values, change.index) for name, change in found.items()}
+
+
+def expect(posterior: SampleSet, state: ModelState) -> None:
+    """Let the posterior find its base in a model that returns to an earlier `state_of_model`."""
+    posterior._expected = state
 
 
 @contextlib.contextmanager
 def changed_weights(
     posterior: SampleSet, index: int
-) -> Iterator[tuple[nn.Module, dict[str, tuple[Tensor, Tensor]], dict[str, Tensor]]]:
-    """Give the model with a sample's changes, their positions and sizes, and its other tensors."""
+) -> Iterator[tuple[nn.Module, dict[str, tuple[Tensor, Tensor]], dict[str, Tensor], set[str]]]:
+    """Give the model with its base's weights, and say how a sample differs from that.
+
+    Those are the positions and new values of its changes, its other tensors, and the names of the
+    buffers among those that have never changed.
+    """
     sample, model = posterior._sample(index), posterior._model
     if not (own := changes.changes_in(sample)):
         raise ValueError(
@@ -188,18 +216,26 @@ def changed_weights(
             "SparseSGLD.finetune, or save the model that load_sample gives"
         )
     refuse_sharded(model)
-    base = tensors_of(model, posterior._likelihood)
-    with changes.toggled(base, held_by(posterior, model)):
-        changed, copies = {}, {}
+    with changes.toggled(tensors_of(model, posterior._likelihood), held_by(posterior, model)):
+        changed, copies, constant = {}, {}, set()
         for name, tensor in tensors_of(model).items():
             if name not in own:
                 flat = torch.empty(tensor.numel(), dtype=tensor.dtype, device="cpu")
                 copies[name] = sample.tensors[name].write(flat).view(tensor.shape)
+                if _is_constant_buffer(posterior, name, tensor):
+                    constant.add(name)
             elif own[name].values.any():
-                positions, old, new = (x.cpu() for x in own[name].toggled(tensor))
-                changed[name] = positions, widened(new) - widened(old)
-        with changes.toggled(base, own):
-            yield model, changed, copies
+                positions, _, new = own[name].toggled(tensor)
+                changed[name] = positions.cpu(), new.cpu()
+        yield model, changed, copies, constant
+
+
+def _is_constant_buffer(posterior: SampleSet, name: str, tensor: Tensor) -> bool:
+    if isinstance(tensor, nn.Parameter):
+        return False
+    now, found = Stored(tensor.reshape(-1).cpu(), None), fingerprint(tensor)
+    is_as_at_first = posterior._unsampled.get(name, found) == found
+    return is_as_at_first and all(now.equals(x.tensors[name]) for x in posterior._samples)
 
 
 def replace_sample(

@@ -9,27 +9,37 @@ from sparse_sgld.optim.centers import changed_in
 from sparse_sgld.optim.chain import Chain
 from sparse_sgld.optim.optimizer import SparseSGLD, chain_of, run_of
 
-from .samples import Change, Sample, Stored
+from .checkpoints import drawn_on_loading
+from .samples import Change, Sample, Stored, tensors_of
 
 
 def unsampled_fingerprints(model: nn.Module, sampler: SparseSGLD | None) -> dict[str, int]:
-    """Note the trainable parameters that a fine-tuning sampler lacks: another may train them."""
+    """Note what may change beside a fine-tuning sampler: buffers, and parameters that it lacks."""
     if sampler is None or not (chain := chain_of(sampler)).has_centers:
         return {}
-    others = ((n, p) for n, p in model.named_parameters() if p not in chain.store.names)
-    return {name: _fingerprint(p) for name, p in others if p.requires_grad}
+    others: list[tuple[str, Tensor]]
+    others = [(n, p) for n, p in model.named_parameters() if p.requires_grad]
+    others += [(n, x) for n, x in tensors_of(model).items() if not isinstance(x, nn.Parameter)]
+    return {name: _fingerprint(x) for name, x in others if x not in chain.store.names}
 
 
 @torch.no_grad()
 def take(
-    live: dict[str, Tensor], sampler: SparseSGLD, previous: Sample | None, unsampled: dict[str, int]
+    model: nn.Module,
+    likelihood: nn.Module | None,
+    sampler: SparseSGLD,
+    previous: Sample | None,
+    unsampled: dict[str, int],
 ) -> Sample:
     """Copy the model as it is now. A tensor that has not changed is shared with `previous`."""
     chain, tensors = chain_of(sampler), {}
-    for name, tensor in live.items():
+    drawn = drawn_on_loading(model) if chain.has_centers and previous is None else set()
+    for name, tensor in tensors_of(model, likelihood).items():
         before = None if previous is None else previous.tensors[name]
         stored: Stored | None = None
-        if chain.store.is_centered(tensor):
+        if tensor in drawn or (type(before) is Stored and chain.store.is_centered(tensor)):
+            stored = Stored(_flat(tensor).to("cpu", copy=True), None)  # no base would have it
+        elif chain.store.is_centered(tensor):
             stored = present_change(chain, tensor, chain.centers.verified(chain.store, tensor))
         elif chain.has_centers and tensor not in chain.store.names:
             stored = _if_unchanged(tensor, before, unsampled.get(name))
@@ -72,8 +82,12 @@ def _if_unchanged(tensor: Tensor, before: Stored | None, at_first: int | None) -
     )
 
 
+def _flat(tensor: Tensor) -> Tensor:
+    return _shards.whole(tensor).detach().reshape(-1)
+
+
 def _copy(chain: Chain, tensor: Tensor) -> Stored:
-    values = _shards.whole(tensor).detach().reshape(-1)
+    values = _flat(tensor)
     mask = _shards.whole(chain.store.mask(tensor)) if tensor in chain.store.names else None
     if mask is None or mask.all():
         return Stored(values.to("cpu", copy=True), None)

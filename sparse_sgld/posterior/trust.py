@@ -15,6 +15,8 @@ from sparse_sgld.optim.optimizer import SparseSGLD
 from sparse_sgld.optim.recipe import WARM_FROM
 
 from . import advice, summaries
+from .inputs import Call
+from .language import IGNORED
 from .samples import Sample
 from .summaries import Outputs
 from .weights import distance
@@ -105,7 +107,7 @@ class Tally:
         self._reader, self._samples, self.is_assumed = reader, samples, likelihood is None
         self.has_noise, self.is_real = has_noise(likelihood), not has_classes(reader)
 
-    def fold(self, totals: Any, outputs: Outputs, _: Any) -> Any:
+    def fold(self, totals: Any, outputs: Outputs, call: Call) -> Any:
         stack = outputs.stack
         if not stack.isfinite().logical_or(stack == -math.inf).all():
             raise ValueError("an output is not finite: check x for rows with NaN, and drop them")
@@ -117,7 +119,7 @@ class Tally:
         else:
             votes = outputs.each(lambda reader, output: self._votes(reader.probabilities(output)))
             terms = [*summaries.sums_of_classes(outputs, 1), votes.sum(0)]
-        return terms if totals is None else list(map(Tensor.add_, totals, terms))
+        return terms if totals is None else list(map(Tensor.add_, totals[0], terms)), call.y
 
     def _votes(self, p: Tensor) -> Tensor:
         """Return a one-hot of the likeliest class, along a new first dimension."""
@@ -125,8 +127,8 @@ class Tally:
             return torch.stack([p > 0.5, p <= 0.5]).to(p.dtype)
         return torch.zeros_like(p).scatter_(dim, p.argmax(dim, keepdim=True), 1).movedim(dim, 0)
 
-    def finish(self, totals: Sequence[Tensor]) -> list[Tensor]:
-        first, second, third = (total / self._samples for total in totals)
+    def finish(self, totals: tuple[Sequence[Tensor], Any]) -> list[Tensor]:
+        (first, second, third), labels = (x / self._samples for x in totals[0]), totals[1]
         if self.is_real:
             between = (second - first**2).clamp(min=0)
             columns = between, between + third, torch.zeros_like(between)
@@ -134,7 +136,10 @@ class Tally:
             entropy = self._reader.entropy(first)
             differ = (1 - third.square().sum(0)) * self._samples / max(self._samples - 1, 1)
             columns = (entropy - second).clamp(min=0), entropy, differ
-        sums = torch.stack([torch.ones_like(columns[0]), *columns]).reshape(4, -1).sum(1)
+        each = torch.stack([torch.ones_like(columns[0]), *columns])
+        if not self.is_real and getattr(labels, "shape", None) == columns[0].shape:
+            each = each * (labels != IGNORED)  # padding is no prediction
+        sums = each.reshape(4, -1).sum(1)
         varies = not torch.allclose(first, first[:1], rtol=1e-6, atol=0)
         return [torch.cat([sums.cpu(), torch.tensor([len(first) > 1, varies], device="cpu")])[None]]
 

@@ -22,7 +22,7 @@ from .reports.sets import CredibleSet, credible_sets
 from .tables import cautions as warn_of
 from .tables.factors import Encoding
 from .tables.reading import factors_of, has_gaps, numeric_frame, plain
-from .tables.responses import read_response, read_weights
+from .tables.responses import misaligned, read_response, read_weights
 from .tables.standardising import Table, correlations, make_table
 from .tables.switches import switch_labels
 
@@ -125,6 +125,7 @@ class Selector(SelectorMixin, BaseEstimator):
         self, X: Any, y: Any, sample_weight: Any, options: dict[str, bool]
     ) -> tuple[Training, list[Warning]]:
         levels, found = factors_of(X := plain(X))
+        cautions = misaligned(X, y=y, sample_weight=sample_weight)
         X, gaps = self._numbers(X, levels, found, reset=True)
         y = read_response(y, X.shape[0], numeric=not is_classifier(self))
         weights = read_weights(sample_weight, X.shape[0])
@@ -140,7 +141,7 @@ class Selector(SelectorMixin, BaseEstimator):
         if not gaps:  # for the gaps of later rows
             means = table.centre if options["centre"] else weights @ X / weights.sum()
             encoding.means = np.append(means, 0)[encoding.firsts[:-1]]
-        cautions = warn_of.columns(X, table, encoding, rows)
+        cautions += warn_of.columns(X, table, encoding, rows)
         cautions += [] if is_classifier(self) else warn_of.targets(y, rows)
         return Training(X, table, y, weights, labels[encoding.source]), cautions
 
@@ -187,6 +188,7 @@ class Selector(SelectorMixin, BaseEstimator):
         Returns:
             Those columns, with their text and their gaps as they are.
         """
+        X = plain(X) if type(X).__module__.startswith("pyarrow") else X
         self._read(X)
         if hasattr(X, "columns") and (self._encoding.levels or _has_text(X)):
             return _safe_indexing(X, np.flatnonzero(self.support_), axis=1)

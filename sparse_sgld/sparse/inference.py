@@ -45,7 +45,7 @@ def to_sparse(model: nn.Module, *, verbose: bool = False) -> nn.Module:
         if is_new:
             storage.register_hooks(module)
         if hasattr(module, "save_pretrained"):
-            vars(module)["save_pretrained"] = _refuse_save_pretrained  # type: ignore[assignment]
+            vars(module)["save_pretrained"] = _refuse_save_pretrained
     _store_tied_once(result)
     if verbose:
         print(_report(result))

@@ -121,7 +121,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_and_the_run_can_be_extended(
     assert (tmp_path / "checkpoint.pt").read_bytes() == good
     main([*arguments, "--steps", "21", "--resume"])
     assert checkpoint(tmp_path)["sampler"]["sampler"]["steps"] == 21
-    assert checkpoint(tmp_path)["schedule"]["cycles"] == 4
+    assert checkpoint(tmp_path)["sampler"]["sampler"]["plan"]["cycles"]["count"] == 4
 
     with pytest.raises(SystemExit, match="another recipe or seed"):
         main([*arguments, "--seed", "3", "--resume"])
@@ -130,8 +130,9 @@ def test_a_full_disk_leaves_the_last_checkpoint_and_the_run_can_be_extended(
         main([*arguments, "--resume"])
 
 
-def test_a_checkpoint_of_format_2_resumes(flags, no_drawing, tmp_path):
-    saved = gzip.decompress((FIXTURES / "example_checkpoint_v2.pt.gz").read_bytes())
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_checkpoint_with_a_plan_resumes(version, flags, no_drawing, tmp_path):
+    saved = gzip.decompress((FIXTURES / f"example_checkpoint_v{version}.pt.gz").read_bytes())
     (tmp_path / "checkpoint.pt").write_bytes(saved)
     main([*flags[:2], "--out", str(tmp_path), "--resume", "--steps", "10"])
     posterior = Posterior.load(tmp_path / "posterior.safetensors", LeNet5())

@@ -2,6 +2,7 @@ import pytest
 
 from lenet5_fashion_mnist import build
 from recipe import read_recipe
+from sparse_sgld import SamplingSchedule
 from sparse_sgld.models import LeNet5
 from tests.helpers import FIXTURES, ROOT
 
@@ -15,8 +16,9 @@ def test_every_recipe_builds_and_collects_samples(path):
     recipe = read_recipe(path)
     parts = build(LeNet5(), recipe, 60_000)
     if recipe.is_automatic:
-        assert parts["schedule"].cycles >= 3
-        assert parts["schedule"].cycles * recipe.sampler["density"] <= 0.1  # what is stored
+        cycles = SamplingSchedule(parts["sampler"], recipe.steps).cycles
+        assert cycles >= 3
+        assert cycles * recipe.sampler["density"] <= 0.1  # what is stored
     else:
         assert parts["sampler"].param_groups[0]["lr"] == recipe.sampler["lr"]
         assert recipe.posterior["burn_in"] + recipe.posterior["thin"] < recipe.steps

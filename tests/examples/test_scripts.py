@@ -24,7 +24,6 @@ SCRIPTS = {
     "resnet18_fashion_mnist": (["--steps", "5", "--data", "."], "times as fast"),
     "wine_inputs": (["--cycle-steps", "40", "--chains", "1"], "test accuracy"),
 }
-PARTS_OF_LENET = {"lenet5_fashion_mnist", "devices", "recipe", "run_folder", "unfamiliar"}
 
 
 def small_network(*_, **__):
@@ -44,7 +43,9 @@ def write_tiny_bert(folder):
 
 
 def test_no_example_is_left_out():
-    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*SCRIPTS, *PARTS_OF_LENET}
+    texts = {path.stem: path.read_text("utf-8") for path in (ROOT / "examples").glob("*.py")}
+    scripts = {name for name, text in texts.items() if not text.startswith('"""A helper of')}
+    assert scripts == {*SCRIPTS, "lenet5_fashion_mnist"}
 
 
 @pytest.mark.parametrize("name", SCRIPTS)

@@ -1,15 +1,10 @@
 import copy
-import json
-import subprocess
-import sys
 
 import pytest
 import torch
-import transformers
 from torch import nn
 
 from sparse_sgld import Posterior, SparseSGLD
-from sparse_sgld.integrations.peft import save_adapter
 from tests.finetuning.models import TOKENS, Mixed, finetuned, sampler_for, train
 from tests.helpers import FIXTURES, assert_same, mlp, through_file
 
@@ -138,63 +133,17 @@ def test_a_damaged_change_is_refused(part):
         posterior.load_state_dict(state)
 
 
-def tuned_distilbert(folder, frozen):
-    torch.manual_seed(0)
-    config = transformers.DistilBertConfig(
-        vocab_size=30, dim=16, n_layers=1, n_heads=2, hidden_dim=64
-    )
-    model = transformers.DistilBertForSequenceClassification(config)
-    model.save_pretrained(folder / "base")
-    for name, parameter in model.distilbert.named_parameters() if frozen else ():
-        parameter.requires_grad_("lin" in name and name.endswith("weight"))
-    new = [*model.pre_classifier.parameters(), *model.classifier.parameters()]
-    sampler = SparseSGLD.finetune(model.parameters(), 24, 0.25, new=new, total_steps=10, cycles=2)
-    posterior = Posterior(model, sampler)
-    for _ in range(10):
-        model.zero_grad()
-        model(TOKENS, labels=TOKENS[:, 0] % 2).loss.backward()
-        sampler.step()
-    return posterior
+def test_runs_that_went_past_their_last_sample_merge():
+    parts = [finetuned(steps=21, seed=seed)[2] for seed in (0, 1)]
+    expected = torch.cat([part.predict(TOKENS) for part in parts])
+    assert_same(Posterior.merge([Posterior.merge(parts)]).predict(TOKENS), expected)
 
 
-def test_stock_peft_loads_an_adapter_without_this_package(tmp_path):
-    posterior = tuned_distilbert(tmp_path, frozen=True)
-    save_adapter(posterior, 0, tmp_path / "adapter")
-    code = f"""if True:
-        import sys
-        sys.modules["sparse_sgld"] = None
-        import peft, torch, transformers
-        base = transformers.DistilBertForSequenceClassification.from_pretrained("base")
-        model = peft.PeftModel.from_pretrained(base, "adapter").eval()
-        print(model(torch.tensor({TOKENS.tolist()})).logits.tolist())
-    """
-    printed = subprocess.check_output(
-        [sys.executable, "-W", "error:Found", "-c", code], cwd=tmp_path
-    )
-    torch.testing.assert_close(torch.tensor(json.loads(printed)), posterior.predict(TOKENS)[0])
-
-
-def test_an_adapter_holds_statistics_and_layers_too_small_for_its_rank(tmp_path):
-    import peft
-
-    def network():
-        torch.manual_seed(0)
-        layers = (nn.Linear(a, b, bias=False) for a, b in ((50, 50), (50, 2), (2, 3)))
-        return nn.Sequential(nn.BatchNorm1d(50, affine=False), *layers).eval()
-
-    model, x = network().train(), torch.randn(9, 50) + 1
-    sampler = SparseSGLD.finetune(model.parameters(), 9, 0.3, total_steps=3)
-    posterior = Posterior(model, sampler)
-    for _ in range(3):
-        model.zero_grad()
-        model(x).square().mean().backward()
-        sampler.step()
-    save_adapter(posterior, -1, tmp_path)
-    outputs = peft.PeftModel.from_pretrained(network(), tmp_path).eval()(x)
-    torch.testing.assert_close(outputs, posterior.predict(x)[-1])
-
-
-def test_an_adapter_names_what_it_cannot_hold(tmp_path):
-    with pytest.raises(ValueError, match=r"word_embeddings\.weight.*\.bias.*requires_grad_\(False"):
-        save_adapter(tuned_distilbert(tmp_path, frozen=False), 0, tmp_path / "adapter")
-    assert not (tmp_path / "adapter").exists()
+def test_a_layer_that_is_added_later_keeps_its_pretrained_weights():
+    model, base = Mixed(), Mixed()
+    first = [*model.embedding.parameters(), *model.head.parameters()]
+    sampler = SparseSGLD.finetune(first, 24, 0.25, new=model.head.parameters(), total_steps=20)
+    train(model, sampler, 5)
+    sampler.add_param_group({"params": model.conv.parameters()})
+    train(model, sampler, 15)
+    assert 0.7 < (model.conv.weight == base.conv.weight).float().mean() < 1

@@ -4,13 +4,42 @@ Its tensors say that they are on "meta", and compute on the CPU. It records its 
 refuses what real GPUs refuse or have got wrong.
 """
 
+import functools
+from pathlib import Path
+
 import torch
+import torchgen
+import yaml
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map
 
 aten, DEVICE = torch.ops.aten, torch.device("meta")
 COPIES = aten.copy_, aten._to_copy
+ANYWHERE = "MPS", "CompositeExplicitAutograd", "CompositeExplicitAutogradNonFunctional"
 TAKE_HOST_INDICES = aten.index, aten.index_put_, aten._index_put_impl_
+
+
+@functools.cache
+def _native_functions():
+    path = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
+    entries = yaml.load(path.read_text(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    return {entry["func"].partition("(")[0]: entry for entry in entries}
+
+
+def _has_kernel(name):
+    entry = _native_functions()[name]
+    keys = {key.strip() for keys in entry.get("dispatch", {}) for key in keys.split(",")}
+    if keys & {*ANYWHERE, "CompositeImplicitAutograd"}:
+        return True
+    if "structured_delegate" in entry:
+        return _has_kernel(entry["structured_delegate"])
+    return "dispatch" not in entry
+
+
+def lacking_on_mps(operators):
+    """Name the operators that have no kernel for MPS, by torch's own table."""
+    names = {op.name().removeprefix("aten::") for op in operators}
+    return sorted(name for name in names if not _has_kernel(name))
 
 
 class OnDevice(torch.Tensor):

@@ -1,4 +1,4 @@
-"""The CUDA kernels: on a GPU if there is one, and always in Triton's interpreter and compiler."""
+"""The CUDA kernels: in Triton's interpreter and compiler."""
 
 import importlib.util
 import subprocess
@@ -69,11 +69,12 @@ def test_a_kernel_that_fails_its_self_test_gives_way(fault, monkeypatch):
         assert _kernels.checked("cuda", torch.device("cpu"), torch.float32) is _kernels.Reference
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("case", CASES)
-def test_a_gpu_makes_the_chain_of_the_cpu(case):
-    assert _kernels.choose(torch.device("cuda", 0), torch.float32) is not _kernels.Reference
-    assert_same_chain(run(case, 8, "cuda", rows=71), run(case, 8, rows=71))
+def test_a_changed_constant_changes_the_key_of_tritons_cache(monkeypatch):
+    from sparse_sgld._kernels.cuda import tiles, translate
+
+    before = translate.compiled.__wrapped__()["add_probes"].cache_key
+    monkeypatch.setattr(tiles, "ROW_SIZE", tiles.ROW_SIZE + 1)
+    assert translate.compiled.__wrapped__()["add_probes"].cache_key != before
 
 
 def test_a_step_is_a_few_launches_and_reads_nothing_back():

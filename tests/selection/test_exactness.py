@@ -5,10 +5,9 @@ import pytest
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.regression.hidden import cancelling
 from sparse_sgld.datasets import simulate_linear, simulate_logistic
 from sparse_sgld.regression import SpikeSlabClassifier, SpikeSlabRegressor
-from tests.selection.truth import linear_inclusion, logistic_inclusion
+from tests.selection.truth import cancelling, linear_inclusion, logistic_inclusion
 
 PAPER = {"standardize": False, "fit_intercept": False, "noise_variance": 1.0}
 LONG = {"plain": True, "n_iter": 100_000}

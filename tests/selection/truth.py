@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import scipy.special
 from scipy.special import comb, expit, log_softmax, logsumexp, softmax
 from scipy.stats import multivariate_t
 
@@ -104,3 +105,19 @@ def softmax_inclusion(X, y, u):
         return logsumexp((logits * labels).sum((1, 2)) + prior - proposal.logpdf(theta))
 
     return _inclusion(log_evidence, np.arange(X.shape[1]), u, False)
+
+
+def cancelling(kind, size, correlation, p, seed):
+    """Return X, y and `size` correlated columns, at random places, whose effects sum to 0.
+
+    They explain two fifths of the variance, or spread the log-odds with a deviation of 1.5.
+    """
+    rng = np.random.default_rng(seed)
+    X, true = rng.standard_normal((500, p)), rng.choice(p, size, replace=False)
+    shared = np.sqrt(correlation) * rng.standard_normal((500, 1))
+    X[:, true] = shared + np.sqrt(1 - correlation) * X[:, true]
+    signal = X[:, true] @ {0: [], 2: [1, -1], 3: [1, 1, -2]}[size]
+    signal /= signal.std() or 1
+    if kind == "linear":
+        return X, np.sqrt(2 / 3) * signal + rng.standard_normal(500), true
+    return X, rng.random(500) < scipy.special.expit(1.5 * signal), true

@@ -18,14 +18,15 @@ from .tiles import AT_WEIGHTS, HEADER, ROW_SIZE, TILE
 from .translate import compiled
 
 FIELDS = ("velocity", "moment", "residual")
-WARPS = 8
+# The hash overflows on purpose, which Triton's debug mode would take for a fault.
+OPTIONS = {"num_warps": 8, "sanitize_overflow": False}
 
 
 def launch(name: str, programs: int, integers: Tensor, *arguments: Any) -> None:
     # Triton launches on the current device.
     with torch.cuda.device(integers.device) if integers.is_cuda else contextlib.nullcontext():
         if programs:
-            compiled()[name][(programs,)](integers, *arguments, num_warps=WARPS)
+            compiled()[name][(programs,)](integers, *arguments, **OPTIONS)
 
 
 def _rows(backend: Backend) -> np.ndarray:

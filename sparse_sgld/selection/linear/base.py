@@ -1,5 +1,6 @@
 """What the linear and the logistic estimator share: running chains, and summarising their draws."""
 
+import inspect
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 from numpy import ndarray
+from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
@@ -31,11 +33,32 @@ from .plan import (
     short_plan,
     with_priors,
 )
-from .problem import Plan, Problem, capped, class_contrasts, make_problem, with_own_prior
+from .problem import (
+    MAX_MODEL_SIZE,
+    Plan,
+    Problem,
+    capped,
+    class_contrasts,
+    make_problem,
+    with_own_prior,
+)
 from .running import run_chains
 
 PICKLE_VERSION = 3
 MOST_HIDDEN = 60  # columns that the look at what a prior hides may add, which keeps it cheap
+
+
+def _refuse_selection_by_coefficients() -> None:
+    """These wrappers take each of `coef_` for a column, and do not say that they will."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        caller = frame.f_locals.get("self") if frame.f_code.co_name in ("fit", "_fit") else None
+        if isinstance(caller, RFE | SelectFromModel) and caller.importance_getter == "auto":
+            raise ValueError(
+                f"with factors or gaps, coef_ has more entries than X has columns, which "
+                f"{type(caller).__name__} would misread. Give it importance_getter="
+                '"inclusion_probability_", or use this estimator\'s own transform.'
+            )
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -121,6 +144,13 @@ class SpikeSlab(Selector):
         `offset` holds coefficients of the forced columns that have been taken out of y.
         """
         table, p, forced = data.table, len(data.labels), self._forced(data)
+        if len(forced) > MAX_MODEL_SIZE:
+            raise ValueError(
+                f"force_in gives {len(forced):,} columns, and a model may have {MAX_MODEL_SIZE:,}: "
+                "force fewer, or regress them out of y and X first"
+            )
+        if p != self.n_features_in_:
+            _refuse_selection_by_coefficients()
         problem = self._problem(data, y, noise_variance, outputs)
         plan, width = make_plan(self, problem, table.design), table.design.width
         theta = lasso(table.design, problem) if self.init == "lasso" else np.zeros(width)

@@ -1,6 +1,7 @@
 """What the two network estimators share: sampling, reports, and saving."""
 
 import json
+import warnings
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
@@ -137,7 +138,18 @@ class SparseNet(Selector):
         return torch.from_numpy(self._padded((_dense(X, "f8") - self._centre) / self._scale))
 
     def _over_rows(self, X: Any, compute: Any) -> ndarray:
-        return self._over_encoded(self._read(X), compute)
+        numbers, X = self._read_new(X)
+        if not scipy.sparse.issparse(numbers):
+            has_new_gaps = np.isnan(numbers).any(0) & self.support_
+            has_new_gaps[self._encoding.marked] = False
+            if names := [self._encoding.names[j] for j in np.flatnonzero(has_new_gaps)]:
+                warnings.warn(
+                    f"{', '.join(map(repr, names))} had no missing value at fit. Its gaps are read "
+                    "as its mean, so those rows' predictions are too sure: impute them, or fit on "
+                    "rows that have gaps too.",
+                    stacklevel=3,
+                )
+        return self._over_encoded(X, compute)
 
     def _over_encoded(self, X: Any, compute: Any) -> ndarray:
         """Join what `compute` makes of standardised rows, a thousand at a time."""

@@ -69,7 +69,7 @@ class SparseNetRegressor(RegressorMixin, SparseNet):
         Returns:
             An array [n].
         """
-        return self._mean(self._read(X))
+        return self._over_rows(X, lambda x: self._draws(x).mean(0)[:, 0])
 
     def _mean(self, X: Any) -> ndarray:
         return self._over_encoded(X, lambda x: self._draws(x).mean(0)[:, 0])

@@ -18,6 +18,8 @@ CODES += [-1, -98, -998, 998, -888, 888, -999.9, 999.9, -99.9, -99.99]
 LEAST_DISTINCT, MOST_NAMED, MOST_ROWS = 5, 10, 5000
 # The noise must grow with the mean by this many standard errors, and this many times in all.
 GROWTH_ERRORS, GROWTH = 3.0, 1.4
+# Tails are heavy if so few of the rows make so much of the squared error. Normal ones make 15%.
+TAIL, HEAVY = 0.02, 0.6
 _ROW_NUMBER = re.compile(r"unnamed: 0|id|index|row|.*[_ ]id|", re.IGNORECASE)
 
 
@@ -26,15 +28,17 @@ def _column(X: Any, j: Any) -> ndarray:
 
 
 def _code_in(values: ndarray) -> str | None:
-    """Describe a code that lies further from all other values than half of their range."""
-    for code in np.intersect1d([values.min(), values.max()], CODES):
+    """Describe a repeated value that is further from all others than their range, or half of it."""
+    for code in (values.min(), values.max()):
         others = values[values != code]
-        if len(np.unique(others)) >= LEAST_DISTINCT:
-            low, high, rows = others.min(), others.max(), len(values) - len(others)
-            is_only_negative = code < 0 <= low and (code < -1 or high > 50)
-            is_far = max(low - code, code - high) > (high - low) / 2
-            if rows > 1 and (is_far or is_only_negative):  # a single one is named as an outlier
-                return f"{code:g} in {rows:,} rows, and otherwise {low:.3g} to {high:.3g}"
+        rows = len(values) - len(others)
+        if rows < 2 or len(others) < LEAST_DISTINCT:  # a single one is named as an outlier
+            continue
+        low, high, is_usual = others.min(), others.max(), code in CODES
+        is_only_negative = code < 0 <= low and (code < -1 or high > 50) and (is_usual or rows > 2)
+        is_far = max(low - code, code - high) > (high - low) / (2 if is_usual else 1)
+        if (is_far or is_only_negative) and len(np.unique(others)) >= LEAST_DISTINCT:
+            return f"{code:g} in {rows:,} rows, and otherwise {low:.3g} to {high:.3g}"
     return None
 
 
@@ -50,7 +54,9 @@ def columns(X: Any, table: Table, encoding: Encoding, rows: ndarray) -> list[War
     """Warn of codes for missing, of an outlier, and of a column that numbers the rows."""
     codes, reach = [], table.reach.copy()
     reach[encoding.firsts[1:][encoding.marked] - 1] = 0
-    for j in np.flatnonzero(np.isin(table.ends, CODES).any(0) & (np.ptp(table.ends, axis=0) > 2)):
+    # The zeros of a sparse table are no code, and its columns are slow to read.
+    is_suspect = np.isin(table.ends, CODES) | ((table.ends % 1 == 0) & isinstance(X, ndarray))
+    for j in np.flatnonzero(is_suspect.any(0) & (np.ptp(table.ends, axis=0) > 2)):
         if code := _code_in(_column(X, j)):
             codes.append(f"column {encoding.names[encoding.source[j]]!r} has {code}")
             reach[j] = 0
@@ -75,6 +81,13 @@ def targets(y: ndarray, rows: ndarray) -> list[Warning]:
 
 def response(y: ndarray, fitted: ndarray, weights: ndarray) -> list[Warning]:
     """Warn where the noise is not the same in all rows, as the regressors assume."""
+    if share := _share_of_tails(y - fitted) if not len(outliers.outlying_rows(y)) else None:
+        message = (
+            f"the noise has heavy tails: {TAIL:.0%} of the rows make {share:.0%} of the squared "
+            "error. Such outliers can hide real effects. Transform y, as by its ranks or "
+            "np.arcsinh, or use a network with likelihoods.StudentT()."
+        )
+        return [UserWarning(message)]
     are_whole = y.min() >= 0 and not (y % 1).any() and len(np.unique(y)) > 2
     growth = _growth(np.abs(y - fitted) * np.sqrt(weights / weights.mean()), fitted)
     if are_whole and (growth or (y.mean() < 2.5 * y.std() and scipy.stats.skew(y) > 0.3)):
@@ -90,6 +103,13 @@ def response(y: ndarray, fitted: ndarray, weights: ndarray) -> list[Warning]:
         return []
     effect = "Intervals are then too narrow for high values, and false columns may be selected."
     return [UserWarning(f"{cause}. {effect} {remedy}")]
+
+
+def _share_of_tails(errors: ndarray) -> float | None:
+    """Return the share of the squared error that the worst rows make, if that is too much."""
+    squares = np.sort((errors / (np.abs(errors).max() or 1)) ** 2)
+    worst = squares[len(squares) - int(TAIL * len(squares)) :].sum()
+    return float(worst / squares.sum()) if worst > HEAVY * squares.sum() else None
 
 
 def _growth(errors: ndarray, fitted: ndarray) -> float | None:

@@ -1,6 +1,7 @@
 """Accepting tables in their many forms, and naming at once all that cannot be used."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,12 +15,17 @@ from . import text
 from .factors import UNSEEN
 from .text import WIDEST_SWITCH
 
+MERGED = 'which are read as one level. If case matters, apply astype("category").'
+SPLIT = 'which look alike but are two categories. To merge them, apply astype("str").'
+
 
 def plain(data: Any) -> Any:
-    """Return a tensor as NumPy's or SciPy's, polars' data as pandas', and all else as it is."""
+    """Return a tensor as NumPy's or SciPy's, other tables as pandas', and all else as it is."""
     if isinstance(data, torch.Tensor):
         return _from_torch(data)
-    if type(data).__module__.partition(".")[0] != "polars":
+    if (library := type(data).__module__.partition(".")[0]) == "pyarrow":
+        return data.to_pandas()
+    if library != "polars":
         return data
     if hasattr(data, "collect"):
         raise TypeError("a polars LazyFrame holds no data yet: pass its collect()")
@@ -53,12 +59,13 @@ def _from_polars(column: Any) -> Any:
 
 def as_numbers(values: pd.Series, what: str, remedy: str) -> ndarray:
     """Return floats, with NaN for what is missing. Dates and text are refused as `what`."""
+    raw = values
     if text.is_temporal(values := text.cleaned(values)):
         raise ValueError(f"{what} {text.DATES}")
     numbers, others = text.numbers_in(values)
     if len(others):
         raise ValueError(
-            f"{what} is not numeric: row {others[0]} holds {values[others[0]]!r:.60}. {remedy}"
+            f"{what} is not numeric: row {others[0]} holds {raw.iloc[others[0]]!r:.60}. {remedy}"
         )
     return numbers
 
@@ -73,6 +80,8 @@ def factors_of(X: Any) -> tuple[dict[int, pd.Index], list[int]]:
     for j in _not_numeric(X) if isinstance(X, pd.DataFrame) else ():
         if isinstance(kind := X.dtypes.iloc[j], pd.CategoricalDtype):
             levels[j] = kind.categories
+            if pair := text.two_spellings(kind.categories, key=text.spelling_of):
+                _warn_of_spellings(X.columns[j], pair, SPLIT)
             if len(levels[j]) > WIDEST_SWITCH:
                 problems[j] = (
                     f"has {len(levels[j]):,} levels, and a factor may have {WIDEST_SWITCH}: merge "
@@ -83,15 +92,21 @@ def factors_of(X: Any) -> tuple[dict[int, pd.Index], list[int]]:
         elif len(others := text.numbers_in(values)[1]):
             levels[j] = text.levels_in(values)
             found.append(j)
-            if problem := text.problem_with(values, others):
+            if problem := text.problem_with(X.iloc[:, j], values, others):
                 problems[j] = problem
-    if found and (separator := text.separator_in(list(X.columns))):
+            elif pair := text.two_spellings(values.unique(), apart=text.spelling_of):
+                _warn_of_spellings(X.columns[j], pair, MERGED)
+    if found and (separator := text.separator_in(X, found)):
         raise ValueError(
             f"the table seems to have been read with the wrong separator, since it has a column "
             f"named {str(X.columns[0])[:60]!r}: read the file with sep={separator!r}"
         )
     _refuse(X, problems)
     return levels, found
+
+
+def _warn_of_spellings(name: Any, pair: tuple[str, str], what: str) -> None:
+    warnings.warn(f"column {name!r} has {pair[0]!a} and {pair[1]!a}, {what}", stacklevel=6)
 
 
 def _refuse(X: pd.DataFrame, problems: dict[int, str]) -> None:
@@ -128,7 +143,7 @@ def numeric_frame(X: pd.DataFrame, levels: dict[int, pd.Index], found: Sequence[
             numbers, rows = text.numbers_in(values)
             if len(rows):
                 problems[j] = (
-                    f"held numbers at fit, but has {values[rows[0]]!r:.60} in row {rows[0]}"
+                    f"held numbers at fit, but has {X.iloc[rows[0], j]!r:.60} in row {rows[0]}"
                 )
         X.isetitem(j, numbers)
     _refuse(X, problems)
@@ -142,14 +157,20 @@ def _codes(values: pd.Series, levels: pd.Index, *, declared: bool) -> ndarray:
     """Return NaN for what is missing. A level that is not spelt as at fit is found all the same."""
     codes = levels.get_indexer(values.astype(object)).astype(float)
     if len(rows := np.flatnonzero(codes < 0)):
-        rest, places = text.cleaned(values.iloc[rows]), dict[Any, int]()
+        rest, places = text.cleaned(values.iloc[rows]), defaultdict[Any, set[int]](set)
+        # A file whose rows happen to hold only a factor's "01" and "02" is read as numbers.
+        forms = text.spelling_of, text.key_of, text.as_read_alone
         for place, level in enumerate(levels):
-            places.setdefault(text.key_of(level), place)
+            for form in forms:
+                places[form, form(level)].add(place)
 
         def place_of(level: Any) -> int:
-            # A file whose rows happen to hold only a factor's "1" and "2" is read as numbers.
-            is_number = not declared and isinstance(level, int | float)
-            return places.get(f"{level:g}" if is_number else text.key_of(level), UNSEEN)
+            """A level that could be either of two is neither."""
+            is_number = not isinstance(level, str)
+            found = (
+                places[form, form(level)] for form in forms[: 2 + (is_number and not declared)]
+            )
+            return next((min(some) for some in found if len(some) == 1), UNSEEN)
 
         codes[rows] = rest.map(place_of, na_action="ignore").to_numpy(float)
     return codes

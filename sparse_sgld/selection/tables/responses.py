@@ -36,19 +36,30 @@ def _read(values: Any, what: str, rows: int, *, numeric: bool) -> ndarray:
 
 def _warn_of_two_spellings(labels: ndarray, what: str) -> None:
     """Labels come back as they were given, so two spellings cannot be merged in silence."""
-    seen: dict[Any, Any] = {}
-    for label in pd.unique(labels):
-        if (
-            isinstance(label, str)
-            and (other := seen.setdefault(text.key_of(label), label)) != label
-        ):
-            warnings.warn(
-                f"{what} has the classes {other!r} and {label!r}, which differ only in case or "
-                "spaces. If they are one, clean them, as with str.strip().str.lower().",
-                UserWarning,
-                stacklevel=7,
+    if pair := text.two_spellings(pd.unique(labels)):
+        warnings.warn(
+            f"{what} has the classes {pair[0]!a} and {pair[1]!a}, which differ only in case, "
+            "spaces or how an accent is stored. If they are one, clean them, as with "
+            'str.strip().str.lower().str.normalize("NFC").',
+            UserWarning,
+            stacklevel=7,
+        )
+
+
+def misaligned(X: Any, **columns: Any) -> list[Warning]:
+    """Rows are paired by position, so warn where pandas' indexes say that they do not match."""
+    found: list[Warning] = []
+    for name, values in columns.items() if isinstance(X, pd.DataFrame) else ():
+        if not isinstance(values, pd.Series | pd.DataFrame) or X.index.equals(values.index):
+            continue
+        was_reset = any(x.index.equals(pd.RangeIndex(len(x))) for x in (X, values))
+        if not was_reset or X.index.isin(values.index).all():
+            message = (
+                f"X and {name} have different indexes, but their rows are paired by position. To "
+                f"pair them by index, pass {name}.loc[X.index], or else {name}.to_numpy()."
             )
-            return
+            found.append(UserWarning(message))
+    return found
 
 
 def read_response(y: Any, rows: int, *, numeric: bool) -> ndarray:
@@ -56,6 +67,8 @@ def read_response(y: Any, rows: int, *, numeric: bool) -> ndarray:
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None")
     y = _read(y, "y", rows, numeric=numeric)
+    if not numeric and isinstance(y[0], pd.Interval):
+        raise ValueError("y holds intervals, which cannot be classes: pass y.astype(str)")
     if not numeric:
         check_classification_targets(y)
     return y

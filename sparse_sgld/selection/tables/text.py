@@ -1,6 +1,7 @@
 """Telling what a column of text is: a factor, numbers, or something that cannot be used."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy import ndarray
 
 WIDEST_SWITCH = 500  # columns
 FEW = 10  # distinct values, up to which a column may be a factor whatever its length
+MOST_MARKS = 3  # kinds of text that may stand for a missing number, however many rows have them
 # pandas reads these as missing, and polars does not.
 MISSING = frozenset(["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"])
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\\.?"
@@ -35,9 +37,35 @@ def cleaned(values: pd.Series) -> pd.Series:
     return pd.Series(np.array([*map(clean, distinct), np.nan], object)[codes], dtype=object)
 
 
+def spelling_of(level: Any) -> Any:
+    """Return text as it looks: with single spaces, and its accents composed."""
+    return (
+        unicodedata.normalize("NFC", " ".join(level.split())) if isinstance(level, str) else level
+    )
+
+
 def key_of(level: Any) -> Any:
     """Return what two spellings of one level have in common."""
-    return " ".join(level.split()).casefold() if isinstance(level, str) else level
+    return spelling_of(level).casefold() if isinstance(level, str) else level
+
+
+def two_spellings(levels: Any, key: Any = key_of, apart: Any = str) -> tuple[str, str] | None:
+    """Return two levels that have one `key`, and that `apart` tells from each other."""
+    seen: dict[Any, str] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        if apart(other := seen.setdefault(key(level), level)) != apart(level):
+            return other, level
+    return None
+
+
+def as_read_alone(level: Any) -> Any:
+    """Return what `read_csv` makes of a level in a file that has no other text: a number."""
+    if not isinstance(level, str):
+        return level
+    try:
+        return float({"true": 1, "false": 0}.get(level.lower(), level))
+    except ValueError:
+        return level
 
 
 def numbers_in(values: pd.Series) -> tuple[ndarray, ndarray]:
@@ -63,7 +91,7 @@ def is_temporal(values: pd.Series) -> bool:
 DATES = "holds dates or times: drop it, or turn it into numbers, such as the days since the first"
 
 
-def problem_with(values: pd.Series, others: ndarray) -> str | None:
+def problem_with(raw: pd.Series, values: pd.Series, others: ndarray) -> str | None:
     """Say why `cleaned` values are no factor, with the remedy. Rows `others` are not numbers."""
     texts = pd.Series(values.iloc[others].astype(str).unique())
     present, levels, first = int(values.count()), len(levels_in(values)), texts[0][:40]
@@ -79,10 +107,11 @@ def problem_with(values: pd.Series, others: ndarray) -> str | None:
             f"holds numbers typed as text, such as {first!r}: remove the signs and separators, for "
             'example by reading the file with thousands=","'
         )
-    if levels - len(texts) > FEW and 2 * len(others) < present:
+    if levels - len(texts) > FEW and (2 * len(others) < present or len(texts) <= MOST_MARKS):
         return (
-            f"holds numbers, but {first!r} in row {others[0]}: mend that, or if it stands for a "
-            "missing value, name it in na_values as you read the file"
+            f"holds numbers, but {str(raw.iloc[others[0]])[:40]!r} in row {others[0]}: mend that, "
+            "or if it stands for a missing value, name it in na_values as you read the file. If "
+            'the numbers are codes, apply astype("category")'
         )
     if levels > WIDEST_SWITCH or (levels > FEW and 2 * levels > present):
         is_free = texts.str.count(" ").mean() >= 3
@@ -94,8 +123,11 @@ def problem_with(values: pd.Series, others: ndarray) -> str | None:
     return None
 
 
-def separator_in(names: list[Any]) -> str | None:
-    """Return the separator that a file seems to have, if it was read with another."""
-    counts = {x: sum(str(name).count(x) for name in names) for x in (";", "\t", "|", ",")}
-    best = max(counts, key=counts.__getitem__)
-    return best if counts[best] >= len(names) else None
+def separator_in(X: pd.DataFrame, texts: list[int]) -> str | None:
+    """Return a separator that is all over the names, and in the `texts` of most rows too."""
+    for mark in (";", "\t", "|", ","):
+        if sum(str(name).count(mark) for name in X.columns) >= X.shape[1]:
+            firsts = X.iloc[:20, texts].to_numpy(object)
+            if np.mean([any(mark in str(cell) for cell in row) for row in firsts]) > 0.5:
+                return mark
+    return None

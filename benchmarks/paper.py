@@ -19,7 +19,7 @@ from sparse_sgld.regression import (
     mixing_time,
 )
 
-from ..results import FIGURES, print_table, resumable, spread
+from .results import FIGURES, Row, resumable, store
 
 CORRELATIONS, COLOURS = (0.0, 0.9), (BLUE, ORANGE, GREEN, "#CC79A7")
 MODEL = {"standardize": False, "fit_intercept": False, "n_chains": 1, "burn_in": 0, "thin": 1}
@@ -78,19 +78,17 @@ def fit(kind: str, method: str, p: int, correlation: float, seed: int) -> dict[s
     return {"path": path, "at_truth": at_truth, "error": float(errors.mean()), "seconds": seconds}
 
 
-def paths(replications: int) -> None:
+def paths(replications: int) -> list[Row]:
     """Held-out log-likelihood paths and relative errors, at p = 1,000."""
     figure, panels = new_figure(10.5, 6, rows=2, columns=2)
-    errors_figure, error_panels = new_figure(9, 5, rows=2, columns=2, sharey="row")
     cases, rows = [(kind, correlation) for kind in METHODS for correlation in CORRELATIONS], []
-    for (kind, correlation), axes, error_axes in zip(cases, panels, error_panels, strict=True):
-        errors = {}
+    for (kind, correlation), axes in zip(cases, panels, strict=True):
         for method, colour in zip(METHODS[kind], COLOURS, strict=False):
             runs = [fit(kind, method, 1000, correlation, seed) for seed in range(replications)]
             loss = -torch.stack([run["path"] for run in runs]).mean(0).expand(400)
             axes.plot(np.arange(0, 2000, 5) + 1, loss, color=colour, label=method)
-            errors[method] = [run["error"] for run in runs]
-            rows.append([kind, correlation, method, spread(errors[method], 3)])
+            case = {"model": kind, "correlation": correlation, "method": method}
+            rows.append(case | {"relative error": [run["error"] for run in runs]})
         at_truth = -np.mean([run["at_truth"] for run in runs])
         axes.axhline(at_truth, color=GREY, linestyle="--", label="true coefficients")
         title = f"{kind}, correlation {correlation:g}"
@@ -98,28 +96,19 @@ def paths(replications: int) -> None:
         axes.set_yscale("log" if kind == "linear" else "linear")
         if correlation:
             axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-        labels = [method.split(",")[0] for method in errors]
-        error_axes.boxplot(list(errors.values()), tick_labels=labels, medianprops={"color": BLUE})
-        error_axes.set(title=title, ylabel="relative error")
     figure.savefig(FIGURES / "regression_paths.png")
-    errors_figure.savefig(FIGURES / "regression_errors.png")
-    print_table(["model", "correlation", "method", "relative error"], rows)
+    return rows
 
 
-def times(replications: int) -> None:
+def times(replications: int) -> Iterator[Row]:
     """The table of logistic running times."""
-    sizes = 1000, 2000, 5000
-
-    def rows() -> Iterator[list[str]]:
-        for method in METHODS["logistic"]:
-            fit.__wrapped__("logistic", method, 40, 0.0, 0)  # type: ignore[attr-defined]  # compiles
-            runs = [
-                [fit("logistic", method, p, 0.0, seed) for seed in range(replications)]
-                for p in sizes
-            ]
-            yield [method, *(spread(run["seconds"] for run in some) for some in runs)]
-
-    print_table(["CPU seconds", *(f"p = {p:,}" for p in sizes)], rows())
+    for method in METHODS["logistic"]:
+        fit.__wrapped__("logistic", method, 40, 0.0, 0)  # type: ignore[attr-defined]  # compiles
+        row: Row = {"method": method}
+        for p in (1000, 2000, 5000):
+            runs = (fit("logistic", method, p, 0.0, seed) for seed in range(min(replications, 3)))
+            row[f"time (s), p = {p:,}"] = [run["seconds"] for run in runs]
+        yield row
 
 
 @resumable
@@ -131,7 +120,7 @@ def coupled(method: str, p: int, correlation: float, replications: int) -> list[
 
 def mixing(replications: int) -> None:
     """The coupling bound on mixing time, against p."""
-    sizes, rows = (250, 500, 1000, 2000, 3000), []
+    sizes = 500, 1000, 2000, 3000
     figure, panels = new_figure(9, 3.6, columns=2)
     for correlation, axes in zip(CORRELATIONS, panels, strict=True):
         for method, name, colour in zip(
@@ -140,26 +129,21 @@ def mixing(replications: int) -> None:
             met = [coupled(method, p, correlation, replications) for p in sizes]
             bounds = [mixing_time(some, p // 2) for some, p in zip(met, sizes, strict=True)]
             axes.plot(sizes, bounds, color=colour, marker="o", label=name)
-            apart = [np.isinf(some).sum() for some in met]
-            cells = [f"{n} unmet" if n else f"{b:.0f}" for n, b in zip(apart, bounds, strict=True)]
-            rows.append([correlation, name, *cells])
         axes.set(
             title=f"correlation {correlation:g}", xlabel="p", ylabel="mixing time (iterations)"
         )
         axes.set(ylim=(0, None), xlim=(0, None))
         axes.legend(fontsize="small", loc="lower right")
     figure.savefig(FIGURES / "regression_mixing.png")
-    print_table(["correlation", "method", *(f"p = {p:,}" for p in sizes)], rows)
 
 
 def main() -> None:
-    experiments = {"mixing": mixing, "paths": paths, "times": times}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("experiment", choices=experiments)
-    parser.add_argument("--replications", type=int, default=50)
-    options = parser.parse_args()
+    parser.add_argument("--replications", type=int, default=50, help="the paper has 50")
+    replications = parser.parse_args().replications
     warnings.filterwarnings("ignore", "the approximation was still moving")
-    experiments[options.experiment](options.replications)
+    mixing(replications)
+    store("paper", [*paths(replications), *times(replications)])
 
 
 if __name__ == "__main__":

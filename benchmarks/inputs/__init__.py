@@ -1,1 +1,0 @@
-"""Which inputs a network needs: the estimators beside their rivals."""
