@@ -1,4 +1,7 @@
-"""The methods. Each trains for so many steps in all, and predicts a task's scored rows."""
+"""The methods. Each trains for so many steps in all, and predicts a task's scored rows.
+
+All train under autocast, which is slow on a processor that lacks bfloat16.
+"""
 
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
@@ -33,7 +36,9 @@ def train(
     for _, (x, y) in zip(range(steps), batches, strict=False):
         with around():
             optimizer.zero_grad()
-            F.cross_entropy(logits_of(model(**x)), y).backward()
+            with torch.autocast("cpu", torch.bfloat16):
+                loss = F.cross_entropy(logits_of(model(**x)).float(), y)
+            loss.backward()
             nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()
         if scheduler is not None:

@@ -28,7 +28,7 @@ def small_network() -> nn.Module:
     )
 
 
-FIRST, DENSITY = Plan(3000, 0.003, 3), 0.05  # where the rivals' tuning starts
+FIRST, DENSITY = Plan(1500, 0.003, 3), 0.05  # where the rivals' tuning starts
 
 
 @resumable

@@ -11,7 +11,7 @@ import torch_pruning
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
-from sparse_sgld import SamplingSchedule, SparseSGLD, Units, shrink
+from sparse_sgld import SparseSGLD, Units, shrink
 
 from ..methods import Setup, minibatches
 
@@ -44,11 +44,9 @@ def _gradients(model: nn.Module, plan: Plan, x: Tensor, y: Tensor) -> Iterator[i
 
 def sampled(model: nn.Module, plan: Plan, x: Tensor, y: Tensor) -> nn.Module:
     units = Units(model, x[:1])
-    sampler = SparseSGLD.auto(model.parameters(), len(x), plan.density, units=units)
-    schedule = SamplingSchedule(sampler, plan.steps)
+    sampler = SparseSGLD.auto(model, len(x), plan.density, units=units, total_steps=plan.steps)
     for _ in _gradients(model, plan, x, y):
         sampler.step()
-        schedule.step()
     return shrink(model, x[:1])
 
 
@@ -94,15 +92,6 @@ def dense(model: nn.Module, plan: Plan, x: Tensor, y: Tensor) -> nn.Module:
     return model
 
 
-def narrow(model: nn.Module, plan: Plan, x: Tensor, y: Tensor) -> nn.Module:
-    """Cut all layers alike before training. A pretrained network keeps its largest units."""
-    _cutter(model, torch_pruning.importance.GroupMagnitudeImportance(), False, x[:1])(plan.density)
-    if not hasattr(model, "pretrained_cfg"):
-        for layer in model.modules():
-            getattr(layer, "reset_parameters", lambda: None)()
-    return dense(model, plan, x, y)
-
-
 def pruned(kind: type, model: nn.Module, plan: Plan, x: Tensor, y: Tensor) -> nn.Module:
     cut, optimizer = _cutter(model, kind(), plan.across_layers, x[:1]), _adam(model, plan, len(x))
     steps = (plan.steps * torch.linspace(FIRST_ROUND, LAST_ROUND, ROUNDS)).int().tolist()
@@ -121,8 +110,6 @@ def pruned(kind: type, model: nn.Module, plan: Plan, x: Tensor, y: Tensor) -> nn
 
 METHODS = {
     "Units": sampled,
-    "magnitude pruner": partial(pruned, torch_pruning.importance.GroupMagnitudeImportance),
     "Taylor pruner": partial(pruned, torch_pruning.importance.GroupTaylorImportance),
-    "uniformly narrow": narrow,
     "dense": dense,
 }
