@@ -2,27 +2,23 @@ site_name: sparse_sgld
 site_description: Sparse Bayesian deep learning for PyTorch
 theme: readthedocs
 nav:
-  - Start: index.md
+  - Which way in?: index.md
   - tutorial.md
-  - tables.md
-  - Using it:
+  - Guides:
       - sampling.md
-      - guide.md
-      - finetuning.md
       - prediction.md
+      - finetuning.md
       - deployment.md
-      - regression.md
-      - inputs.md
+      - selection.md
       - compatibility.md
-  - Results:
-      - swaps.md
-      - lenet.md
-      - performance.md
-  - Details:
+      - gotchas.md
+  - Look-up:
+      - results.md
       - method.md
       - reference.md
       - formats.md
       - architecture.md
+extra_css: [tables.css]
 validation:
   omitted_files: warn
   anchors: warn

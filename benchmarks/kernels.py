@@ -19,11 +19,11 @@ import torch.nn.functional as F
 import torchvision
 import transformers
 from torch import Tensor, nn
-from torch.fx.experimental.optimization import fuse
 
 from sparse_sgld import Posterior, SparseSGLD, to_sparse
 from sparse_sgld.datasets import fashion_mnist
 
+from .plain_kernel import in_plain_numba
 from .results import Row, resumable, store
 from .timing import interleaved, mlp, phases, ratio, seconds
 
@@ -115,7 +115,7 @@ def times_as_fast(rivals: dict[str, dict[str, Work]]) -> Row:
     dense = (times.pop(name)["all"] for name in rivals if name.startswith("torch,"))
     best = min(dense, key=statistics.median)
     found = {name: ratio(best, own["all"]) for name, own in times.items()}
-    return {"dense (ms)": 1000 * statistics.median(best), **found}
+    return {"dense ms": 1000 * statistics.median(best), **found}
 
 
 def calling(models: dict[str, Any], x: Tensor) -> dict[str, dict[str, Work]]:
@@ -133,11 +133,14 @@ def inference(name: str, model: nn.Module, x: Tensor) -> Row:
         rivals |= calling({"torch.sparse": with_layers(model, in_csr)}, x)
     if name.startswith("MLP") and importlib.util.find_spec("sparseprop"):
         rivals |= calling({"SparseProp": with_layers(model, in_sparseprop)}, x)
+    if name.startswith("MLP") and len(x) > 1 and torch.get_num_threads() == 1:
+        rivals |= calling({"plain numba": with_layers(model, in_plain_numba)}, x)
     sparse = to_sparse(model)
-    torch.testing.assert_close(sparse(x), expected, rtol=1e-3, atol=1e-3)
+    for run in (*(rival["run"] for rival in rivals.values()), lambda: sparse(x)):
+        torch.testing.assert_close(run(), expected, rtol=1e-3, atol=1e-3)
     found = times_as_fast(rivals | calling({"ours": sparse}, x))
     if name.startswith("MLP"):
-        found["ours, against onnxruntime"] = in_bursts(in_onnxruntime(model, x), lambda: sparse(x))
+        found["against onnxruntime"] = in_bursts(in_onnxruntime(model, x), lambda: sparse(x))
     return found
 
 
@@ -150,18 +153,14 @@ def in_bursts(theirs: Work, ours: Work) -> float:
     return ratio(medians[::2], medians[1::2])
 
 
-def inferences(threads: int) -> Iterator[Row]:
+def inferences() -> Iterator[tuple[Row, Row]]:
     for name, density, shape in INFERENCE:
-        for masks in ("random", "sampled"):
+        for masks in ("random", "sampled") if density < 0.5 else ("random",):
             model, x = thinned(name, density, masks), torch.randn(shape)
-            case = {"rows": shape[0], "density": f"{density:.0%}", "masks": masks}
-            variants = {name: model}
-            if name == "ResNet-18":
-                variants["ResNet-18, BatchNorm folded"] = fuse(model).requires_grad_(False)
-            for label, own in variants.items():
-                with torch.no_grad():
-                    found = inference(label, own, x)
-                yield {"work": "inference", "model": label, **case, "threads": threads, **found}
+            case = {"model": name, "rows": shape[0], "density": f"{density:.0%}", "masks": masks}
+            with torch.no_grad():
+                found = inference(name, model, x)
+            yield {"work": "inference", **case}, found
 
 
 def posterior(name: str, x: Tensor) -> Row:
@@ -183,16 +182,16 @@ def training(name: str, x: Tensor, rival: Any, **options: Any) -> Row:
     return times_as_fast({"torch,": theirs, "ours": phases(model, sampler, x)})
 
 
-def others(threads: int) -> Iterator[Row]:
+def others() -> Iterator[tuple[Row, Row]]:
     x = torch.randn(256, 784)
     for name in ("MLP 1,024", "MLP 2,048"):
-        case = {"model": name, "rows": len(x), "density": "10%", "threads": threads}
-        yield {"work": "four samples", **case, **posterior(name, x)}
+        case = {"model": name, "rows": len(x), "density": "10%"}
+        yield {"work": "four samples", **case}, posterior(name, x)
         found = training(name, x, torch.optim.Adam, density=0.1, betas=(0.9, 0.999))
-        yield {"work": "training, beside Adam", **case, **found}
-    case = {"model": "MLP 4,096", "rows": 128, "density": "1%", "threads": threads}
+        yield {"work": "training, beside Adam", **case}, found
+    case = {"model": "MLP 4,096", "rows": 128, "density": "1%"}
     found = training("MLP 4,096", x[:128], torch.optim.SGD, density=0.01, screen=0.002)
-    yield {"work": "training, beside SGD", **case, **found}
+    yield {"work": "training, beside SGD", **case}, found
 
 
 def main() -> None:
@@ -200,13 +199,13 @@ def main() -> None:
     warnings.simplefilter("ignore")  # the runs are too short to learn
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
-    rows = []
+    rows: dict[str, Row] = {}
     for threads in (2, 1):
         torch.set_num_threads(threads)
-        for row in (row for part in (others, inferences) for row in part(threads)):
-            print(row, flush=True)
-            rows.append(row)
-    store("kernels", rows)
+        for case, found in (each for part in (others, inferences) for each in part()):
+            print(threads, *case.values(), found, flush=True)
+            rows.setdefault(str(case), case).update({f"{x} ({threads})": found[x] for x in found})
+    store("kernels", rows.values())
 
 
 if __name__ == "__main__":

@@ -31,8 +31,19 @@ def test_tables_show_the_stored_results():
     texts = {page.name: page.read_text(encoding="utf-8") for page in PAGES}
     stale = [name for name, text in texts.items() if filled(text) != text]
     assert not stale, "run python -m benchmarks.results"
-    edited = texts["swaps.md"].replace(" ± ", "1 ± ")
+    edited = texts["results.md"].replace(" ± ", "1 ± ")
     assert filled(edited) != edited
+    edited = re.sub(r"(<!-- figure .*? -->)", r"\g<1>1", texts["README.md"])
+    assert filled(edited) != edited
+
+
+def test_the_readme_and_the_manual_are_short():
+    def words(page):
+        prose = re.sub(r"```.*?```|<!--.*?-->", "", page.read_text("utf-8"), flags=re.DOTALL)
+        return sum(len(line.split()) for line in prose.splitlines() if not line.startswith("|"))
+
+    assert words(PAGES[0]) <= 600
+    assert sum(map(words, PAGES[1:])) <= 10_000
 
 
 def test_links_lead_somewhere():

@@ -1,69 +1,65 @@
-"""The unchanged recipe on a language model: distilgpt2's next-token loss on film reviews."""
+"""A fine-tuned posterior's scores of two language models, beside those models' own losses."""
 
 import argparse
 from pathlib import Path
 
 import numpy as np
 import torch
-import torch.nn.functional as F
-from peft import LoraConfig, get_peft_model
-from torch import Tensor, nn
-from transformers import AutoModelForCausalLM, AutoTokenizer
+import transformers
 
-from benchmarks.results import print_table, resumable
+from benchmarks.results import Row, store
+from benchmarks.timing import peak_megabytes
 from sparse_sgld import Posterior, SparseSGLD
 
-from .methods import DENSITY, train, trainable
+from .methods import DENSITY
 
-MODEL, BLOCK, BATCH, STEPS, TEST_BLOCKS = "distilbert/distilgpt2", 64, 2, 150, 40
-
-
-def blocks(sentences: np.ndarray) -> Tensor:
-    text = "\n".join(np.random.default_rng(0).permutation(sentences))
-    tokens = AutoTokenizer.from_pretrained(MODEL)(text, return_tensors="pt")["input_ids"][0]
-    return tokens.unfold(0, BLOCK + 1, BLOCK)
+MODELS = {
+    "distilbert/distilgpt2": transformers.AutoModelForCausalLM,
+    "google-t5/t5-small": transformers.AutoModelForSeq2SeqLM,
+}
+STEPS, BATCH, HELD, LENGTH = 20, 2, 16, 32
 
 
-class NextToken(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        self.gpt = AutoModelForCausalLM.from_pretrained(MODEL)
+def scores(name: str, sentences: list[str]) -> Row:
+    model, tokenizer = (
+        MODELS[name].from_pretrained(name),
+        transformers.AutoTokenizer.from_pretrained(name),
+    )
+    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
+    rows = tokenizer(
+        sentences, padding=True, truncation=True, max_length=LENGTH, return_tensors="pt"
+    )
+    rows["labels"] = rows["input_ids"].where(rows["attention_mask"] == 1, -100)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.gpt(x).logits.flatten(0, 1)
+    def batch(first: int, count: int) -> dict[str, torch.Tensor]:
+        return {key: values[first : first + count] for key, values in rows.items()}
 
-
-@resumable
-def next_token_loss(folder: str, method: str) -> float:
-    data = np.load(Path(folder) / "sst2.npz")
-    training = blocks(data["text"][~data["is_test"]])[: STEPS * BATCH]
-    test = blocks(data["text"][data["is_test"]])[:TEST_BLOCKS].split(10)
-    batches = (({"x": x[:, :-1]}, x[:, 1:].flatten()) for x in training.split(BATCH))
-    torch.manual_seed(0)
-    model = NextToken()
-    if method == "finetune":
-        rows = BLOCK * len(training)
-        optimizer = SparseSGLD.finetune(model.parameters(), rows, DENSITY, total_steps=STEPS)
-        posterior = Posterior(model, optimizer)
-        train(model, optimizer, batches, STEPS)
-        each = (posterior.log_likelihood(x[:, :-1], x[:, 1:].flatten(), None) for x in test)
-        return -float(torch.cat(list(each)).mean())
-    if method == "LoRA":
-        config = LoraConfig(r=8, lora_alpha=16, target_modules="all-linear", fan_in_fan_out=True)
-        model.gpt = get_peft_model(model.gpt, config)
-        train(model, torch.optim.AdamW(trainable(model), 1e-3), batches, STEPS)
+    sampler = SparseSGLD.finetune(model, len(sentences), DENSITY, total_steps=STEPS)
+    posterior, held = Posterior(model, sampler), batch(0, HELD)
+    for step in range(STEPS):
+        sampler.zero_grad()
+        model(**batch(HELD + BATCH * step, BATCH)).loss.backward()
+        sampler.step()
+    tokens = int((held["labels"][:, int(not model.config.is_encoder_decoder) :] != -100).sum())
     with torch.no_grad():
-        losses = [F.cross_entropy(model.eval()(x[:, :-1]), x[:, 1:].flatten()) for x in test]
-    return float(torch.stack(losses).mean())
+        own = [posterior.load_sample(i, model).eval()(**held).loss for i in range(len(posterior))]
+    found = {"model": name, "the samples' own loss": float(torch.stack(own).mean())}
+    found["NLL"] = -float(posterior.log_likelihood(held).sum()) / tokens
+    found["MB to calibrate"] = round(peak_megabytes(lambda: posterior.calibrate(held)))
+    many = Posterior.merge([posterior] * 4)
+    found["MB with four times the samples"] = round(peak_megabytes(lambda: many.calibrate(held)))
+    found["NLL, calibrated"] = -float(posterior.log_likelihood(held).sum()) / tokens
+    print(posterior.summary(held))
+    return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", help="with sst2.npz")
-    folder = parser.parse_args().folder
-    torch.set_flush_denormal(True)
-    methods = "finetune", "pretrained", "LoRA"
-    print_table(["", "loss"], ([x, f"{next_token_loss(folder, x):.3f}"] for x in methods))
+    parser.add_argument("folder", type=Path, help="with sst2.npz")
+    texts = np.load(parser.parse_args().folder / "sst2.npz")["text"]
+    torch.manual_seed(0)
+    sentences = np.random.default_rng(0).permutation(texts)[:1000].tolist()
+    store("language", [scores(name, sentences) for name in MODELS])
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ A page asks for a table with two comments, and all that is between them is repla
     <!-- end -->
 
 "where" keeps the rows that have one of the listed values, and "with" those that have a figure.
+Within a sentence, `<!-- figure {…} -->…<!-- end -->` asks for the mean of a table's only cell.
 """
 
 import json
@@ -14,10 +15,10 @@ from typing import Any
 
 from benchmarks import ROOT
 
-from . import STORED, spread, table_lines
+from . import STORED, Row, spread, table_lines
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TABLE = re.compile(r"(<!-- results (\{.*?\}) -->\n).*?(<!-- end -->)", re.DOTALL)
+ASKED = re.compile(r"(<!-- (results|figure) (\{.*?\}) -->).*?(<!-- end -->)", re.DOTALL)
 # The digits of a column whose name has one of these words. Other means are whole numbers.
 DIGITS = {"accuracy": 1, "coverage": 1, "seconds": 1, "AUROC": 2, "time": 2}
 DIGITS |= dict.fromkeys(["NLL", "RMSE", "error", "loss", "distance", "width"], 3)
@@ -32,17 +33,30 @@ def _cell(column: str, value: Any) -> str:
     return spread(value[:1] if len(set(value)) == 1 else value, digits or 0)
 
 
-def _table(asked: dict[str, Any]) -> str:
+def _chosen(asked: dict[str, Any]) -> tuple[dict[str, Any], list[Row]]:
     stored = json.loads((STORED / f"{asked['of']}.json").read_text(encoding="utf-8"))
-    columns, where = asked["columns"], asked.get("where", {}).items()
-    rows = (
-        [_cell(column, row.get(column, "")) for column in columns]
-        for row in stored["rows"]
-        if asked.get("with", columns[0]) in row and all(row[x] in some for x, some in where)
-    )
-    source = f"From `{stored['command']}` at commit {stored['commit']}, on {stored['hardware']}."
-    return "\n".join(["", *table_lines(columns, rows), "", source, ""])
+    needed, where = asked.get("with", asked["columns"][0]), asked.get("where", {}).items()
+    rows = [x for x in stored["rows"] if needed in x and all(x.get(k) in some for k, some in where)]
+    if unknown := [column for column in asked["columns"] if not any(column in x for x in rows)]:
+        raise ValueError(f"no row of {asked} has {unknown}")
+    return stored, rows
+
+
+def _table(asked: dict[str, Any]) -> str:
+    (stored, rows), columns = _chosen(asked), asked["columns"]
+    cells = ([_cell(column, row.get(column, "")) for column in columns] for row in rows)
+    source = f"`{stored['command']}`, at {stored['commit']}; {stored['hardware']}."
+    return "\n".join(["", "", *table_lines(columns, cells), "", source, ""])
+
+
+def _figure(asked: dict[str, Any]) -> str:
+    (row,), (column,) = _chosen(asked)[1], asked["columns"]
+    return _cell(column, row[column]).partition(" ± ")[0]
 
 
 def filled(text: str) -> str:
-    return TABLE.sub(lambda found: found[1] + _table(json.loads(found[2])) + found[3], text)
+    def fill(found: re.Match[str]) -> str:
+        write = _table if found[2] == "results" else _figure
+        return found[1] + write(json.loads(found[3])) + found[4]
+
+    return ASKED.sub(fill, text)

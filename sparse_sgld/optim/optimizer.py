@@ -409,7 +409,7 @@ class SparseSGLD(torch.optim.Optimizer):
         """Switch off the weights of an EMA or SWA copy that are inactive in the model.
 
         Such a copy remembers weights that were switched off, so call this before it is evaluated
-        or saved. It must average within one cycle: see the guide.
+        or saved. It must average within one cycle: use `cycles=1`.
 
         Args:
             copy: A deep copy of `model`, or an `AveragedModel` of it.
