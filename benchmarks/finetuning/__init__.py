@@ -1,1 +1,1 @@
-"""Fine-tuning by a sparse change, beside full fine-tuning and LoRA."""
+"""Fine-tuning by a sparse change, beside LoRA."""

@@ -1,4 +1,4 @@
-"""Accuracy and NLL of `SparseSGLD.finetune` and its rivals, whose `lr` is tuned."""
+"""Accuracy and NLL of `SparseSGLD.finetune` and of LoRA, whose `lr` is tuned."""
 
 import argparse
 import functools
@@ -7,16 +7,15 @@ from pathlib import Path
 
 import torch
 from scipy.optimize import minimize_scalar
-from sklearn.metrics import roc_auc_score
 from torch import Tensor
 
-from benchmarks.results import print_table, resumable, spread
+from benchmarks.results import Row, by_seed, resumable, store
 
 from . import tasks
-from .methods import MEMBERS, METHODS, Predictions, together
+from .methods import METHODS, Predictions
 
 SEEDS, LR_FACTOR = 3, 2.5
-ENSEMBLE = "three LoRAs"
+TASKS = "trec", "sst2", "clinc", "fashion"
 
 load = functools.cache(tasks.load)
 Job = tuple[str, str, int]  # a task's name, the folder of the texts, and the steps
@@ -70,46 +69,37 @@ def tuned_lr(job: Job, method: str) -> float | None:
     return lr_at(place)
 
 
-def scores(job: Job, predictions: Predictions) -> list[float]:
-    """Return accuracy, NLL, NLL after temperature scaling, and any AUROC before and after it."""
+def scores(job: Job, predictions: Predictions) -> Row:
     logits, y = predictions["test"], labels(job, "test")
     scale = best_scale(predictions["validation"], labels(job, "validation"))
-    found = [100 * float((averaged(logits).argmax(1) == y).double().mean())]
-    found += [nll(logits, y), nll(logits, y, scale)]
-    for own in (1, scale) if "unfamiliar" in predictions else ():
-        both = averaged(torch.cat([logits, predictions["unfamiliar"]], 1), own)
-        entropy = -(both.exp() * both).sum(1)
-        found.append(float(roc_auc_score(torch.arange(len(both)) >= len(y), entropy)))
-    return found
+    accuracy = 100 * float((averaged(logits).argmax(1) == y).double().mean())
+    return {"accuracy": accuracy, "NLL": nll(logits, y), "NLL, scaled": nll(logits, y, scale)}
 
 
-def row(job: Job, method: str) -> list[str]:
-    """The members of an ensemble share the steps. Only LoRA is tuned on longer runs than theirs."""
-    members, each = (MEMBERS, "LoRA") if method == ENSEMBLE else (1, method)
-    own = job[0], job[1], job[2] // members
-    lr = tuned_lr(job if method == "LoRA" else (job[0], job[1], job[2] // MEMBERS), each)
-    runs = [
-        scores(job, together([finetuned(own, each, lr, seed + i) for i in range(members)]))
-        for seed in range(0, SEEDS * members, members)
-    ]
-    columns = enumerate(zip(*runs, strict=True))
-    return [job[0], method, str(lr or ""), *(spread(x, 3 if i else 1) for i, x in columns)]
+def row(job: Job, method: str) -> Row:
+    lr = tuned_lr(job, method)
+    runs = [scores(job, finetuned(job, method, lr, seed)) for seed in range(SEEDS)]
+    print(job[0], method, lr, runs, flush=True)
+    return {"task": job[0], "method": method, "lr": lr, **by_seed(runs)}
+
+
+def mean_of(rows: list[Row], method: str) -> Row:
+    own = [each for each in rows if each["method"] == method]
+    names = "accuracy", "NLL", "NLL, scaled"
+    means = {name: torch.tensor([each[name] for each in own]).mean(0).tolist() for name in names}
+    return {"task": "mean", "method": method, **means}
 
 
 def main() -> None:
-    names = [ENSEMBLE, *METHODS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", help="with trec.npz, sst2.npz and clinc.npz")
-    parser.add_argument("--tasks", nargs="+", default=["trec", "sst2", "clinc", "fashion"])
-    parser.add_argument("--methods", nargs="+", default=names, choices=names)
     parser.add_argument("--steps", type=int, default=375, help="the default is three epochs")
     options = parser.parse_args()
+    torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    header = ["task", "method", "lr", "accuracy", "NLL", "NLL, scaled", "AUROC", "AUROC, scaled"]
-    rows = (
-        row((t, options.folder, options.steps), m) for m in options.methods for t in options.tasks
-    )
-    print_table(header, rows)
+    rows = [row((task, options.folder, options.steps), x) for x in METHODS for task in TASKS]
+    rows.sort(key=lambda each: TASKS.index(each["task"]))
+    store("finetuning", [*rows, *(mean_of(rows, method) for method in METHODS)])
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ All train under autocast, which is slow on a processor that lacks bfloat16.
 """
 
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext
 
 import torch
 import torch.nn.functional as F
@@ -14,7 +13,7 @@ from sparse_sgld import Posterior, SparseSGLD
 
 from .tasks import Inputs, Task, logits_of
 
-RANK, MEMBERS, DENSITY, FASTER_HEAD = 4, 3, 0.01, 5
+RANK, DENSITY, FASTER_HEAD = 4, 0.01, 5
 
 Predictions = dict[str, Tensor]  # logits, [members, rows, classes]
 
@@ -24,7 +23,6 @@ def train(
     optimizer: torch.optim.Optimizer,
     batches: Iterable[tuple[Inputs, Tensor]],
     steps: int,
-    around: Callable[[], AbstractContextManager] = nullcontext,
 ) -> None:
     """Clip and schedule as Hugging Face's recipes do. The sampler brings its own schedule."""
     scheduler = None
@@ -34,12 +32,11 @@ def train(
         )
     model.train()
     for _, (x, y) in zip(range(steps), batches, strict=False):
-        with around():
-            optimizer.zero_grad()
-            with torch.autocast("cpu", torch.bfloat16):
-                loss = F.cross_entropy(logits_of(model(**x)).float(), y)
-            loss.backward()
-            nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.zero_grad()
+        with torch.autocast("cpu", torch.bfloat16):
+            loss = F.cross_entropy(logits_of(model(**x)).float(), y)
+        loss.backward()
+        nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()
         if scheduler is not None:
             scheduler.step()
@@ -73,60 +70,23 @@ def with_lora(task: Task) -> nn.Module:
     return get_peft_model(model, config)
 
 
-def trainable(model: nn.Module) -> list[Tensor]:
-    return [parameter for parameter in model.parameters() if parameter.requires_grad]
-
-
-def with_adamw(model: nn.Module, task: Task, steps: int, lr: float) -> Predictions:
-    train(
-        model, torch.optim.AdamW(trainable(model), lr, fused=True), task.training.shuffled(), steps
-    )
-    return predict(model, task)
-
-
-def full(task: Task, steps: int, lr: float) -> Predictions:
-    return with_adamw(task.model(), task, steps, lr)
-
-
 def lora(task: Task, steps: int, lr: float) -> Predictions:
-    return with_adamw(with_lora(task), task, steps, lr)
-
-
-def lora_with_fast_head(task: Task, steps: int, lr: float) -> Predictions:
-    """`finetune` gives a head larger steps than the rest, so this rival does too."""
+    """With one `lr` for all, a head of many classes would not be learned in time."""
     model = with_lora(task)
     named = [(name, p) for name, p in model.named_parameters() if p.requires_grad]
+    head_lr = lr * (FASTER_HEAD if task.training.y.max() > 100 else 1)
     groups = [
         {"params": [p for name, p in named if "lora_" in name]},
-        {"params": [p for name, p in named if "lora_" not in name], "lr": FASTER_HEAD * lr},
+        {"params": [p for name, p in named if "lora_" not in name], "lr": head_lr},
     ]
     train(model, torch.optim.AdamW(groups, lr, fused=True), task.training.shuffled(), steps)
     return predict(model, task)
 
 
-def lora_ivon(task: Task, steps: int, lr: float) -> Predictions:
-    """The effective sample size and the first Hessian are near those of Cong et al. (2024)."""
-    from ivon import IVON
-
-    model, members = with_lora(task), []
-    optimizer = IVON(trainable(model), lr, ess=1e7, hess_init=5e-4, weight_decay=1e-8)
-    train(
-        model,
-        optimizer,
-        task.training.shuffled(),
-        steps,
-        lambda: optimizer.sampled_params(train=True),
-    )
-    for _ in range(MEMBERS):
-        with optimizer.sampled_params():
-            members.append(predict(model, task))
-    return together(members)
-
-
 def sparse_change(task: Task, steps: int, _: None) -> Predictions:
     model = task.model()
     head, rows = model.get_submodule(task.head).parameters(), len(task.training.y)
-    optimizer = SparseSGLD.finetune(model.parameters(), rows, DENSITY, new=head, total_steps=steps)
+    optimizer = SparseSGLD.finetune(model, rows, DENSITY, new=head, total_steps=steps)
     posterior = Posterior(model, optimizer)
     train(model, optimizer, task.training.shuffled(), steps)
     samples = range(len(posterior))
@@ -136,8 +96,5 @@ def sparse_change(task: Task, steps: int, _: None) -> Predictions:
 # Each method, and the `lr` at which its search starts.
 METHODS: dict[str, tuple[Callable[..., Predictions], float | None]] = {
     "LoRA": (lora, 2e-3),
-    "LoRA, faster head": (lora_with_fast_head, 2e-3),
-    "full fine-tuning": (full, 2e-4),
-    "LoRA with IVON": (lora_ivon, 0.2),
-    "finetune": (sparse_change, None),
+    "`finetune`": (sparse_change, None),
 }

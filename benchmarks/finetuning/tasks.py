@@ -10,9 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from benchmarks.data import MINI_LM
+from benchmarks.networks import pretrained_resnet18
 from sparse_sgld.datasets import fashion_mnist
 
-MINI_LM = "sentence-transformers/all-MiniLM-L6-v2"
 TRAINING_ROWS, VALIDATION_ROWS, TEST_ROWS = 2000, 800, 1500
 BATCH, SORTED_BATCHES = 16, 25
 
@@ -73,9 +74,6 @@ def text(path: Path) -> Task:
     rest, test = _some(np.flatnonzero(~data["is_test"])), _some(np.flatnonzero(data["is_test"]))
     training, validation, test = rest[:TRAINING_ROWS], rest[-VALIDATION_ROWS:], test[:TEST_ROWS]
     scored = {"validation": Rows(x[validation], y[validation]), "test": Rows(x[test], y[test])}
-    if "out_of_scope" in data:
-        others = tokens(data["out_of_scope"])[_some(np.arange(len(data["out_of_scope"])))[:500]]
-        scored["unfamiliar"] = Rows(others, y[: len(others)] * 0)
 
     def model() -> nn.Module:
         classes = int(y.max()) + 1
@@ -85,20 +83,15 @@ def text(path: Path) -> Task:
 
 
 def images() -> Task:
-    import timm
-
     def enlarged(x: Tensor, y: Tensor) -> Rows:
         return Rows(F.interpolate(x, size=48, mode="bilinear"), y)
-
-    def model() -> nn.Module:
-        return timm.create_model("resnet18.a1_in1k", pretrained=True, in_chans=1, num_classes=10)
 
     train_set, test_set = fashion_mnist()
     scored = {
         "validation": enlarged(*train_set[-VALIDATION_ROWS:]),
         "test": enlarged(*test_set[:TEST_ROWS]),
     }
-    return Task(model, "fc", enlarged(*train_set[:TRAINING_ROWS]), scored)
+    return Task(pretrained_resnet18, "fc", enlarged(*train_set[:TRAINING_ROWS]), scored)
 
 
 def load(name: str, folder: Path) -> Task:
