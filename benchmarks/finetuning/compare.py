@@ -25,11 +25,17 @@ def task_of(job: Job) -> tasks.Task:
     return load(job[0], Path(job[1]))
 
 
-@resumable
-def finetuned(job: Job, method: str, lr: float | None, seed: int) -> Predictions:
+def _run(job: Job, method: str, lr: float | None, seed: int) -> Predictions:
     task = task_of(job)
     torch.manual_seed(seed)
     return METHODS[method][0](task, job[2], lr)
+
+
+_of_ours, _of_rival = resumable(_run), resumable(_run, of_a_rival=True)
+
+
+def finetuned(job: Job, method: str, lr: float | None, seed: int) -> Predictions:
+    return (_of_rival if method == "LoRA" else _of_ours)(job, method, lr, seed)
 
 
 def averaged(logits: Tensor, scale: float = 1) -> Tensor:

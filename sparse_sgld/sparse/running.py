@@ -160,16 +160,21 @@ def _dense_convolution(
     return y.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
-def _operator(name: str, sparse: Any, dense: Any) -> Any:
+def _operator(name: str, options: str, sparse: Any, dense: Any) -> Any:
     def either(*arguments: Any) -> Tensor:
         output = sparse(*arguments) if layers.kernels() else None
         return dense(*arguments) if output is None else output
 
-    schema = torch.library.infer_schema(dense, mutates_args=())
+    schema = f"(Tensor x, Tensor weight, Tensor? bias, {options}) -> Tensor"
     operator = torch.library.custom_op(name, either, mutates_args=(), schema=schema)
     operator.register_fake(dense)
     return operator
 
 
-_linear_operator = _operator("sparse_sgld::linear", _linear, _dense_linear)
-_convolution_operator = _operator("sparse_sgld::convolution", _convolution, _dense_convolution)
+_linear_operator = _operator("sparse_sgld::linear", "bool is_transposed", _linear, _dense_linear)
+_convolution_operator = _operator(
+    "sparse_sgld::convolution",
+    "int[] stride, int[] dilation, int[] padding, str mode, bool is_last",
+    _convolution,
+    _dense_convolution,
+)

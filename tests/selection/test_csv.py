@@ -46,7 +46,8 @@ def test_pandas_and_polars_read_one_messy_file_like_the_clean_table():
     text = X.assign(town=town).to_csv(index=False, na_rep="NA")
     expected = fitted(X, y)
     for frame in (pd.read_csv(io.StringIO(text)), pl.read_csv(io.StringIO(text))):
-        fit = fitted(frame, y)
+        with pytest.warns(UserWarning, match="'town' has .* read as one level"):
+            fit = fitted(frame, y)
         np.testing.assert_allclose(fit.predict(frame), expected.predict(X))
         assert list(fit.coef_names_) == list(expected.coef_names_)
         assert list(fit.transform(frame).columns) == ["dose", "town"]
