@@ -16,9 +16,10 @@ def interpret() -> None:
     from triton.runtime import interpreter
 
     from sparse_sgld import _kernels
-    from sparse_sgld._kernels.cuda.backend import Fused
+    from sparse_sgld._kernels.cuda.backend import OPTIONS, Fused
 
     _kernels.choose = lambda *_: Fused
+    del OPTIONS["sanitize_overflow"]  # which Triton 3.2's interpreter would pass to the program
     builder = interpreter.interpreter_builder  # the hash overflows on purpose
     builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
     # The interpreter patches its language anew at every call, which is half of its time.

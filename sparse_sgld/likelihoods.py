@@ -17,6 +17,7 @@ from ._checks import check_flag, check_integer, check_number
 __all__ = ["Bernoulli", "Categorical", "Gaussian", "Likelihood", "Poisson", "StudentT"]
 
 _IS_NOISE = "is_gaussian_noise"
+_SEQUENCES = tuple, list  # torch 2.6 cannot trace a union of types
 
 
 class Likelihood(nn.Module):
@@ -54,7 +55,7 @@ class Likelihood(nn.Module):
         """Return the prediction: the output itself, its "logits", or the first of a tuple."""
         if isinstance(output, Mapping):
             output = output.get("logits")
-        elif isinstance(output, tuple | list) and output:
+        elif isinstance(output, _SEQUENCES) and output:
             output = output[0]
         if not isinstance(output, Tensor):
             raise TypeError(
@@ -210,7 +211,7 @@ class Gaussian(_OfRegression):
         return {"heteroscedastic": self.heteroscedastic}
 
     def read(self, output: Any) -> Tensor:
-        if self.heteroscedastic and isinstance(output, tuple | list) and len(output) == 2:
+        if self.heteroscedastic and isinstance(output, _SEQUENCES) and len(output) == 2:
             return torch.stack(list(output), -1)
         return super().read(output)
 

@@ -15,6 +15,9 @@ from .replicas import slots_of, tie_to_original, with_tensors
 from .samples import Change, Sample, Stored
 
 Read = Callable[[Any], Tensor]  # picks the prediction from a model's output
+# A strict export by torch 2.6 ignores the tensors that are put in, and 2.14 is known to be right.
+_IS_OLD_TORCH = torch.__version__ < "2.14"
+_may_be_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
 
 
 class Copies(nn.Module):
@@ -68,6 +71,11 @@ class Changes(nn.Module):
                 holder.register_buffer(f"values{number}", values)
 
     def forward(self, read: Read, /, *args: Any, **kwargs: Any) -> Tensor:
+        if _IS_OLD_TORCH and torch.compiler.is_dynamo_compiling() and _may_be_exporting():
+            raise RuntimeError(
+                "a strict export of a fine-tuned posterior may be wrong before torch 2.14: pass "
+                "strict=False, or upgrade torch"
+            )
         base, outputs = dict(self.network.named_parameters()), []
         for holder in self.samples:
             tensors = {}

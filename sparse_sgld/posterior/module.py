@@ -62,7 +62,8 @@ class PosteriorModule(nn.Module):
         outputs, bound = Outputs(stack, reader, noise), self.bound
         if self.of_classes:
             sums = summaries.sums_of_classes(outputs, self.power)
-            found = summaries.uncertainty(reader, sums, stack.shape[0])._asdict()
+            mean, entropy, information = summaries.uncertainty(reader, sums, stack.shape[0])
+            found = {"probabilities": mean, "entropy": entropy, "mutual_information": information}
             if bound is not None:
                 unscaled = summaries.probabilities(outputs, 1).mean(0)
                 found["set"] = calibration.classes_within(reader, unscaled, bound)

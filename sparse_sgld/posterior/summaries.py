@@ -46,7 +46,7 @@ def sums_of_classes(outputs: Outputs, power: float) -> tuple[Tensor, Tensor]:
     each, reader = probabilities(outputs, power), outputs.reader
     if type(reader) in _SHIPPED and reader.dim == -1:  # so samples may stand before the rows
         return each.sum(0), reader.entropy(each).sum(0)
-    entropies = outputs._replace(stack=each).by_row(lambda reader, own: reader.entropy(own))
+    entropies = Outputs(each, reader, outputs.noise).by_row(lambda reader, own: reader.entropy(own))
     return each.sum(0), entropies.sum(0)
 
 

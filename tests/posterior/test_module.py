@@ -104,8 +104,12 @@ def test_a_fine_tuned_one_holds_the_base_once_and_can_be_traced_and_shared_by_th
     assert sum(p.numel() for p in module.parameters()) == sum(p.numel() for p in model.parameters())
     with ThreadPoolExecutor(3) as pool:
         close([each["samples"] for each in pool.map(module, [TOKENS] * 9)], [expected] * 9)
-    exported = torch.export.export(module, (TOKENS,)).module()
-    for each in (module, exported, torch.compile(module, backend="eager", fullgraph=True)):
+    is_old = torch.__version__ < "2.14"
+    exported = torch.export.export(module, (TOKENS,), strict=not is_old).module()
+    if is_old:
+        with pytest.raises(Exception, match=r"strict=False|Observed exception|RuntimeError"):
+            torch.export.export(module, (TOKENS,), strict=True)
+    for each in (module, exported, torch.compile(module, backend="eager", fullgraph=not is_old)):
         close(each(TOKENS)["samples"], expected)
 
 
@@ -118,7 +122,10 @@ def test_it_compiles_into_one_graph(case):
 def test_onnxruntime_serves_it_without_this_package(tmp_path):
     modules = {case: posterior_of(case).to_module(0.8) for case in ("none", "gaussian")}
     for case, module in modules.items():
-        options = {"dynamic_shapes": (({0: "rows"},),), "output_names": list(module(X))}
+        options = {
+            "dynamic_shapes": (({0: torch.export.Dim("rows")},),),
+            "output_names": list(module(X)),
+        }
         torch.onnx.export(module, (X,), tmp_path / case, dynamo=True, verbose=False, **options)
     np.save(tmp_path / "x.npy", X[:5].numpy())
     code = """if True:

@@ -138,6 +138,8 @@ def test_a_shrunk_model_exports_and_runs_in_onnx_runtime():
     small, x = shrink(model, example), torch.randn_like(example)
     program = torch.export.export(small, (example,))
     assert_close(program.module()(x), model(x))
+    if torch.__version__ < "2.7":
+        pytest.skip("this torch cannot export any BatchNorm with today's onnxscript")
     assert_close(in_onnx_runtime(program, x), model(x))
 
 
