@@ -15,10 +15,11 @@ class SparseLinear(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         layer: Any = self
         super().__setstate__(state)
-        old, layer._buffers, layer.__class__ = layer._buffers, {}, nn.Linear
+        old, layer.__class__ = dict(layer._buffers), nn.Linear
+        layer._buffers.clear()
         shape = torch.Size([layer.out_features, layer.in_features])
         weight = Rows(shape, old["starts"], old["columns"], old["values"]).dense()
-        layer._parameters = {"weight": nn.Parameter(weight, False), **self._parameters}
+        vars(self)["_parameters"] = {"weight": nn.Parameter(weight, False), **self._parameters}
         if "format_version" in old:  # the first release had no hooks, and its bias was a buffer
             bias = old["bias"]
             self.register_parameter("bias", None if bias is None else nn.Parameter(bias, False))

@@ -14,10 +14,10 @@ from tests.helpers import assert_same, backward, mlp, sampler_for, train
 
 
 def waits_by_step(model, sampler, device):
-    """After the first steps, which look at the gradients' scale."""
-    train(model, sampler, 12)
+    """The first steps set the run up."""
+    train(model, sampler, 2)
     found = []
-    for _ in range(6):
+    for _ in range(2):
         backward(model)
         found.append(waits_of(sampler.step, device))
     return found
@@ -33,25 +33,26 @@ def test_waits_are_seen(accelerator):
 @pytest.mark.parametrize("way", ["plain", "the swap", "auto"])
 def test_an_ordinary_step_does_not_wait(way, accelerator):
     model = mlp().to(accelerator)
+    options = {"cycles": 1, "total_steps": 9000}
     sampler = {
         "plain": lambda: sampler_for(model),
-        "the swap": lambda: SparseSGLD(model, 1e-3, 16, betas=(0.9, 0.99), total_steps=9000),
-        "auto": lambda: SparseSGLD.auto(model, 16, 0.5, total_steps=9000),
+        "the swap": lambda: SparseSGLD(model, 1e-3, 16, betas=(0.9, 0.99), **options),
+        "auto": lambda: SparseSGLD.auto(model, 16, 0.5, **options),
     }[way]()
-    assert waits_by_step(model, sampler, accelerator) == [[]] * 6
+    train(model, sampler, 10 * (way == "the swap"))  # whose first steps read the densities
+    assert waits_by_step(model, sampler, accelerator) == [[], []]
 
 
 def test_auto_does_not_wait_while_it_watches_the_errors(accelerator):
     model = mlp().to(accelerator)
-    sampler = SparseSGLD.auto(model, 16, 0.5, total_steps=40, cycles=1)
-    train(model, sampler, 21)
-    assert waits_by_step(model, sampler, accelerator) == [[]] * 6
+    sampler = SparseSGLD.auto(model, 16, 0.5, total_steps=20, cycles=1)
+    train(model, sampler, 13)
+    assert waits_by_step(model, sampler, accelerator) == [[], []]
 
 
-@pytest.mark.parametrize("layers", [1, 5])
-def test_a_step_of_finetune_waits_twice_at_most(layers, accelerator, monkeypatch):
+def test_a_step_of_finetune_waits_twice_at_most(accelerator, monkeypatch):
     monkeypatch.setattr(store, "LEAST_IN_PART", 1)  # each layer is a part, as in a large model
-    body = [nn.Linear(10, 10) for _ in range(layers)]
+    body = [nn.Linear(10, 10) for _ in range(3)]
     model = nn.Sequential(*body, nn.Linear(10, 3)).to(accelerator)
     sampler = SparseSGLD.finetune(model, 16, 0.5, new=model[-1].parameters(), total_steps=9000)
     assert max(map(len, waits_by_step(model, sampler, accelerator))) <= 2

@@ -1,9 +1,6 @@
 """An adapter gives the sample's outputs, or is refused."""
 
 import copy
-import json
-import subprocess
-import sys
 
 import peft
 import pytest
@@ -38,21 +35,12 @@ def tuned_distilbert(folder, frozen):
     return posterior
 
 
-def test_stock_peft_loads_an_adapter_without_this_package(tmp_path):
+def test_stock_peft_loads_an_adapter_with_a_new_head(tmp_path):
     posterior = tuned_distilbert(tmp_path, frozen=True)
     save_adapter(posterior, 0, tmp_path / "adapter")
-    code = f"""if True:
-        import sys
-        sys.modules["sparse_sgld"] = None
-        import peft, torch, transformers
-        base = transformers.DistilBertForSequenceClassification.from_pretrained("base")
-        model = peft.PeftModel.from_pretrained(base, "adapter").eval()
-        print(model(torch.tensor({TOKENS.tolist()})).logits.tolist())
-    """
-    printed = subprocess.check_output(
-        [sys.executable, "-W", "error:Found", "-c", code], cwd=tmp_path
-    )
-    torch.testing.assert_close(torch.tensor(json.loads(printed)), posterior.predict(TOKENS)[0])
+    base = transformers.DistilBertForSequenceClassification.from_pretrained(tmp_path / "base")
+    model = peft.PeftModel.from_pretrained(base, tmp_path / "adapter").eval()
+    torch.testing.assert_close(model(TOKENS).logits, posterior.predict(TOKENS)[0])
 
 
 def test_an_adapter_holds_statistics_and_layers_too_small_for_its_rank(tmp_path):

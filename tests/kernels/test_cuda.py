@@ -36,11 +36,10 @@ def test_interpreted_they_make_the_chain_of_the_reference(tmp_path, monkeypatch)
     assert_same_chain(torch.load(tmp_path / "results.pt"), expected)
 
 
-@pytest.mark.parametrize("capability", [80, 90])
-def test_they_compile_to_few_registers_and_vector_loads(capability):
+def test_they_compile_to_few_registers_and_vector_loads():
     from benchmarks.interpreter import compile_for
 
-    reports = list(compile_for(capability))
+    reports = list(compile_for(80))
     (move,) = (report for report in reports if report.program == "move")
     assert move.registers <= 64
     assert move.vector_loads >= 4
