@@ -59,10 +59,13 @@ def store(name: str, rows: Iterable[Row]) -> None:
     """
     module = sys.modules["__main__"].__spec__.name.removesuffix(".__main__")
     arguments = ["DATA" if Path(word).is_dir() else word for word in sys.argv[1:]]
-    commit = subprocess.check_output(["git", "describe", "--always", "--dirty"], cwd=ROOT)
+    commit = subprocess.check_output(["git", "describe", "--always"], cwd=ROOT, text=True).strip()
+    is_edited = subprocess.call(
+        ["git", "diff", "--quiet", "HEAD", "--", "*.py", "*.toml"], cwd=ROOT
+    )
     result = {
         "command": shlex.join(["python", "-m", module, *arguments]),
-        "commit": commit.decode().strip(),
+        "commit": commit + "-dirty" * bool(is_edited),
         "hardware": f"{_processor()}, {os.cpu_count()} cores, torch {torch.__version__}",
         "rows": [{key: _rounded(value) for key, value in row.items()} for row in rows],
     }
