@@ -124,13 +124,14 @@ class Categorical(Likelihood):
         return widened(logits)
 
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:
-        logits = self._checked(output).movedim(self.dim, 1)
-        if y.is_floating_point() or y.shape != logits.shape[:1] + logits.shape[2:]:
+        logarithms = self._checked(output).log_softmax(self.dim).movedim(self.dim, -1)
+        if y.is_floating_point() or y.shape != logarithms.shape[:-1]:
             raise ValueError(
                 f"{self} needs integer labels shaped like the logits {list(output.shape)} without "
                 f"their classes, and got {y.dtype} of shape {list(y.shape)}: check dim"
             )
-        return -_by_row(F.cross_entropy(logits, y.long(), reduction="none"))
+        losses = F.nll_loss(logarithms.flatten(0, -2), y.long().flatten(), reduction="none")
+        return -_by_row(losses.view(y.shape))
 
     def probabilities(self, output: Tensor) -> Tensor:
         return self._checked(output).softmax(self.dim)

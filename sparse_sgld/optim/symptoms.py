@@ -36,6 +36,13 @@ def mean_residual(params: Iterable[Tensor]) -> Tensor | None:
     return gradients[-1] if gradients and gradients[-1].layout == torch.strided else None
 
 
+def _ends_in_bias(roles: Roles) -> bool:
+    """A language model often ends in a normalisation and a head that has no bias."""
+    tail = [*roles][-2:]
+    is_of_norm = any(roles[p].is_scale and p.shape == tail[-1].shape for p in tail)
+    return not is_of_norm and tail[-1].dim() == 1 and tail[-1].grad is not None
+
+
 def is_of_softmax(residual: Tensor) -> bool:
     """Only a softmax's residuals add up to zero."""
     return bool(residual.sum().abs() < 0.01 * residual.abs().sum())
@@ -58,7 +65,8 @@ class Symptoms:
 
     def note_scale(self, steps: int, roles: Roles) -> None:
         """Warn if the first gradients are larger than those of a mean can be."""
-        if steps <= FIRST_STEPS and (bias := mean_residual(roles)) is not None:
+        is_due = steps <= FIRST_STEPS and _ends_in_bias(roles)
+        if is_due and (bias := mean_residual(roles)) is not None:
             self._first_residuals.append(_shards.whole(bias).to(torch.float32, copy=True))
         if steps != FIRST_STEPS:
             return

@@ -12,7 +12,14 @@ import torch
 from torch import Tensor
 
 from sparse_sgld._checks import check_flag, check_integer, check_number
-from sparse_sgld.likelihoods import Likelihood, has_classes, has_noise, has_scale, shaped_like
+from sparse_sgld.likelihoods import (
+    Categorical,
+    Likelihood,
+    has_classes,
+    has_noise,
+    has_scale,
+    shaped_like,
+)
 
 from . import summaries
 from .inputs import Call
@@ -167,6 +174,8 @@ class Scoring:
         labels = self._labels(outputs.stack[0], y) if is_assumed else y
 
         def by_power(reader: Likelihood, output: Tensor) -> Tensor:
+            if isinstance(reader, Assumed):  # it searches the output, so ask it only once
+                output, reader = reader.logits_of(output), Categorical()
             powers = map(math.exp, LOG_POWERS)
             return torch.stack([reader.tempered_log_density(output, labels, x) for x in powers])
 

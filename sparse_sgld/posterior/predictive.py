@@ -95,7 +95,8 @@ class Assumed(Categorical):
                 stacklevel=2,
             )
 
-    def _checked(self, logits: Tensor) -> Tensor:
+    def logits_of(self, logits: Tensor) -> Tensor:
+        """Return a model's output as `Categorical` takes it."""
         if not self._is_quiet and logits.dim() > 2 and logits.shape[-1] not in self._widths:
             self._widths.add(logits.shape[-1])
             warnings.warn(
@@ -108,8 +109,11 @@ class Assumed(Categorical):
         logits = self._as_logits(logits if logits.dim() > 1 else logits.unsqueeze(-1))
         return logits if logits.shape[-1] > 1 else torch.cat([torch.zeros_like(logits), logits], -1)
 
+    def probabilities(self, output: Tensor) -> Tensor:
+        return self.tempered_probabilities(output, 1)
+
     def tempered_probabilities(self, output: Tensor, power: float) -> Tensor:
-        logits = self._checked(output)
+        logits = self.logits_of(output)
         return (logits if power == 1 else power * logits).softmax(-1)
 
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:
@@ -121,7 +125,7 @@ class Assumed(Categorical):
                 "for targets that are not class numbers, give Posterior a likelihood, such as "
                 "likelihoods.Gaussian() or Bernoulli()"
             )
-        return Categorical().log_density(power * self._checked(output), y)
+        return Categorical().log_density(power * self.logits_of(output), y)
 
 
 def _ends_in_linear(model: nn.Module) -> bool:

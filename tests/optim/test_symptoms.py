@@ -38,6 +38,22 @@ def test_a_summed_loss_warns_and_a_mean_does_not(kind, reduction, recwarn):
     assert any("summed loss" in str(x.message) for x in recwarn) == (reduction == "sum")
 
 
+@pytest.mark.parametrize("last", ["LayerNorm", "RMSNorm", "Linear"])
+@pytest.mark.parametrize("is_head_first", [False, True])  # as when it is tied to an embedding
+def test_large_gradients_before_a_head_with_no_bias_are_no_summed_loss(
+    last, is_head_first, recwarn
+):
+    is_norm = last != "Linear"
+    body = nn.Sequential(nn.Linear(10, 8), getattr(nn, last)(*[8] * (2 - is_norm)))
+    head = nn.Linear(8, 3, bias=False)
+    nn.init.normal_(head.weight, std=300)
+    model = nn.ModuleList([head, body] if is_head_first and is_norm else [body, head])
+    sampler = SparseSGLD(model, 1e-3, 100, total_steps=10, **ADAM)
+    steps_on(lambda x, y: F.cross_entropy(head(body(x)), y), sampler, 10)
+    assert body[1].weight.grad.abs().max() > 10
+    assert not any("summed loss" in str(x.message) for x in recwarn)
+
+
 def test_a_dead_network_is_named_in_the_run_and_in_the_summary():
     model = nn.Sequential(nn.Linear(10, 8), nn.ReLU(), nn.Linear(8, 3))
     nn.init.constant_(model[0].bias, -100).requires_grad_(False)
