@@ -44,6 +44,7 @@ def pytest_collection_modifyitems(items):
         return ORDER.index(names[0]) if names else len(ORDER)
 
     items.sort(key=place)
+    gc.freeze()  # accelerate collects twice in each run, and would go over all that was imported
 
 
 @pytest.fixture(autouse=True)

@@ -85,7 +85,9 @@ def work(rank, folder):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    torch.multiprocessing.spawn(work, (folder,), nprocs=2)
+    # A forked process need not import torch again. Beside a GPU, forking breaks autograd.
+    method = "fork" if sys.platform == "linux" and not torch.cuda.is_available() else "spawn"
+    torch.multiprocessing.start_processes(work, (folder,), nprocs=2, start_method=method)
     return folder
 
 

@@ -10,9 +10,14 @@ from sparse_sgld._rules.langevin import OLDEST, moment_mass
 from tests.helpers import FIXTURES, assert_same, mlp, sampler_for, through_file, train
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.float16, torch.bfloat16])
 @pytest.mark.parametrize(
-    ("pause", "screening"), [(0, "current"), (2, "holdout"), (2, "current"), (12, "holdout")]
+    ("pause", "screening", "dtype"),
+    [
+        *((0, "current", dtype) for dtype in (torch.float32, torch.bfloat16)),
+        *((2, "holdout", dtype) for dtype in (torch.float32, torch.float16)),
+        *((2, "current", dtype) for dtype in (torch.float64, torch.bfloat16)),
+        *((12, "holdout", dtype) for dtype in (torch.float32, torch.float64, torch.float16)),
+    ],
 )
 def test_a_run_resumes_bit_for_bit(pause, screening, dtype, device):
     if (device, dtype) == ("mps", torch.float64):

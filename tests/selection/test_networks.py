@@ -1,6 +1,7 @@
 """The network estimators."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from scipy.stats import norm
 from sklearn.datasets import load_wine
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import log_loss
-from sklearn.utils.estimator_checks import check_estimator, estimator_checks_generator
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 from sparse_sgld.regression import (
     SparseNetClassifier,
@@ -179,17 +180,22 @@ def test_a_fit_neither_follows_nor_changes_torchs_settings_and_sparse_is_as_dens
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_scikit_learns_checks(monkeypatch):
-    """The two share all but their predictions, so the classifier takes only its own checks."""
+@pytest.mark.parametrize(
+    ("kind", "only"), [(SparseNetRegressor, "check"), (SparseNetClassifier, "classif")]
+)
+def test_scikit_learns_checks(kind, only, monkeypatch):
+    """The two share all but their predictions, so the classifier takes only its own checks.
+
+    The linear estimators take those on the forms of X, which the same code reads.
+    """
     monkeypatch.setattr(schedule, "ROUNDS", 4)  # or every step of so short a cycle would be one
-    options = TINY | {"hidden_layer_sizes": 32}
-    results = check_estimator(SparseNetRegressor(**options), on_fail=None)
-    assert [result for result in results if result["status"] == "failed"] == []
-    checks = estimator_checks_generator(SparseNetClassifier(**options))
-    own = [pair for pair in checks if "classif" in getattr(pair[1], "func", pair[1]).__name__]
-    assert len(own) > 5
-    for estimator, check in own:
-        check(estimator)
+    taken = 0
+    for estimator, check in estimator_checks_generator(kind(**TINY | {"hidden_layer_sizes": 32})):
+        name = getattr(check, "func", check).__name__
+        if only in name and not re.search("sparse_(array|matrix)|not_an_array|array_api", name):
+            check(estimator)
+            taken += 1
+    assert taken > 5
 
 
 @pytest.mark.parametrize(
