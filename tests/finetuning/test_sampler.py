@@ -37,14 +37,14 @@ def draws_of_regression(steps, device, **options):
     return torch.cat(draws).double().numpy()
 
 
-def test_a_dense_tensor_has_the_closed_form_posterior(device):
-    draws = draws_of_regression(260, device, group={"sparse": False})
+def test_a_dense_tensor_has_the_closed_form_posterior(fast_device):
+    draws = draws_of_regression(260, fast_device, group={"sparse": False})
     covariance = np.linalg.inv(X.T @ X + SLAB * np.eye(3))
     np.testing.assert_allclose(draws.mean(0), covariance @ (X.T @ Y + SLAB * CENTER), atol=0.04)
     np.testing.assert_allclose(np.cov(draws.T), covariance, atol=0.03)
 
 
-def test_the_switches_agree_with_enumeration(device):
+def test_the_switches_agree_with_enumeration(fast_device):
     odds, rest = 0.5, Y - X @ CENTER
     models, weights, means = np.array([*itertools.product([0, 1], repeat=3)]), [], []
     for model in models:
@@ -54,7 +54,7 @@ def test_the_switches_agree_with_enumeration(device):
         means.append(CENTER + (X * model).T @ np.linalg.solve(spread, rest) / SLAB)
     weights = np.array(weights) / sum(weights)
     options = {"u": -math.log(odds) / math.log(3 * COPIES), "screen": 1.0, "boost": False}
-    draws = draws_of_regression(500, device, group={}, spike_precision=300, **options)
+    draws = draws_of_regression(500, fast_device, group={}, spike_precision=300, **options)
     np.testing.assert_allclose((draws != CENTER).mean(0), weights @ models, atol=0.04)
     np.testing.assert_allclose(draws.mean(0), weights @ np.array(means), atol=0.04)
     assert np.ptp(weights @ models) > 0.15

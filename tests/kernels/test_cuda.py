@@ -16,6 +16,7 @@ pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="
 
 def test_interpreted_they_make_the_chain_of_the_reference(tmp_path, monkeypatch):
     code = """if True:
+        import gc; gc.disable()
         import sys, torch
         from benchmarks.interpreter import interpret
         interpret()

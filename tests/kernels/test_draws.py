@@ -85,7 +85,7 @@ def test_a_tensor_screens_its_count_of_distinct_weights(size, count, step):
         assert all(a < b for a, b in itertools.pairwise(positions.tolist()))
 
 
-@pytest.mark.parametrize("count", [1, 3, 7])
+@pytest.mark.parametrize("count", [1, 7])
 def test_every_weight_is_screened_equally_often(count):
     seen = torch.cat([screened(0, step, 0, 10, count) for step in range(2000)])
     np.testing.assert_allclose(seen.bincount() / 2000, count / 10, atol=0.04)

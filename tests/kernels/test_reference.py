@@ -8,8 +8,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from sparse_sgld import _kernels
-from tests.conftest import ACCELERATORS
 from tests.helpers import assert_same, backward, mlp, sampler_for, train
+from tests.setting import ACCELERATORS
 
 
 @pytest.fixture(params=["cpu", *ACCELERATORS])

@@ -106,7 +106,7 @@ def regression(signal, steps, width=10, **options):
 @pytest.mark.parametrize(
     "options", [{}, {"init": "empty"}, {"density": 0.2, "density_steps": 0}], ids=str
 )
-def test_the_prior_or_a_budget_keeps_the_true_inputs_even_if_they_start_off(device, options):
+def test_the_prior_or_a_budget_keeps_the_true_inputs_even_if_they_start_off(options):
     found = regression(2, 300, **options)[5:]
     assert (found[:, 2:] != 0).float().mean() < 0.2
     assert (found[:, :2] - torch.tensor([2, -2])).abs().max() < 0.3

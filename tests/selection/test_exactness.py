@@ -1,7 +1,10 @@
 """The samplers against enumeration, quadrature and their own promised coverage."""
 
+import itertools
+
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
@@ -14,9 +17,12 @@ LONG = {"plain": True, "n_iter": 100_000}
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"n_temperatures": 3}, LONG, {**LONG, "refit": "mala", "n_chains": 16}]
+    ("model", "options"),
+    [
+        *itertools.product([{}, PAPER], [{}, {"n_temperatures": 3}, LONG]),
+        ({}, {**LONG, "refit": "mala", "n_chains": 16}),
+    ],
 )
-@pytest.mark.parametrize("model", [{}, PAPER])
 def test_linear_inclusion_is_that_of_enumeration(model, options):
     X, y, _ = simulate_linear(50, 8, correlation=0.9, signals=3, magnitude=(0.3, 0.6), seed=1)
     truth = linear_inclusion(X, y, u=0.7, noise_variance=model.get("noise_variance"))
@@ -77,14 +83,14 @@ def test_columns_that_enter_only_together_are_sampled_exactly(size, estimator, e
     """Single flips almost never join the empty model and the true one, which are both likely."""
     X, y, true = cancelling("linear" if p == 7 else "logistic", size, 0.9, p, 0)
     X, y = X[:250], y[:250].astype(float)
-    truths = {u: exactly(X, y, u=u) for u in np.arange(4, 24, 0.5)}
-    u = min(truths, key=lambda u: abs(truths[u][true].min() - 0.5))
-    assert 0.2 < truths[u][true].min() < 0.8
+    u = brentq(lambda u: exactly(X, y, u=u)[true].min() - 0.5, 4, 24, xtol=0.2)
+    truth = exactly(X, y, u=u)
+    assert 0.2 < truth[true].min() < 0.8
     # The linear pair mixes slowest: its Monte Carlo error is 0.045 after 20,000 iterations.
     fit = estimator(u=u, n_iter=300_000 if (size, p) == (2, 7) else 20_000, random_state=0).fit(
         X, y
     )
-    np.testing.assert_allclose(fit.inclusion_probability_, truths[u], atol=0.04)
+    np.testing.assert_allclose(fit.inclusion_probability_, truth, atol=0.04)
 
 
 @pytest.mark.parametrize("size", [2, 3])

@@ -186,13 +186,13 @@ def test_a_fit_neither_follows_nor_changes_torchs_settings_and_sparse_is_as_dens
 def test_scikit_learns_checks(kind, only, monkeypatch):
     """The two share all but their predictions, so the classifier takes only its own checks.
 
-    The linear estimators take those on the forms of X, which the same code reads.
+    The linear estimators take those on `transform` and the forms of X, whose code is shared.
     """
     monkeypatch.setattr(schedule, "ROUNDS", 4)  # or every step of so short a cycle would be one
-    taken = 0
+    shared, taken = "sparse_(array|matrix)|not_an_array|array_api|transformer", 0
     for estimator, check in estimator_checks_generator(kind(**TINY | {"hidden_layer_sizes": 32})):
         name = getattr(check, "func", check).__name__
-        if only in name and not re.search("sparse_(array|matrix)|not_an_array|array_api", name):
+        if only in name and not re.search(shared, name):
             check(estimator)
             taken += 1
     assert taken > 5
