@@ -11,7 +11,6 @@ import torch
 import torchgen
 import yaml
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
 
 aten, DEVICE = torch.ops.aten, torch.device("meta")
 COPIES = aten.copy_, aten._to_copy
@@ -72,14 +71,28 @@ class OnDevice(torch.Tensor):
         return self.cpu().tolist()
 
 
+def _mapped(function, item):
+    """Apply a function to each tensor. torch's `tree_map` would take most of an operator's time."""
+    if isinstance(item, list | tuple):
+        return type(item)([_mapped(function, each) for each in item])
+    if isinstance(item, dict):
+        return {name: _mapped(function, each) for name, each in item.items()}
+    return function(item) if isinstance(item, torch.Tensor) else item
+
+
+def _on_device(tensor):
+    assert tensor.dtype != torch.float64, "MPS has no float64"
+    return OnDevice(tensor)
+
+
 class Emulation(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.operators = set()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
-        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        kwargs, tensors = kwargs or {}, []
+        _mapped(tensors.append, (args, kwargs))
         reads, target = any(isinstance(x, OnDevice) for x in tensors), kwargs.get("device")
         if not reads and target != DEVICE:
             return function(*args, **kwargs)
@@ -93,9 +106,7 @@ class Emulation(TorchDispatchMode):
         if function.overloadpacket in (aten.scatter_, aten.scatter_add_):  # pytorch#163327
             target_values = args[0].held
             assert target_values.untyped_storage().nbytes() == target_values.nbytes, "it is a view"
-        plain, options = tree_map(
-            lambda x: x.held if isinstance(x, OnDevice) else x, (args, kwargs)
-        )
+        plain, options = _mapped(lambda x: getattr(x, "held", x), (args, kwargs))
         result = function(*plain, **options | ({"device": "cpu"} if target else {}))
         if function.overloadpacket in COPIES:
             ends = args[:2] if function.overloadpacket is aten.copy_ else (args[0], result)
@@ -105,8 +116,7 @@ class Emulation(TorchDispatchMode):
             function.overloadpacket is aten.copy_ and not isinstance(args[0], OnDevice)
         ):
             return result
-        assert all(getattr(x, "dtype", None) != torch.float64 for x in tree_leaves(result))
-        result = tree_map(lambda x: OnDevice(x) if isinstance(x, torch.Tensor) else x, result)
+        result = _mapped(_on_device, result)
         if function._schema.is_mutable and not function._schema.returns:
             return None
         return return_and_correct_aliasing(function, args, kwargs, result)
