@@ -18,7 +18,7 @@ nav:
       - reference.md
       - formats.md
       - architecture.md
-extra_css: [tables.css]
+extra_css: [site.css]
 validation:
   omitted_files: warn
   anchors: warn

@@ -26,7 +26,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     Args:
         path: The file to write. Its folder must exist.
 
-    Example:
+    Examples:
         >>> with atomic_write("checkpoint.pt") as file:
         ...     torch.save({"step": 7}, file)
         >>> torch.load("checkpoint.pt")

@@ -28,7 +28,7 @@ class Likelihood(nn.Module):
     it to the sampler, and its parameters are sampled and kept too. A file holds no code, so pass
     your likelihood to `Posterior.load` too.
 
-    Example:
+    Examples:
         >>> class Laplace(likelihoods.Likelihood):
         ...     def log_density(self, output, y):
         ...         return torch.distributions.Laplace(output[:, 0], 1.0).log_prob(y)
@@ -101,7 +101,7 @@ class Categorical(Likelihood):
     Args:
         dim: The dimension of the classes.
 
-    Example:
+    Examples:
         >>> likelihoods.Categorical()(torch.zeros(5, 2), torch.ones(5).long())
         tensor(0.6931)
     """
@@ -143,7 +143,7 @@ class Categorical(Likelihood):
 class Bernoulli(Likelihood):
     """A yes or a no for each logit, so any number of labels at once.
 
-    Example:
+    Examples:
         >>> likelihoods.Bernoulli()(torch.zeros(5), torch.ones(5))
         tensor(0.6931)
     """
@@ -196,7 +196,7 @@ class Gaussian(_OfRegression):
     Args:
         heteroscedastic: Whether the model predicts the noise too.
 
-    Example:
+    Examples:
         >>> likelihoods.Gaussian()(torch.zeros(5), torch.zeros(5)).detach()
         tensor(0.9189)
     """
@@ -256,7 +256,7 @@ class StudentT(Gaussian):
         df: The degrees of freedom. The fewer, the heavier the tails.
         heteroscedastic: Whether the model predicts the scale too.
 
-    Example:
+    Examples:
         >>> likelihoods.StudentT(df=4)(torch.zeros(5), torch.zeros(5)).detach()
         tensor(0.9808)
     """
@@ -285,7 +285,7 @@ class Poisson(_OfRegression):
 
     Give it to the sampler as `likelihood`, which then knows to run at temperature 1.
 
-    Example:
+    Examples:
         >>> likelihoods.Poisson()(torch.zeros(5), torch.ones(5))
         tensor(1.)
     """

@@ -18,7 +18,7 @@ def accuracy(probabilities: Tensor, labels: Tensor) -> float:
     Returns:
         A number from 0 to 1.
 
-    Example:
+    Examples:
         >>> p, y = torch.tensor([[0.75, 0.25], [0.25, 0.75]]), torch.tensor([0, 0])
         >>> metrics.accuracy(p, y)
         0.5
@@ -37,7 +37,7 @@ def nll(probabilities: Tensor, labels: Tensor) -> float:
     Returns:
         A number from 0 up; lower is better.
 
-    Example:
+    Examples:
         >>> p, y = torch.tensor([[0.75, 0.25], [0.25, 0.75]]), torch.tensor([0, 0])
         >>> round(metrics.nll(p, y), 3)
         0.837
@@ -56,7 +56,7 @@ def brier(probabilities: Tensor, labels: Tensor) -> float:
     Returns:
         The Brier score; lower is better.
 
-    Example:
+    Examples:
         >>> p, y = torch.tensor([[0.75, 0.25], [0.25, 0.75]]), torch.tensor([0, 0])
         >>> metrics.brier(p, y)
         0.625
@@ -77,7 +77,7 @@ def calibration_error(probabilities: Tensor, labels: Tensor, bins: int = 15) -> 
     Returns:
         A number from 0 to 1; lower is better.
 
-    Example:
+    Examples:
         >>> p, y = torch.tensor([[0.75, 0.25], [0.25, 0.75]]), torch.tensor([0, 0])
         >>> metrics.calibration_error(p, y)
         0.25

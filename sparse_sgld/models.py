@@ -11,7 +11,7 @@ __all__ = ["LeNet5", "LinearRegression", "LogisticRegression"]
 class LeNet5(nn.Module):
     """The paper's widened LeNet-5 (298,650 parameters): images [batch, 1, 28, 28] to 10 logits.
 
-    Example:
+    Examples:
         >>> models.LeNet5()(torch.zeros(2, 1, 28, 28)).shape
         torch.Size([2, 10])
     """
@@ -58,7 +58,7 @@ class LinearRegression(_LinearPredictor):
         p: The number of inputs.
         bias: Whether there is an intercept.
 
-    Example:
+    Examples:
         >>> models.LinearRegression(5)(torch.zeros(2, 5)).shape
         torch.Size([2])
     """
@@ -73,7 +73,7 @@ class LogisticRegression(_LinearPredictor):
         p: The number of inputs.
         bias: Whether there is an intercept.
 
-    Example:
+    Examples:
         >>> models.LogisticRegression(5)(torch.zeros(2, 5)).shape
         torch.Size([2])
     """

@@ -39,7 +39,7 @@ def run(
     Returns:
         A matplotlib `Figure`.
 
-    Example:
+    Examples:
         >>> plots.run([100, 200], [0.6, 0.8], [0.5, 0.1]).savefig("plot.png")
     """
     figure, (top, bottom) = new_figure(7, 4.8, rows=2, sharex=True)
@@ -72,7 +72,7 @@ def averaging(outputs: Tensor, labels: Tensor) -> Figure:
     Returns:
         A matplotlib `Figure`.
 
-    Example:
+    Examples:
         >>> outputs, labels = torch.randn(4, 30, 3), torch.arange(30) % 3
         >>> plots.averaging(outputs, labels).savefig("plot.png")
     """
@@ -103,7 +103,7 @@ def uncertainty(groups: Mapping[str, Tensor]) -> Figure:
     Returns:
         A matplotlib `Figure`.
 
-    Example:
+    Examples:
         >>> plots.uncertainty({"test": torch.rand(50)}).savefig("plot.png")
     """
     least = 1e-5
@@ -137,7 +137,7 @@ def accuracy_by_class(
     Returns:
         A matplotlib `Figure`.
 
-    Example:
+    Examples:
         >>> outputs, labels = torch.randn(4, 30, 3), torch.arange(30) % 3
         >>> plots.accuracy_by_class(outputs, labels).savefig("plot.png")
     """
@@ -165,7 +165,7 @@ def reliability(probabilities: Tensor, labels: Tensor, bins: int = 15) -> Figure
     Returns:
         A matplotlib `Figure`.
 
-    Example:
+    Examples:
         >>> probabilities, labels = torch.randn(30, 3).softmax(1), torch.arange(30) % 3
         >>> plots.reliability(probabilities, labels).savefig("plot.png")
     """
@@ -192,7 +192,7 @@ def density_by_layer(posterior: Posterior) -> Figure:
     Returns:
         A matplotlib `Figure`.
 
-    Example:
+    Examples:
         >>> model = nn.Linear(20, 2)
         >>> optimizer = SparseSGLD(model.parameters(), 0.1, 50, density=0.5, total_steps=1)
         >>> posterior = Posterior(model, optimizer)
@@ -233,7 +233,7 @@ def least_certain(
     Returns:
         A matplotlib `Figure`.
 
-    Example:
+    Examples:
         >>> probabilities, labels = torch.randn(30, 3).softmax(1), torch.arange(30) % 3
         >>> images = torch.rand(30, 1, 8, 8)
         >>> plots.least_certain(images, probabilities, labels).savefig("plot.png")

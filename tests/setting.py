@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 
 from sparse_sgld import _kernels
 from sparse_sgld._kernels.cpu import backend
+from sparse_sgld.optim import progress
 from tests.kernels import emulated
 
 torch.set_num_threads(1)
@@ -20,6 +21,10 @@ settings.load_profile("seeded")
 
 ACCELERATORS = [name for name in ("cuda", "mps") if getattr(torch, name).is_available()]
 torch.backends.cudnn.allow_tf32 = False  # results are compared with the CPU's
+
+
+def pytest_sessionfinish():
+    progress.forget_at_exit()  # the last test's run may have ended short of its density
 
 
 @pytest.fixture(autouse=True)

@@ -41,7 +41,7 @@ def simulate_linear(
     Returns:
         The named tuple (`X`, `y`, `coef`).
 
-    Example:
+    Examples:
         >>> datasets.simulate_linear(50, 20, signals=3, seed=0).X.shape
         (50, 20)
     """
@@ -72,7 +72,7 @@ def simulate_logistic(
     Returns:
         The named tuple (`X`, `y`, `coef`).
 
-    Example:
+    Examples:
         >>> datasets.simulate_logistic(50, 20, signals=3, seed=0).X.shape
         (50, 20)
     """

@@ -47,7 +47,7 @@ def save_adapter(
     Raises:
         ValueError: If the adapter would not be right. It names the cause, and nothing is written.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Sequential(torch.nn.Linear(40, 40, bias=False), torch.nn.Linear(40, 2))
         >>> head = model[1].parameters()
         >>> optimizer = SparseSGLD.finetune(model.parameters(), 9, 0.1, new=head, total_steps=1)

@@ -104,7 +104,7 @@ class SparseSGLD(torch.optim.Optimizer):
         foreach: Like `fused`, it has no effect: the step is always fused.
         **others: The options of other optimizers, such as `rho`, are refused with a remedy.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(20, 2)
         >>> optimizer = SparseSGLD(model, 0.1, 500, density=0.5, total_steps=9)
         >>> for _ in range(9):
@@ -231,7 +231,7 @@ class SparseSGLD(torch.optim.Optimizer):
         Returns:
             A sampler with the groups that it was given.
 
-        Example:
+        Examples:
             >>> model = torch.nn.Linear(20, 2)
             >>> sampler = SparseSGLD.auto(model, 500, density=0.5, total_steps=400)
             >>> len(sampler.param_groups)
@@ -279,7 +279,7 @@ class SparseSGLD(torch.optim.Optimizer):
         Returns:
             A sampler with the groups that it was given.
 
-        Example:
+        Examples:
             >>> model = torch.nn.Sequential(torch.nn.Linear(100, 50), torch.nn.Linear(50, 2))
             >>> head, before = model[1].parameters(), model[0].weight.clone()
             >>> optimizer = SparseSGLD.finetune(model, 9, 0.1, new=head, total_steps=9)

@@ -29,7 +29,7 @@ class CyclicalLR(LRScheduler):
         cycle_steps: The length of a cycle.
         last_epoch: As for any scheduler.
 
-    Example:
+    Examples:
         >>> sampler = SparseSGLD(nn.Linear(4, 2).parameters(), 0.1, 100)
         >>> CyclicalLR(sampler, cycle_steps=50).get_last_lr()
         [0.1]
@@ -61,7 +61,7 @@ class SamplingSchedule(LRScheduler):
         total_steps: The sampler's steps in all. After them the last cycle's end goes on.
         cycles: None chooses from 1 to 8, so that each is long enough for this model and data.
 
-    Example:
+    Examples:
         >>> sampler = SparseSGLD.auto(nn.Linear(40, 2).parameters(), 100, density=0.5)
         >>> SamplingSchedule(sampler, total_steps=1600).cycles
         4

@@ -55,7 +55,7 @@ class Posterior(Predictor):
             classes last.
         schedule: A `SamplingSchedule`, which then says when a sample is due, after `burn_in`.
 
-    Example:
+    Examples:
         >>> model, x = nn.Linear(20, 2), torch.randn(50, 20)
         >>> optimizer = SparseSGLD(model, 0.1, 50, density=0.5, total_steps=100)
         >>> posterior = Posterior(model, optimizer)

@@ -201,7 +201,7 @@ class Predictor(SampleSet):
         Returns:
             This posterior.
 
-        Example:
+        Examples:
             >>> model, x, y = nn.Linear(20, 3), torch.randn(50, 20), torch.randint(3, (50,))
             >>> optimizer = SparseSGLD(model, 0.1, 50, density=0.5, total_steps=20)
             >>> posterior = Posterior(model, optimizer)

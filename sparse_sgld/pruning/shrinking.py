@@ -38,7 +38,7 @@ def shrink(model: nn.Module, example: Any) -> nn.Module:
     Raises:
         RuntimeError: If the two models differ on the example.
 
-    Example:
+    Examples:
         >>> model = nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 2))
         >>> model[2].weight.data[:, 3:] = 0
         >>> shrink(model, torch.randn(16, 4))[0].out_features
@@ -98,7 +98,7 @@ def load_shrunk(model: nn.Module, weights: PathLike | Mapping[str, Tensor]) -> n
     Returns:
         `model` itself.
 
-    Example:
+    Examples:
         >>> model = nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 2))
         >>> model[2].weight.data[:, 3:] = 0
         >>> weights = shrink(model, torch.randn(16, 4)).state_dict()

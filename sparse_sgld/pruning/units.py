@@ -88,7 +88,7 @@ class Units:
         inputs: Give the input's features or channels switches too.
         ignore: Modules to leave whole, with all that is in them, or their names.
 
-    Example:
+    Examples:
         >>> model = nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 2))
         >>> units = Units(model, torch.randn(16, 4))
         >>> options = {"density": 0.5, "density_steps": 0, "units": units}

@@ -70,7 +70,7 @@ def sample(
     Returns:
         A posterior on a copy of the model. Its `summary` says what was chosen.
 
-    Example:
+    Examples:
         >>> model, x = nn.Linear(20, 2), torch.randn(100, 20)
         >>> posterior = sample(model, (x, (x[:, 0] > 0).long()), 0.5, steps=500, chains=1)
         >>> posterior.predict_proba(x).shape

@@ -28,7 +28,7 @@ def to_sparse(model: nn.Module, *, verbose: bool = False) -> nn.Module:
     Returns:
         The copy, which computes the same function.
 
-    Example:
+    Examples:
         >>> model, x = nn.Linear(300, 300), torch.randn(2, 300)
         >>> model.weight.data *= torch.rand(300, 300) < 0.01
         >>> torch.allclose(to_sparse(model)(x), model(x), atol=1e-6)

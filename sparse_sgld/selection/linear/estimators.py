@@ -63,7 +63,7 @@ class SpikeSlabRegressor(RegressorMixin, SpikeSlab):
             `noise_variance_draws_`.
         n_iter_: The iterations that each chain ran.
 
-    Example:
+    Examples:
         >>> X, y, coef = datasets.simulate_linear(100, 20, signals=2, seed=0)
         >>> model = SpikeSlabRegressor(prior="learn", random_state=0).fit(X, y)
         >>> bool((model.support_ == (coef != 0)).all())
@@ -134,7 +134,7 @@ class SpikeSlabClassifier(ClassifierMixin, SpikeSlab):
     With K > 2 classes a column still has one switch. `coef_` is then [K, p] and `intercept_` [K],
     and both sum to 0 over the classes. `coef_draws_` is [draws, K·p], class after class.
 
-    Example:
+    Examples:
         >>> X, y, _ = datasets.simulate_logistic(200, 10, signals=2, seed=0)
         >>> model = SpikeSlabClassifier(n_iter=400, random_state=0).fit(X, y)
         >>> int(model.support_.sum())

@@ -37,7 +37,7 @@ class SparseNetRegressor(RegressorMixin, SparseNet):
             may predict better.
         n_iter_: The steps that each chain took.
 
-    Example:
+    Examples:
         >>> X, y, _ = datasets.simulate_linear(100, 5, signals=1, seed=0)
         >>> model = SparseNetRegressor(n_cycles=1, cycle_steps=40, n_chains=1, random_state=0)
         >>> model.fit(X, y).inclusion_probability_.shape
@@ -99,7 +99,7 @@ class SparseNetClassifier(ClassifierMixin, SparseNet):
 
     Arguments and attributes are those of `SparseNetRegressor`, with `classes_`.
 
-    Example:
+    Examples:
         >>> X, y, _ = datasets.simulate_logistic(100, 5, signals=1, seed=0)
         >>> model = SparseNetClassifier(n_cycles=1, cycle_steps=40, n_chains=1, random_state=0)
         >>> model.fit(X, y).inclusion_probability_.shape

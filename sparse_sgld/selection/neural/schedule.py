@@ -46,7 +46,7 @@ class InputSchedule(CyclicalLR):
         force_in: The positions of columns that are always on, with their groups. A constant
             column is never on.
 
-    Example:
+    Examples:
         >>> x = torch.randn(100, 5)
         >>> y, model = x[:, :1].square(), nn.Sequential(nn.Linear(5, 8), nn.SiLU(), nn.Linear(8, 1))
         >>> loss, units = likelihoods.Gaussian(), Units(model, x, inputs=True)

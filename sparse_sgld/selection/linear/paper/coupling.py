@@ -61,7 +61,7 @@ def meeting_times(
     Returns:
         A time for each pair.
 
-    Example:
+    Examples:
         >>> X, y, _ = datasets.simulate_linear(50, 10, signals=2, seed=0)
         >>> meeting_times(X, y, lag=5, replications=3, seed=0).shape
         (3,)
@@ -109,7 +109,7 @@ def total_variation_bound(times: Any, lag: int, iterations: Any) -> ndarray:
     Returns:
         The bound for each.
 
-    Example:
+    Examples:
         >>> float(total_variation_bound([10, 30], lag=10, iterations=0))
         1.0
     """
@@ -128,7 +128,7 @@ def mixing_time(times: Any, lag: int, tolerance: float = 0.25) -> float:
     Returns:
         That iteration.
 
-    Example:
+    Examples:
         >>> float(mixing_time([10, 10], lag=10))
         0.0
     """

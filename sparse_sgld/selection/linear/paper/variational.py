@@ -63,7 +63,7 @@ def mean_field(
     Returns:
         A `MeanField`, whose `coef` is the posterior mean.
 
-    Example:
+    Examples:
         >>> X, y, _ = datasets.simulate_linear(50, 10, signals=2, seed=0)
         >>> mean_field(X, y, max_iter=20, seed=0).coef.shape
         (10,)
