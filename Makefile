@@ -12,9 +12,13 @@ run: $(VENV)/.installed data
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
-# The tests that depend on a device, on CUDA or MPS, and then the step's time and memory there.
-test-gpu: $(VENV)/.installed-test
-	$(BIN)/python -m benchmarks.gpu $(ARGS)
+# Checks a GPU: its tests, the step's time there, and the example. A Python that has torch is used
+# as it is, so that nothing needs the network.
+test-gpu:
+	@if [ ! -e $(VENV)/.installed-test ] && $(PYTHON) -c "import torch, pytest" 2>/dev/null; \
+	then $(PYTHON) -m benchmarks.gpu $(ARGS); \
+	else { [ -e $(VENV)/.installed-test ] || $(MAKE) $(VENV)/.installed-test; } \
+	  && $(BIN)/python -m benchmarks.gpu $(ARGS); fi
 
 # The same tests, with every dependency at its lower bound. It needs Python 3.11.
 test-oldest:

@@ -1,6 +1,5 @@
-"""The CUDA step. With a GPU, this is `benchmarks.gpu`. Without, it counts the step's work."""
+"""Count the launches and the memory traffic of the CUDA step. It needs no GPU."""
 
-import argparse
 import subprocess
 import sys
 from collections import Counter
@@ -11,14 +10,34 @@ import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from sparse_sgld import _kernels
+from sparse_sgld import SparseSGLD, _kernels
 
-from . import gpu, interpreter
-from .gpu import SITUATIONS, sampler_on, weights
+from . import interpreter
 from .results import print_table
 
 ADAM_BYTES = 28  # a weight, its gradient and two moments read, and three of them written
 SECTOR = 32  # the bytes that a GPU moves at once
+SITUATIONS: dict[str, dict[str, Any]] = {
+    "dense": {"density": 1.0},
+    "falling at the default pace": {"density": 0.01},
+    "falling to 10% in 40 steps": {"density": 0.1, "density_steps": 40},
+    "falling to 10% in 4 steps": {"density": 0.1, "density_steps": 4},
+    "at 10%": {"density": 0.1, "density_steps": 0},
+    "at 1%": {"density": 0.01, "density_steps": 0},
+}
+
+
+def weights(tensors: int, side: int, device: str) -> list[torch.Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    values = torch.randn(2, tensors, side, side, generator=generator).mul(0.03).to(device)
+    params = [torch.nn.Parameter(value.clone()) for value in values[0]]
+    for parameter, gradient in zip(params, values[1], strict=True):
+        parameter.grad = gradient * 0.01
+    return params
+
+
+def sampler_on(params: list[torch.Tensor], **options: Any) -> SparseSGLD:
+    return SparseSGLD(params, 1e-4, 50_000, momentum=0.9, precondition=True, seed=0, **options)
 
 
 def launches(tensors: int, steps: int, **options: Any) -> list[Counter[str]]:
@@ -107,7 +126,7 @@ def print_registers() -> None:
     print_table(["sm_80 / sm_90", "registers", "spilled bytes", "128-bit loads"], rows)
 
 
-def count() -> None:
+def main() -> None:
     # Triton cannot both compile and interpret in one process.
     command = [sys.executable, "-c", "from benchmarks import cuda; cuda.print_registers()"]
     subprocess.run(command, check=True)
@@ -121,15 +140,6 @@ def count() -> None:
     moved = ((name, traffic(options, cpu_kernels)) for name, options in SITUATIONS.items())
     table = ([name, f"{size:.1f}", f"{size / ADAM_BYTES:.2f}"] for name, size in moved)
     print_table(["budget", "bytes a weight", "× fused Adam"], table)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", action="store_true", help="count, even if there is a GPU")
-    if parser.parse_args().count or not torch.cuda.is_available():
-        count()
-    else:
-        gpu.main([])
 
 
 if __name__ == "__main__":

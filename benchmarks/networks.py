@@ -7,14 +7,21 @@ BLOCK, WIDTH = 32, 96  # of the GPT
 
 
 class GPT(nn.Module):
-    def __init__(self) -> None:
+    def __init__(
+        self,
+        words: int = 128,
+        block: int = BLOCK,
+        width: int = WIDTH,
+        depth: int = 2,
+        heads: int = 4,
+    ) -> None:
         super().__init__()
-        self.tokens, self.positions = nn.Embedding(128, WIDTH), nn.Embedding(BLOCK, WIDTH)
+        self.tokens, self.positions = nn.Embedding(words, width), nn.Embedding(block, width)
         options = {"dropout": 0.0, "activation": "gelu", "batch_first": True, "norm_first": True}
         self.layers = nn.ModuleList(
-            nn.TransformerEncoderLayer(WIDTH, 4, 4 * WIDTH, **options) for _ in range(2)
+            nn.TransformerEncoderLayer(width, heads, 4 * width, **options) for _ in range(depth)
         )
-        self.norm, self.head = nn.LayerNorm(WIDTH), nn.Linear(WIDTH, 128, bias=False)
+        self.norm, self.head = nn.LayerNorm(width), nn.Linear(width, words, bias=False)
         self.head.weight = self.tokens.weight
         for parameter in self.parameters():
             if parameter.dim() > 1:
@@ -22,7 +29,7 @@ class GPT(nn.Module):
 
     def forward(self, tokens: Tensor) -> Tensor:
         x = self.tokens(tokens) + self.positions.weight
-        mask = nn.Transformer.generate_square_subsequent_mask(BLOCK)
+        mask = nn.Transformer.generate_square_subsequent_mask(x.shape[1], x.device)
         for layer in self.layers:
             x = layer(x, mask, is_causal=True)
         return self.head(self.norm(x))

@@ -1,9 +1,13 @@
-"""Print pip constraints that pin each dependency to its lower bound."""
+"""Print pip constraints that pin each dependency of a user to its lower bound."""
 
 import tomllib
 from pathlib import Path
 
-project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))[
-    "project"
-]
-print("\n".join(item.replace(">=", "==") for item in project["dependencies"] if ">=" in item))
+FOR_DEVELOPERS = {"test", "docs", "benchmarks"}
+
+text = (Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8")
+project = tomllib.loads(text)["project"]
+needed = list(project["dependencies"])
+for extra, items in project["optional-dependencies"].items():
+    needed += [] if extra in FOR_DEVELOPERS else items
+print("\n".join(item.replace(">=", "==") for item in needed if ">=" in item))

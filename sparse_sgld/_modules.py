@@ -45,7 +45,33 @@ def copied_with(
             new = convert(tensor.detach())
             is_parameter = isinstance(tensor, nn.Parameter)
             memo[id(tensor)] = nn.Parameter(new, tensor.requires_grad) if is_parameter else new
-    return copy.deepcopy((model, others), memo)
+    model, others = copy.deepcopy((model, others), memo)
+    for layer in model.modules():
+        if isinstance(layer, nn.RNNBase):  # or cuDNN would gather its weights in every call
+            layer.flatten_parameters()
+    return model, others
+
+
+def is_plain_rnn(layer: nn.Module) -> bool:
+    """Say whether this is one of torch's recurrent layers, whose mode decides only its dropout.
+
+    cuDNN differentiates them only in training mode.
+    """
+    return type(layer) in (nn.RNN, nn.LSTM, nn.GRU)
+
+
+def precision_of(model: nn.Module) -> torch.dtype:
+    """Return the dtype of the first real weights, which is that of the inputs that they take."""
+    return next((p.dtype for p in model.parameters() if p.is_floating_point()), torch.float32)
+
+
+def fails(forward_pass: Callable[[], object]) -> bool:
+    """Say whether torch refuses a pass. Any fault but the one that is tried shows again later."""
+    try:
+        forward_pass()
+    except (RuntimeError, ValueError):
+        return True
+    return False
 
 
 class StandIn:

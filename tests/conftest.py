@@ -1,6 +1,8 @@
 import gc
 import os
 
+import pytest
+
 # Before numba is imported. An index out of range then raises, in child processes too.
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 os.environ.setdefault("NUMBA_OPT", "1")  # which compiles sooner; checked loops gain nothing above
@@ -15,6 +17,22 @@ ORDER = (
     "test_compiling.py", "test_docs.py", "test_cpu.py", "test_cuda.py", "test_distributed.py",
     "finetuning", "kernels", "devices", "loops", "examples", "selection", "tests",
 )  # fmt: skip
+
+
+def pytest_addoption(parser):
+    text = "skip a test that needs a package which is not installed, in place of failing it"
+    parser.addoption("--skip-missing", action="store_true", help=text)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    try:
+        return (yield)
+    except ModuleNotFoundError as error:
+        is_ours = (error.name or "sparse_sgld").startswith(("sparse_sgld", "tests", "benchmarks"))
+        if is_ours or not item.config.getoption("skip_missing"):
+            raise
+        pytest.skip(f"{item.name} needs {error.name}, which is not installed")
 
 
 def pytest_configure(config):

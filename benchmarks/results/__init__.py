@@ -52,12 +52,23 @@ def by_seed(runs: Sequence[Row]) -> Row:
     return {name: [run[name] for run in runs] for name in runs[0]}
 
 
-def store(name: str, rows: Iterable[Row]) -> None:
+def source_hash() -> str:
+    """Identify the code that is measured, on a machine that may have no git history."""
+    paths = (path for x in ("sparse_sgld", "benchmarks") for path in (ROOT / x).rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:16]
+
+
+def hardware() -> str:
+    return f"{_processor()}, {os.cpu_count()} cores, torch {torch.__version__}"
+
+
+def store(name: str, rows: Iterable[Row], **facts: str) -> None:
     """Write NAME.json, from which `python -m benchmarks.results` fills the docs' tables.
 
     A figure is a number, or a list with one for each seed. Files are named without their folders.
+    The `facts` replace the command and the hardware, for figures that were measured elsewhere.
     """
-    module = sys.modules["__main__"].__spec__.name.removesuffix(".__main__")
+    module = getattr(sys.modules["__main__"].__spec__, "name", "").removesuffix(".__main__")
     arguments = ["DATA" if Path(word).is_dir() else word for word in sys.argv[1:]]
     commit = subprocess.check_output(["git", "describe", "--always"], cwd=ROOT, text=True).strip()
     is_edited = subprocess.call(
@@ -66,7 +77,8 @@ def store(name: str, rows: Iterable[Row]) -> None:
     result = {
         "command": shlex.join(["python", "-m", module, *arguments]),
         "commit": commit + "-dirty" * bool(is_edited),
-        "hardware": f"{_processor()}, {os.cpu_count()} cores, torch {torch.__version__}",
+        "hardware": hardware(),
+        **facts,
         "rows": [{key: _rounded(value) for key, value in row.items()} for row in rows],
     }
     with atomic_write(STORED / f"{name}.json") as file:

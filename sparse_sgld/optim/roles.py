@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
@@ -113,11 +113,13 @@ def _role_in(layer: nn.Module, name: str, parameter: Tensor, place: int) -> Role
     return replace(role, is_direction=is_direction)
 
 
-def _parts_of_weight_norm(name: str, names: Container[str]) -> tuple[bool, bool]:
+def _parts_of_weight_norm(name: str, tensors: Mapping[str, Tensor]) -> tuple[bool, bool]:
     """Say whether this names the lengths, or the directions, in either of torch's forms."""
     for length, direction in (("_g", "_v"), (".original0", ".original1")):
         stem = name.removesuffix(length).removesuffix(direction)
-        if stem + length in names and stem + direction in names and name != stem:
+        is_pair = stem + length in tensors and stem + direction in tensors and name != stem
+        # There is one length for each slice along at most one dimension.
+        if is_pair and sum(size > 1 for size in tensors[stem + length].shape) <= 1:
             return name.endswith(length), name.endswith(direction)
     return False, False
 
@@ -158,7 +160,7 @@ def guessed(names: Mapping[Tensor, str], new: Sequence[Tensor], first_place: int
         lambda p: p.dim() == 2 and len(p) > p.shape[1] > 0 and len(p) not in fitting, names
     )
     roles |= {p: replace(roles[p], kind=Kind.EMBEDDING) for p in tables}
-    known = set(names.values())
+    known = {name: parameter for parameter, name in names.items()}
     return {
         p: replace(
             roles[p],

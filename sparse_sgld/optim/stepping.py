@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import torch
+
 from . import following, growth, padding, progress, warming
 from .groups import Group, Member, note_draws
 from .run import Mode, Run
@@ -18,6 +20,7 @@ def advance(run: Run, groups: list[Group], second_pass: Callable[[], None] | Non
         has_moved = chain.step(members, second_pass)
     if not has_moved:
         return
+    torch.clear_autocast_cache()  # a loop inside an autocast block would keep the old weights
     following.note_lrs(run, groups, lrs)
     note_draws(groups, chain.learned_precisions(members))
     warming.note_errors(run)

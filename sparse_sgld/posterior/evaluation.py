@@ -12,11 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld._modules import borrowed
+from sparse_sgld._modules import borrowed, fails, precision_of
 from sparse_sgld.likelihoods import Likelihood
 
 from . import batched, language
-from .inputs import Call, Inputs, calls
+from .inputs import Call, Inputs, calls, moved
 from .networks import Kept, Room, Tensors, noise_of
 from .replicas import has_own_modes, replica, slots_of, tie_to_original
 from .samples import Sample
@@ -41,6 +41,7 @@ class Evaluation(ExitStack):
     """
 
     _shifts: bool | None = None  # whether the model's own loss pairs a token with the next label
+    _casts: bool | None = None  # whether the model refuses inputs of another precision
 
     def __init__(
         self, model: nn.Module, reader: Likelihood, samples: list[Sample], kept: Kept | None
@@ -90,6 +91,17 @@ class Evaluation(ExitStack):
             self._use(self._original)
             return self._output(tensors, call, read)
         return output
+
+    def _readable(self, call: Call) -> Call:
+        """Bring real inputs to the model's precision, unless it takes them as they are."""
+        dtype = precision_of(self._original)
+        inputs = call._replace(y=None).tensors()
+        if all(x.dtype == dtype or not x.is_floating_point() for x in inputs):
+            return call
+        if self._casts is None:
+            with self._holding(0) as tensors:
+                self._casts = fails(lambda: self._output(tensors, call.map(Tensor.clone)))
+        return call.in_dtype(dtype) if self._casts else call
 
     def _paired(self, call: Call) -> Call:
         """Shift the labels if the model's own loss does, which is tried once."""
@@ -156,7 +168,7 @@ class Evaluation(ExitStack):
         """Fold each batch's outputs over the samples, and finish it. A loader is read once."""
 
         def here(call: Call) -> Call:
-            return call.map(lambda tensor: moved(tensor.detach(), self._device))
+            return self._readable(call.map(lambda tensor: moved(tensor.detach(), self._device)))
 
         def try_out(call: Call) -> Tensor:
             with self._holding(0) as tensors:
@@ -174,12 +186,6 @@ class Evaluation(ExitStack):
         if not finished:
             raise ValueError("x holds no batch to predict")
         return finished
-
-
-def moved(tensor: Tensor, device: torch.device) -> Tensor:
-    """Some devices have no float64, in which targets come from NumPy."""
-    is_too_wide = tensor.dtype == torch.float64 and device.type not in ("cpu", "cuda")
-    return (tensor.float() if is_too_wide else tensor).to(device)
 
 
 def stacked(outputs: Sequence[Tensor]) -> Tensor:

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.nn.utils.rnn import PackedSequence
+from torch.utils._pytree import tree_leaves, tree_map
 
 from sparse_sgld._checks import check_integer
 
@@ -30,7 +31,12 @@ class Call(NamedTuple):
     def map(self, function: Callable[[Tensor], Tensor]) -> "Call":
         if self._is_one_tensor():  # which is many times quicker so
             return Call((function(self.args[0]),), {})
-        return tree_map_only(Tensor, function, self)
+        return map_tensors(function, self)
+
+    def in_dtype(self, dtype: torch.dtype) -> "Call":
+        """Return the call with its real inputs in this precision. The labels stay as they are."""
+        cast = self._replace(y=None).map(lambda x: x.to(dtype) if x.is_floating_point() else x)
+        return cast._replace(y=self.y)
 
     def _is_one_tensor(self) -> bool:
         is_one = len(self.args) == 1 and not self.kwargs and self.y is None
@@ -45,6 +51,38 @@ class Call(NamedTuple):
 
     def rows(self, first: int, end: int) -> "Call":
         return self.map(lambda tensor: tensor[first:end] if tensor.dim() else tensor)
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], item: Any) -> Any:
+    """Apply a function to each tensor. A packed sequence's batch sizes must stay on the CPU."""
+
+    def apply(leaf: Any) -> Any:
+        if isinstance(leaf, PackedSequence):
+            data, sizes, *orders = leaf
+            return PackedSequence(function(data), sizes, *map(apply, orders))
+        return function(leaf) if isinstance(leaf, Tensor) else leaf
+
+    return tree_map(apply, item, is_leaf=is_packed)
+
+
+def is_packed(item: Any) -> bool:
+    return isinstance(item, PackedSequence)
+
+
+def is_sequence(item: Any) -> bool:
+    """Say whether this holds several items. A packed sequence is a tuple, but one input."""
+    return isinstance(item, tuple | list) and not is_packed(item)
+
+
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """Bring a tensor to a device, without waiting for CUDA."""
+    if tensor.dtype == torch.float64 and device.type not in ("cpu", "cuda"):
+        tensor = tensor.float()  # these devices have no float64, in which NumPy's arrays come
+    if device.type == "cuda" and tensor.is_cpu and tensor.layout == torch.strided:
+        # A copy, since the caller may write to its own tensor before the upload has finished.
+        pinned = torch.empty_like(tensor, pin_memory=True).copy_(tensor)
+        return pinned.to(device, non_blocking=True)
+    return tensor.to(device)
 
 
 def calls(
@@ -68,10 +106,10 @@ def calls(
         x = as_tensor(x)
         x = x.to(next(model.parameters()).dtype) if x.is_floating_point() else x
     needs, takes = arity(model)
-    are_tensors = isinstance(x, tuple | list) and all(isinstance(item, Tensor) for item in x)
+    are_tensors = is_sequence(x) and all(isinstance(item, Tensor) for item in x)
     # Among several inputs, one may be a tuple itself, as an LSTM's state is.
     are_inputs = are_tensors or (isinstance(x, tuple) and bool(x) and isinstance(x[0], Tensor))
-    if isinstance(x, Tensor | Mapping) or (are_inputs and needs > 1):
+    if isinstance(x, Tensor | Mapping | PackedSequence) or (are_inputs and needs > 1):
         whole = _call(x, takes)
         whole = whole if y is None else whole._replace(y=as_tensor(y), has_named_labels=False)
         if batch_size and whole.y is not None and language.has_token_labels(model, whole):
@@ -135,11 +173,11 @@ def _call(inputs: Any, takes: float) -> Call:
         y = next((inputs[name] for name in LABELS if name in inputs), None)
         others = {name: x for name, x in inputs.items() if name not in LABELS}
         return Call((), others, y, y is not None)
-    return Call(tuple(inputs) if isinstance(inputs, tuple | list) and takes > 1 else (inputs,), {})
+    return Call(tuple(inputs) if is_sequence(inputs) and takes > 1 else (inputs,), {})
 
 
 def from_batch(batch: Any, needs: int, takes: float) -> Call:
-    if not isinstance(batch, tuple | list):
+    if not is_sequence(batch):
         return _call(batch, takes)
     used = max(needs, 1) if isinstance(batch[0], Tensor) else 1
     if isinstance(batch[0], Tensor) and used < min(len(batch) - 1, takes):
@@ -153,7 +191,8 @@ def from_batch(batch: Any, needs: int, takes: float) -> Call:
 
 def _cut(whole: Call, batch_size: int | None, run: Callable[[Call], Tensor]) -> Iterator[Call]:
     lengths = {len(x) for x in whole._replace(y=None).tensors() if x.dim()}
-    rows = lengths.pop() if len(lengths) == 1 else 0
+    is_whole = any(map(is_packed, tree_leaves(whole, is_packed)))
+    rows = lengths.pop() if len(lengths) == 1 and not is_whole else 0
     if batch_size is None or rows <= batch_size or not _rows_are_apart(whole, batch_size, run):
         yield whole
         return

@@ -15,8 +15,7 @@ from torch import Tensor, nn
 from sparse_sgld.likelihoods import Gaussian
 
 from . import summaries
-from .evaluation import moved
-from .inputs import Call, Inputs, calls
+from .inputs import Call, Inputs, calls, moved
 from .members import Copies
 from .networks import noise_of
 from .replicas import with_tensors
@@ -150,8 +149,11 @@ class Variance(nn.Module):
                 "a linearised posterior takes Jacobians as it predicts, so it cannot be exported "
                 "or compiled: call to_module before linearize"
             )
-        call = Call(args, kwargs)
-        return torch.stack([_variance(tangent, call) for tangent in self.tangents]).mean(0)
+        wants_gradient = torch.is_grad_enabled()
+        # In inference mode, older versions of `jacrev` give zeros.
+        with torch.inference_mode(False), torch.set_grad_enabled(wants_gradient):
+            call = Call(args, kwargs).map(Tensor.clone)
+            return torch.stack([_variance(tangent, call) for tangent in self.tangents]).mean(0)
 
 
 def _variance(tangent: Any, call: Call) -> Tensor:

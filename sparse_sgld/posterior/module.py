@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld._modules import copied
+from sparse_sgld._modules import copied, is_plain_rnn
 from sparse_sgld.likelihoods import Likelihood, has_classes
 
 from . import calibration, linearization, summaries
@@ -50,9 +50,11 @@ class PosteriorModule(nn.Module):
         self.to(like.device).eval()
 
     def train(self, mode: bool = True) -> "PosteriorModule":
-        """It stays in evaluation mode, even inside a module that trains."""
+        """It computes as in evaluation mode, even inside a module that trains."""
         for module in self.modules():
-            module.training = False
+            module.training = is_plain_rnn(module)
+            if module.training:
+                vars(module)["dropout"] = 0.0
         return self
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld._modules import StandIn
+from sparse_sgld._modules import StandIn, is_plain_rnn
 
 _OWN = frozenset(vars(nn.Module()))  # the attributes that every module has
 _FUNCTIONS = FunctionType, MethodType, functools.partial
@@ -41,9 +41,14 @@ def replica(model: Any, made: dict[int, Any] | None = None) -> Any:
     new = made[id(model)] = object.__new__(type(model))
     children = {name: replica(child, made) for name, child in model._modules.items()}
     stores = {"_parameters": dict(model._parameters), "_buffers": dict(model._buffers)}
-    vars(new).update(vars(model), **stores, _modules=children, training=False)
-    if isinstance(vars(new).get("forward"), StandIn):  # it would run the model's own layer
-        del new.forward
+    trains = model.training and is_plain_rnn(model) and not model.dropout
+    vars(new).update(vars(model), **stores, _modules=children, training=trains)
+    for name in vars(model).keys() - _OWN:
+        value = vars(model)[name]
+        if isinstance(value, StandIn):  # it would run the model's own layer
+            del vars(new)[name]
+        elif type(value) is MethodType and value.__self__ is model:  # as accelerate wraps forward
+            vars(new)[name] = MethodType(value.__func__, new)
     return new
 
 
@@ -63,7 +68,8 @@ def has_own_modes(model: nn.Module) -> bool:
 def tie_to_original(model: nn.Module, of_replica: bool) -> str | None:
     """Name an attribute by which a copy of the model would run the model's own layers, if any.
 
-    A function is never copied. A deep copy does bind methods anew, and a replica does not.
+    A function is never copied. A deep copy binds all methods anew, and a replica only a
+    module's own.
     """
     for prefix, module in model.named_modules():
         if of_replica and isinstance(module, torch.jit.ScriptModule):
@@ -72,6 +78,8 @@ def tie_to_original(model: nn.Module, of_replica: bool) -> str | None:
         for hooks in (module._forward_pre_hooks, module._forward_hooks):
             own += [("hook", hook) for hook in hooks.values()]
         for name, value in own:
+            if name != "hook" and isinstance(value, MethodType) and value.__self__ is module:
+                value = value.__func__
             if isinstance(value, _FUNCTIONS):
                 parts = {id(x) for x in (*model.modules(), *model.parameters())}
                 if any(id(x) in parts for x in _held_by(value, of_replica, set())):

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from torch.utils.data import DataLoader, Dataset, IterableDataset, SubsetRandomSampler
 
 from sparse_sgld._checks import check_integer
-from sparse_sgld.posterior.inputs import as_tensor, is_array
+from sparse_sgld.posterior.inputs import as_tensor, is_array, is_packed, map_tensors, moved
 
 BATCH_SIZE = 64  # of rows that come without a loader
 MOST_CHECKED = 2000  # batches
@@ -35,7 +35,7 @@ class Rows:
             yield self.at(rows)
 
     def at(self, rows: Tensor) -> Any:
-        return tree_map_only(Tensor, lambda tensor: tensor[rows], self.tensors)
+        return tree_map_only(Tensor, lambda x: x[moved(rows, x.device)], self.tensors)
 
 
 def tensors_in(batch: Any) -> list[Tensor]:
@@ -44,6 +44,8 @@ def tensors_in(batch: Any) -> list[Tensor]:
 
 
 def rows_in(batch: Any) -> int:
+    if packed := next(filter(is_packed, tree_leaves(batch, is_packed)), None):
+        return int(packed.batch_sizes[0])
     return next((len(tensor) for tensor in tensors_in(batch) if tensor.dim()), 0)
 
 
@@ -90,14 +92,21 @@ class Batches:
         return cls(_loader_of(data), like)
 
     def moved(self, batch: Any) -> Any:
-        def move(leaf: Any) -> Any:
+        """Real numbers keep 32 bits or more, since targets need them. See `Task.narrows`."""
+        dtype = torch.promote_types(self.like.dtype, torch.float32)
+
+        def move(tensor: Tensor) -> Tensor:
+            is_wide = tensor.dtype == torch.float64
+            return moved(tensor.to(dtype) if is_wide else tensor, self.like.device)
+
+        def move_leaf(leaf: Any) -> Any:
             if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf":
                 leaf = as_tensor(leaf)
-            if isinstance(leaf, Tensor) and leaf.dtype == torch.float64:
-                leaf = leaf.to(self.like.dtype)
+            if isinstance(leaf, Tensor) or is_packed(leaf):
+                return map_tensors(move, leaf)
             return leaf.to(self.like.device) if hasattr(leaf, "to") else leaf
 
-        return tree_map(move, batch)
+        return tree_map(move_leaf, batch, is_leaf=is_packed)
 
     def checked(self) -> Iterator[Any]:
         """Yield the batches of one pass, or its first `MOST_CHECKED`, and refuse bad ones."""

@@ -56,6 +56,7 @@ def _sparse_kernels(task: Task, sampler: SparseSGLD) -> contextlib.AbstractConte
 
 
 def run(task: Task, batches: Batches, sampler: SparseSGLD, bar: Any) -> None:
+    torch.clear_autocast_cache()  # the weights have been written since the last forward pass
     try:
         with _sparse_kernels(task, sampler):
             for batch in itertools.islice(task.training(batches), _plan_of(sampler).total_steps):

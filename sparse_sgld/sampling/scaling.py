@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
+from sparse_sgld._modules import precision_of
 from sparse_sgld.likelihoods import Gaussian
 from sparse_sgld.posterior.inputs import Call
-from sparse_sgld.posterior.samples import Sample, Stored
+from sparse_sgld.posterior.samples import Sample
 
 NEAR_UNIT = 5  # the factor by which targets that cannot be standardised may differ from size 1
 UNEVEN = 3  # the factor by which several targets' spreads may differ, and still share one noise
+COARSEST = 0.25  # the widest gap that the dtype may leave between outputs, over the targets' spread
 
 
 @dataclass
@@ -46,7 +48,9 @@ class Scaling:
         tensors = dict(sample.tensors)
         for name in (name for name in live if live[name] in maps):
             (factor, shift), stored = maps[live[name]], tensors[name]
-            tensors[name] = Stored(factor * stored.values + shift, stored.index)
+            tensors[name] = replace(
+                stored, values=(factor * stored.values + shift).to(live[name].dtype)
+            )
         return replace(sample, tensors=tensors)
 
 
@@ -59,6 +63,7 @@ def scaling_for(
     center, spreads = columns.mean(0), columns.std(0, correction=0)
     if not spreads.any():
         raise ValueError("all targets are the same, so there is nothing to learn: check the data")
+    _refuse_too_few_bits(precision_of(model), columns, spreads)
     if head is None or head.bias is None:
         is_near = center.abs().max() < NEAR_UNIT * spreads.max()
         if not (is_near and (head is not None or 1 / NEAR_UNIT < spreads.max() < NEAR_UNIT)):
@@ -79,7 +84,19 @@ def scaling_for(
     if head is None:
         return None
     scale = float(spreads.square().mean().sqrt())
-    return Scaling(head, likelihood.log_std, center.to(head.weight), scale)
+    return Scaling(head, likelihood.log_std, center.to(targets.dtype).to(head.weight.device), scale)
+
+
+def _refuse_too_few_bits(dtype: torch.dtype, columns: Tensor, spreads: Tensor) -> None:
+    """The samples give their outputs in the targets' units, and in the model's precision."""
+    limits, largest = torch.finfo(dtype), columns.abs().amax(0)
+    is_coarse = (limits.eps * largest > COARSEST * spreads) & (spreads > 0)
+    if largest.max() > limits.max / 2 or is_coarse.any():
+        raise ValueError(
+            f"the targets reach {float(largest.max()):.3g} and have a standard deviation of "
+            f"{float(spreads.min()):.3g}, which a model in {dtype} cannot express. Standardise "
+            "them, or give the model more bits."
+        )
 
 
 @torch.no_grad()

@@ -63,7 +63,7 @@ def reader_of_probabilities(model: nn.Module, output: Tensor) -> Likelihood | No
         node = node.next_functions[0][0]
     if node is None or not node.name().startswith(("Softmax", "Sigmoid")):
         return None
-    reader, columns = Assumed(model), output.detach().view(len(output), -1)
+    reader, columns = Assumed(model, is_quiet=True), output.detach().view(len(output), -1)
     if output.dim() > 2 or (node.name().startswith("Sigmoid") and columns.shape[1] > 1):
         raise ValueError(_NEEDS_LOGITS)
     if not torch.allclose(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from sparse_sgld._modules import fails, precision_of
 from sparse_sgld.likelihoods import Gaussian, Likelihood, has_classes
 from sparse_sgld.optim.params import check_likelihood
 from sparse_sgld.posterior.inputs import Call, arity, from_batch
@@ -33,9 +34,10 @@ class Task:
     is_fitted: bool | None = None  # whether the model predicts these rows, if that can be told
     reader: Likelihood = field(default_factory=Likelihood)  # what the loss is
     scaling: Scaling | None = None
+    narrows: bool = False  # whether the model refuses inputs of another precision than its own
 
     def __post_init__(self) -> None:
-        self._arity = arity(self.model)
+        self._arity, self._dtype = arity(self.model), precision_of(self.model)
 
     def call(self, batch: Any) -> Call:
         call = from_batch(batch, *self._arity)
@@ -44,7 +46,7 @@ class Task:
                 'a batch has no targets: let each be (inputs, y) or a mapping with "labels", or '
                 "pass your own loss"
             )
-        return call
+        return call.in_dtype(self._dtype) if self.narrows else call
 
     def outputs_and_targets(self, call: Call) -> tuple[Tensor, Tensor]:
         output, y = self.reader.read(self.model(*call.args, **call.kwargs)), call.y
@@ -55,6 +57,8 @@ class Task:
 
     def loss(self, batch: Any) -> Tensor:
         if self.own_loss is not None:
+            if self.narrows:
+                batch = Call((batch,), {}).in_dtype(self._dtype).args[0]
             return self.own_loss(self.model, batch)
         return self.reader(*self.outputs_and_targets(self.call(batch)))
 
@@ -80,11 +84,21 @@ def task_for(
             every.append(y.flatten().cpu())
     task.num_data = batches.num_data(num_data, sizes)
     task.labels_per_row = _labels_per_row(first[0])
+    if any(x.is_floating_point() and x.dtype != precision_of(model) for x in tensors_in(first[0])):
+        task.narrows = _is_refused(task, first[0])
     if loss is None:
         _settle_likelihood(task, [task.call(batch) for batch in first], every)
     else:
         _check_own_loss(task, first[0])
     return task
+
+
+@torch.no_grad()
+def _is_refused(task: Task, batch: Any) -> bool:
+    if task.own_loss is not None:
+        return fails(lambda: task.loss(batch))
+    call = task.call(batch)
+    return fails(lambda: task.model(*call.args, **call.kwargs))
 
 
 def _labels_per_row(batch: Any) -> float:

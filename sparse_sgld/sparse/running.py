@@ -20,13 +20,16 @@ _is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
 
 
 def choose_forward(layer: Any, *_: Any) -> None:
-    """Give a layer the sparse `forward` if some batch would gain by it, and otherwise its own."""
+    """Give a layer the sparse `forward` if some batch would gain by it, and otherwise its own.
+
+    The device does not matter, since the layer may yet move to the CPU.
+    """
     if not layers.is_free(layer):
         return
     for name in ("forward", "__prepare_scriptable__"):
         vars(layer).pop(name, None)
     weight, is_linear = layer._parameters.get("weight"), layers.is_linear(layer)
-    if not (is_plain(weight) and weight.is_cpu and 0 < weight.numel() < 2**31):
+    if not (is_plain(weight) and 0 < weight.numel() < 2**31):
         return
     size = size_of(weight, is_linear and not isinstance(layer, nn.Linear))
     for rows in _ROWS:
@@ -57,7 +60,7 @@ class SparseForward(StandIn):
         if torch.compiler.is_compiling():
             is_wanted = not _is_exporting()
         else:
-            is_wanted = type(input) is Tensor and not layers.is_recorded()
+            is_wanted = type(input) is Tensor and input.is_cpu and not layers.is_recorded()
             is_wanted = is_wanted and input.numel() > self._too_small and layers.kernels()
         if is_wanted:
             weight, bias = layer.weight, layer.bias

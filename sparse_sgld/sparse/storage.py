@@ -50,8 +50,10 @@ def _column_type(shape: torch.Size) -> torch.dtype:
 
 
 def is_plain(tensor: Any) -> bool:
-    is_tensor = type(tensor) in (Tensor, nn.Parameter) and not tensor.is_meta
-    return is_tensor and tensor.layout == torch.strided and tensor.is_floating_point()
+    """Say whether this holds real numbers of its own, unlike a quantised or sharded wrapper."""
+    is_tensor = isinstance(tensor, Tensor) and not hasattr(tensor, "__tensor_flatten__")
+    has_values = is_tensor and not (tensor.is_meta or nn.parameter.is_lazy(tensor))
+    return has_values and tensor.layout == torch.strided and tensor.is_floating_point()
 
 
 def stored_bytes(tensor: Tensor) -> int:
@@ -81,6 +83,8 @@ def compress(module: nn.Module, state: dict[str, Any], prefix: str, _: Any) -> N
         tensor = state.get(prefix + name, own)
         if tensor is not own and stored_bytes(tensor) < tensor.nbytes:
             state.update(Rows.of(state.pop(prefix + name)).entries(prefix + name))
+        elif tensor is not own and is_plain(tensor):
+            state[prefix + name] = tensor.contiguous()  # safetensors refuses `channels_last`
 
 
 def expand(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:

@@ -1,11 +1,15 @@
 """Every way in gives on a device what it gives on the CPU."""
 
 import json
+from unittest import mock
 
 import pytest
 import torch
 import torch.nn.functional as F
+from torch import nn
+from torch.nn.utils.rnn import pack_sequence
 from torch.testing import assert_close
+from torch.utils._python_dispatch import _disable_current_modes
 
 from lenet5_fashion_mnist import main
 from sparse_sgld import (
@@ -17,6 +21,7 @@ from sparse_sgld import (
     likelihoods,
     sample,
     shrink,
+    to_sparse,
 )
 from tests.helpers import (
     WARM,
@@ -179,3 +184,57 @@ def test_a_fine_tuned_model_may_move_between_steps(accelerator):
         return model(X.to(device)).cpu()
 
     assert_close(outputs(accelerator), outputs("cpu"), **NEAR)
+
+
+@pytest.mark.filterwarnings("ignore:steps=.* leaves")
+def test_a_packed_sequence_keeps_its_batch_sizes_on_the_cpu(accelerator):
+    class FirstTokens(nn.Linear):
+        def forward(self, x, state=None):
+            return super().forward(x.data[: int(x.batch_sizes[0])])
+
+    model, packed = FirstTokens(10, 3).to(accelerator), pack_sequence(X.split(2))
+    posterior = sample(model, [(packed, Y[:8])], 0.5, steps=10, chains=1, temperature=0)
+    assert "on 8 rows" in " ".join(posterior.summary(packed).split())
+    assert_close(posterior.predict([(packed, Y[:8])]), posterior.predict(packed))
+
+
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.cells, self.head = nn.LSTM(2, 6, 2, batch_first=True, dropout=0.5), nn.Linear(6, 3)
+
+    def forward(self, x):
+        return self.head(self.cells(x.view(len(x), 5, 2))[0][:, -1])
+
+
+@pytest.mark.filterwarnings("error:RNN module weights", "ignore:steps=.* leaves")
+@pytest.mark.parametrize("way", ["sample", "finetune"])
+def test_a_served_recurrent_network_is_differentiable(way, fast_device):
+    model, x = Recurrent().to(fast_device), X.to(fast_device, copy=True).requires_grad_()
+    if way == "sample":
+        with mock.patch.object(nn.LSTM, "flatten_parameters", autospec=True) as flatten:
+            flatten.side_effect = nn.RNNBase.flatten_parameters
+            posterior = sample(model, (X, Y), 0.5, steps=10, chains=1)
+        assert flatten.called
+    else:
+        sampler = SparseSGLD.finetune(model, 16, 0.5, total_steps=4)
+        posterior = Posterior(model, sampler)
+        train(model, sampler, 4)
+    modes = set()  # cuDNN differentiates only in training mode
+    handle = nn.modules.module.register_module_forward_pre_hook(
+        lambda layer, _: modes.add(layer.training) if isinstance(layer, nn.LSTM) else None
+    )
+    with handle:
+        outputs = posterior.to_module()(x)["samples"]
+    assert modes == {True}
+    assert_close(outputs.detach().cpu(), posterior.predict(X), **NEAR)  # without dropout
+    assert torch.autograd.grad(outputs.sum(), x)[0].any()
+
+
+def test_a_sparse_copy_that_was_made_on_a_device_runs_sparse_on_the_cpu(accelerator):
+    layer = nn.Linear(1024, 1024)
+    layer.weight.data *= torch.rand(1024, 1024) < 0.01
+    served = to_sparse(layer.to(accelerator)).cpu()
+    with _disable_current_modes(), mock.patch.object(F, "linear", wraps=F.linear) as dense:
+        served(torch.randn(256, 1024))
+    assert not dense.called

@@ -7,10 +7,10 @@ import pytest
 import torch
 from torch import nn
 
-from sparse_sgld import Posterior, SparseSGLD
+from sparse_sgld import Posterior, SparseSGLD, sample
 from sparse_sgld.optim import store
 from tests.devices.waits import waits_of
-from tests.helpers import assert_same, backward, mlp, sampler_for, train
+from tests.helpers import assert_same, backward, batch, mlp, sampler_for, train
 
 
 def waits_by_step(model, sampler, device):
@@ -48,6 +48,19 @@ def test_auto_does_not_wait_while_it_watches_the_errors(accelerator):
     sampler = SparseSGLD.auto(model, 16, 0.5, total_steps=20, cycles=1)
     train(model, sampler, 13)
     assert waits_by_step(model, sampler, accelerator) == [[], []]
+
+
+@pytest.mark.filterwarnings("ignore:steps=.* leaves")
+@pytest.mark.parametrize("where", ["cpu", "the device"])
+def test_sample_does_not_wait_in_every_step(where, accelerator):
+    model = nn.Sequential(*mlp(), nn.Softmax(1)).to(accelerator)
+    data = tuple(x if where == "cpu" else x.to(accelerator) for x in batch())
+
+    def waits(steps):
+        options = {"steps": steps, "chains": 1, "temperature": 0}
+        return len(waits_of(lambda: sample(model, data, 0.5, **options), accelerator))
+
+    assert waits(20) > waits(40) - 10
 
 
 def test_a_step_of_finetune_waits_twice_at_most(accelerator, monkeypatch):

@@ -12,7 +12,7 @@ SHAPED_BY_VALUES = aten.nonzero, aten.masked_select, aten._unique2, aten.unique_
 
 
 class Reads(TorchDispatchMode):
-    """Notes the operators that bring a value to the host, or whose shape depends on one."""
+    """Notes the operators that bring a value to the host, need its shape, or upload an index."""
 
     def __init__(self):
         super().__init__()
@@ -22,7 +22,7 @@ class Reads(TorchDispatchMode):
         result, kind = function(*args, **(kwargs or {})), function.overloadpacket
         there = [x for x in tree_leaves(args) if isinstance(x, torch.Tensor) and not x.is_cpu]
         is_masked = kind in (aten.index, aten.index_put_) and any(
-            x is not None and x.dtype == torch.bool for x in args[1]
+            x is not None and (x.dtype == torch.bool or x.is_cpu) for x in args[1]
         )
         comes_back = isinstance(result, int | float) or getattr(result, "is_cpu", False)
         is_unsized = kind is aten.repeat_interleave and "output_size" not in (kwargs or {})

@@ -188,3 +188,11 @@ def test_an_embedding_takes_larger_steps_only_if_a_layer_reads_it(is_read):
         befores = [(table.detach().clone(), sampler.step())[0] for _ in range(30)]
     move = float((befores[-1] - table.detach())[sampler.mask(table)].median())
     assert move > 3e-3 if is_read else move == pytest.approx(1e-3, rel=0.01)
+
+
+def test_two_matrices_are_not_taken_for_weight_norm_by_their_names():
+    model = nn.Module()
+    model.w_g, model.w_v = (nn.Parameter(torch.randn(64, 64) / 8) for _ in range(2))
+    for params in (model, model.named_parameters()):
+        sampler = SparseSGLD.auto(params, 1000, 0.1, total_steps=100)
+        assert sampler.param_groups[0]["sparse"] == [True, True]

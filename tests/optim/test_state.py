@@ -21,17 +21,17 @@ def trained(**options):
 @pytest.mark.parametrize(
     "lazy",
     [
-        lambda p: torch._efficientzerotensor(p.shape),
+        lambda p: torch._efficientzerotensor(p.shape, device=p.device),
         lambda p: torch._neg_view(torch.ones_like(p)),
-        lambda p: torch.ones(()).expand(p.shape),
-        lambda p: torch.ones(2 * p.numel())[1::2].view(p.shape),
+        lambda p: p.new_ones(()).expand(p.shape),
+        lambda p: p.new_ones(2 * p.numel())[1::2].view(p.shape),
     ],
 )
 def test_a_gradient_that_is_not_written_out_is_read_as_its_values(lazy, device):
     results = []
-    for form in (lazy, lambda p: torch.zeros(p.shape) + lazy(p).sum() / p.numel()):
+    for form in (lazy, lambda p: torch.zeros_like(p) + lazy(p).sum() / p.numel()):
         weight = nn.Parameter(torch.ones(40, 50, device=device))
-        weight.grad = form(weight).to(device)
+        weight.grad = form(weight)
         sampler_for([weight]).step()
         results.append(weight)
     assert_same(*results)

@@ -179,3 +179,9 @@ def test_modules_that_the_last_release_pickled_run_on_the_new_kernels():
         for again in (module, copy.deepcopy(module), to_sparse(module)):
             assert_close(again(stored["x"].expand(99, -1)), outputs.expand(99, -1))
     assert runs_sparse(stored["modules"]["to_sparse"][0][0])
+
+
+def test_a_copy_with_its_channels_last_can_be_saved():
+    model = nn.Conv2d(3, 8, 3).to(memory_format=torch.channels_last)
+    saved = safetensors.torch.save(to_sparse(model).state_dict())
+    assert torch.equal(safetensors.torch.load(saved)["weight"], model.weight)
