@@ -1,6 +1,5 @@
 """A helper of the LeNet-5 example: reading the TOML recipes in `configs/`."""
 
-import codecs
 import dataclasses
 import difflib
 import tomllib
@@ -105,6 +104,8 @@ def read_recipe(path: Path) -> Recipe:
         return Recipe(**table)
     except OSError as error:
         raise ValueError(f"cannot read the recipe {path}: {error.strerror}") from error
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} has another encoding than UTF-8: save it as UTF-8") from error
     except RecursionError as error:
         raise ValueError(f"{path}: its brackets are nested too deeply for a recipe") from error
     except ValueError as error:
@@ -112,23 +113,11 @@ def read_recipe(path: Path) -> Recipe:
 
 
 def _text(path: Path) -> str:
-    with open(path, "rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
+    if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"a recipe has at most {MAX_BYTES:,} bytes; is this the right file?")
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    # Every key and value is ASCII, so a legacy code page can garble only a comment.
-    # Web pages paste no-break spaces, and a code page makes them the byte A0.
-    text = data.decode(encoding, errors="surrogateescape" if encoding == "utf-8-sig" else "replace")
-    spaced = text.translate(dict.fromkeys([0xA0, 0x2007, 0x202F, 0xDCA0], " "))
-    return "\n".join(spaced.lower().splitlines())  # every word of a recipe is in lower case
+    # Every word of a recipe is in lower case, and web pages paste no-break spaces.
+    text = path.read_text("utf-8-sig").lower()
+    return text.translate(dict.fromkeys([0xA0, 0x2007, 0x202F], " "))
 
 
 def _check(table: dict[str, Any], schema: dict[str, Any], prefix: str) -> None:

@@ -33,6 +33,9 @@ def main() -> None:
         likelihood(model(x), y).backward()
         sampler.step()
     print(posterior.summary(x))
+    mean, lower, upper, _ = posterior.predict_interval(x)
+    explained, covered = 1 - (mean - y).square().mean() / y.var(), (lower <= y) & (y <= upper)
+    print(f"R² {explained:.2f}, and the intervals hold {covered.float().mean():.0%} of the rows.")
 
     grid = torch.linspace(-3, 3, 300)
     mean, lower, upper = (end.flatten() for end in posterior.predict_interval(grid[:, None])[:3])

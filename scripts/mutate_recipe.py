@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from sparse_sgld.optim.recipe import RECIPE
+from sparse_sgld._spec.recipe import RECIPE
 
 
 def is_caught(name: str, value: float) -> bool:

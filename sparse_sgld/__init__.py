@@ -1,7 +1,8 @@
 """Sparse Bayesian deep learning, in a training loop written for SGD."""
 
-from . import _moved, likelihoods
+from . import likelihoods
 from ._files import atomic_write
+from ._migrations import pickles as _pickles
 from .optim.optimizer import SparseSGLD
 from .optim.schedule import CyclicalLR, SamplingSchedule
 from .posterior import Posterior
@@ -26,4 +27,4 @@ __all__ = [
 ]
 __version__ = "0.1.0"
 
-_moved.keep_importable(_moved.CORE)
+_pickles.install()

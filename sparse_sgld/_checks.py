@@ -43,3 +43,8 @@ def check_flag(name: str, value: Any) -> bool:
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def call_of_sample(density: float | None = None) -> str:
+    """Return the call that a message advises where a training loop cannot give a posterior."""
+    return f"sparse_sgld.sample(model, loader, density={density or 0.1})"

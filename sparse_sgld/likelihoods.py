@@ -16,6 +16,7 @@ from ._checks import check_flag, check_integer, check_number
 
 __all__ = ["Bernoulli", "Categorical", "Gaussian", "Likelihood", "Poisson", "StudentT"]
 
+IGNORED = -100  # the label that counts in no loss, as in torch
 _IS_NOISE = "is_gaussian_noise"
 _SEQUENCES = tuple, list  # torch 2.6 cannot trace a union of types
 

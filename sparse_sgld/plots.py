@@ -258,6 +258,3 @@ def least_certain(
 
 def _name(names: Sequence[str] | None, label: int) -> str:
     return str(label) if names is None else plain(names[label])
-
-
-doubt = uncertainty  # its name in earlier releases

@@ -1,6 +1,5 @@
 """Bayesian variable selection with linear, logistic and network models."""
 
-from . import _moved
 from .selection.linear.estimators import SpikeSlabClassifier, SpikeSlabRegressor
 from .selection.linear.paper.coupling import meeting_times, mixing_time, total_variation_bound
 from .selection.linear.paper.variational import MeanField, mean_field
@@ -17,5 +16,3 @@ __all__ = [
     "mixing_time",
     "total_variation_bound",
 ]
-
-_moved.keep_importable(_moved.REGRESSION)

@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 
 from sparse_sgld import _kernels
 from sparse_sgld._kernels.cpu import backend
-from sparse_sgld.optim import progress
+from sparse_sgld.optim import reports
 from tests.kernels import emulated
 
 torch.set_num_threads(1)
@@ -24,7 +24,7 @@ torch.backends.cudnn.allow_tf32 = False  # results are compared with the CPU's
 
 
 def pytest_sessionfinish():
-    progress.forget_at_exit()  # the last test's run may have ended short of its density
+    reports.forget_at_exit()  # the last test's run may have ended short of its density
 
 
 @pytest.fixture(autouse=True)

@@ -54,14 +54,13 @@ def test_links_lead_somewhere():
 
 def test_the_reference_has_every_public_name():
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    entries = dict(re.findall(r"^::: (\S+)(.*?)(?=^:::|\Z)", reference, re.DOTALL | re.MULTILINE))
     for module in (importlib.import_module(f"sparse_sgld{name}") for name in PUBLIC):
-        for name in module.__all__:
-            item = getattr(module, name)
-            is_core = isinstance(item, type) and module.__name__ == "sparse_sgld"
-            bases = [x for x in item.__mro__ if "sparse_sgld" in x.__module__] if is_core else []
-            members = [member for base in bases for member in vars(base)]
-            for word in (name, *(m for m in members if not m.startswith("_") and m != "get_lr")):
-                assert re.search(rf"\b{word}\b", reference), word
+        for name in set(module.__all__) - {"likelihoods"}:
+            path = "sparse_sgld.Posterior" if name == "Posterior" else f"{module.__name__}.{name}"
+            item, listed = getattr(module, name), set(re.findall(r"\w+", entries[path]))
+            if isinstance(item, type) and module.__name__ == "sparse_sgld":
+                assert {x for x in vars(item) if x[0] != "_"} - {"get_lr"} <= listed, path
 
 
 def documented():
@@ -70,7 +69,7 @@ def documented():
 
 
 # Records and constants, what needs a download, and the callbacks, which their page runs.
-WITHOUT_EXAMPLE = {"Interval", "Uncertainty", "MeanField", "Simulation", "CredibleSet", "doubt"}
+WITHOUT_EXAMPLE = {"Interval", "Uncertainty", "MeanField", "Simulation", "CredibleSet"}
 WITHOUT_EXAMPLE |= {"__version__", "FASHION_MNIST_CLASSES", "fashion_mnist", "PosteriorCallback"}
 
 
@@ -79,8 +78,7 @@ def test_the_examples_in_docstrings_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"torch": torch, "nn": torch.nn, **vars(sparse_sgld), **documented()}
     runner, item = doctest.DocTestRunner(), names[name]
-    for own in item.__mro__[:2] if name == "Posterior" else [item]:
-        for example in doctest.DocTestFinder().find(own, globs=names):
-            runner.run(example)
+    for example in doctest.DocTestFinder().find(item, globs=names):
+        runner.run(example)
     assert runner.tries
     assert not runner.failures

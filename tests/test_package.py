@@ -1,5 +1,5 @@
 import ast
-import re
+import collections
 import shutil
 import subprocess
 import sys
@@ -56,18 +56,47 @@ def test_the_benchmarks_fused_network_is_lenet(batch, density):
     torch.testing.assert_close(*results, atol=1e-4, rtol=1e-3)
 
 
-def test_no_module_uses_the_private_members_of_another():
-    trees = {p: list(ast.walk(ast.parse(p.read_bytes()))) for p in ROOT.glob("sparse_sgld/**/*.py")}
+# Each of these may import only those after it, and the helpers that are not listed.
+# `_migrations` is apart: any loading code calls it.
+LAYERS = [
+    "integrations", "plots", "regression", "selection", "sampling", "posterior", "optim", "_chain",
+    "_plan", "_spec", "pruning", "sparse", "_kernels", "_calling", "likelihoods",
+]  # fmt: skip
+SOURCES = {
+    path.relative_to(ROOT / "sparse_sgld"): ast.parse(path.read_bytes())
+    for path in ROOT.glob("sparse_sgld/**/*.py")
+}
 
-    def defined(nodes):
-        assigned = {
-            x.attr for x in nodes if isinstance(x, ast.Attribute) and type(x.ctx) is ast.Store
-        }
-        return assigned | {x.name for x in nodes if isinstance(x, ast.FunctionDef | ast.ClassDef)}
 
-    ours = {name for nodes in trees.values() for name in defined(nodes) if re.match("_[a-z]", name)}
-    for path, nodes in trees.items():
-        reads = (x for x in nodes if isinstance(x, ast.Attribute))
-        used = {x.attr for x in reads if ast.unparse(x.value) not in ("self", "cls", "super()")}
-        used |= {name.name for x in nodes if isinstance(x, ast.ImportFrom) for name in x.names}
-        assert not (used & ours) - defined(nodes), path
+def imported_by(path):
+    """Return the package's top-level modules and folders that a file imports."""
+    found = set()
+    for node in (x for x in ast.walk(SOURCES[path]) if isinstance(x, ast.ImportFrom)):
+        package = ["sparse_sgld", *path.parts[: -node.level]] if node.level else []
+        for name in node.names:
+            parts = [*package, *filter(None, (node.module or "").split(".")), name.name]
+            found |= {parts[1]} if parts[0] == "sparse_sgld" else set()
+    return found
+
+
+def test_imports_point_one_way():
+    for path in SOURCES:
+        if (layer := path.parts[0].removesuffix(".py")) not in ("__init__", "_migrations"):
+            above = LAYERS[: LAYERS.index(layer)] if layer in LAYERS else LAYERS
+            above = [] if layer in ("models", "metrics", "datasets") else above
+            assert not imported_by(path).intersection(above), path
+
+
+def test_only_the_optimizer_reaches_its_run_and_its_chain():
+    for path, tree in SOURCES.items():
+        if path.parts[0] not in ("optim", "_chain"):
+            assert "_chain" not in imported_by(path), path
+            reads = (x for x in ast.walk(tree) if isinstance(x, ast.Attribute))
+            used = {x.attr for x in reads if ast.unparse(x.value) != "self"}
+            assert not used & {"_run", "_followed"}, path
+    of_posterior = (path for path in SOURCES if path.parts[0] == "posterior")
+    assert {x.stem for x in of_posterior if "optim" in imported_by(x)} == {"collector", "snapshot"}
+
+
+def test_no_folder_is_crowded():
+    assert max(collections.Counter(path.parent for path in SOURCES).values()) <= 18

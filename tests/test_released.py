@@ -1,11 +1,10 @@
-"""What earlier releases wrote, and the paths by which programs import from them."""
+"""What earlier releases wrote."""
 
 import copy
+import functools
 import gzip
-import importlib
 import pickle
 import shutil
-from functools import partial
 
 import numpy as np
 import pytest
@@ -15,7 +14,8 @@ import torch.nn.functional as F
 from sklearn.base import clone
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
-from sparse_sgld import SparseSGLD, plots
+from sparse_sgld import SparseSGLD
+from tests import ways
 from tests.helpers import FIXTURES, batch, mlp
 
 
@@ -61,26 +61,6 @@ def test_runs_go_on(stored):
         assert len(posterior) == (before if name == "units" else 2 * before)  # its schedule is over
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        "optimizer.SparseSGLD",
-        "schedule.CyclicalLR",
-        "units.shrink",
-        "inputs.InputSchedule",
-        "regression.linear.SpikeSlabRegressor",
-        "regression.network.SparseNetRegressor",
-    ],
-)
-def test_released_paths_import(path):
-    module, _, name = f"sparse_sgld.{path}".rpartition(".")
-    assert getattr(importlib.import_module(module), name).__name__ == name
-
-
-def test_a_renamed_plot_keeps_its_name():
-    assert plots.doubt is plots.uncertainty
-
-
 def go_on(name, run):
     """Take the steps that are left of a run of 40, as the release that stored it did."""
     model, sampler, likelihood = run["model"], run["sampler"], run.get("likelihood")
@@ -117,7 +97,9 @@ def test_a_pickled_run_ends_as_it_would_have(way, runs):
 def test_a_distributed_checkpoint_loads_in_place(way, form, runs, tmp_path):
     shutil.unpack_archive(FIXTURES / "distributed_v5.zip", tmp_path)
     model, plan = mlp(seed=5, width=8), {"density": 0.3, "total_steps": 40, "cycles": 2}
-    build = SparseSGLD.auto if way == "auto" else partial(SparseSGLD, lr=0.05, momentum=0.9)
+    build = (
+        SparseSGLD.auto if way == "auto" else functools.partial(SparseSGLD, lr=0.05, momentum=0.9)
+    )
     sampler = build(model.parameters(), num_data=1000, **plan)
     weights, by_name = get_state_dict(model, sampler)
     state = {"by name": {"model": weights, "sampler": by_name}}
@@ -128,3 +110,41 @@ def test_a_distributed_checkpoint_loads_in_place(way, form, runs, tmp_path):
         sampler.load_state_dict(state["direct"]["sampler"])
     ended = go_on(way, {"model": model, "sampler": sampler})
     torch.testing.assert_close(ended, runs[way]["at the end"], atol=1e-3, rtol=0)
+
+
+@functools.cache
+def of_44e52c9(name):
+    return gzip.decompress((FIXTURES / f"{name}_44e52c9.pkl.gz").read_bytes())
+
+
+@pytest.mark.parametrize("form", ["pickled", "checkpoint"])
+@pytest.mark.parametrize("way", ways.WAYS)
+def test_a_run_goes_on_from_the_middle_of_a_cycle(way, form):
+    stored = pickle.loads(of_44e52c9("runs"))[way]
+    run = pickle.loads(stored["pickled"]) if form == "pickled" else ways.started(way, seed=5)
+    for name, state in stored["checkpoint"].items() if form == "checkpoint" else ():
+        run[name].load_state_dict(state)
+    ways.advanced(run)
+    torch.testing.assert_close(run["model"].state_dict(), stored["at the end"], atol=1e-3, rtol=0)
+    assert run["posterior"].steps == stored["steps"]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_posteriors_and_modules_answer_as_they_did():
+    stored, close = pickle.loads(of_44e52c9("pickles")), torch.testing.assert_close
+    x = stored["x"]
+    for name, (posterior, answers) in stored["posteriors"].items():
+        for method, expected in answers.items():
+            level = [0.5] * (method in ("predict_set", "predict_interval"))
+            close(getattr(posterior, method)(x, *level), expected)
+        module, expected = stored["modules"][name]
+        close(module(x), expected)
+        (new := posterior.to_module(0.5)).load_state_dict(module.state_dict())
+        close(new(x), expected)
+    for module, expected in stored["shrunk"]:
+        close(module(x), expected)
+    sparse, image, expected = stored["sparse"]
+    close(sparse(image), expected)
+    assert stored["units"][0].summary() == stored["units"][1]
+    for estimator, expected in stored["estimators"].values():
+        np.testing.assert_allclose(estimator.predict(stored["table"]), expected, rtol=1e-5)

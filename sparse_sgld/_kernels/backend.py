@@ -1,4 +1,4 @@
-"""What a back end holds and does. `optim.chain` calls its passes in the order of this file."""
+"""What a back end holds and does. `_chain.chain` calls its passes in the order of this file."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence

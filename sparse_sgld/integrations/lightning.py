@@ -5,9 +5,9 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from sparse_sgld.optim.optimizer import chain_of, sampler_inside
+from sparse_sgld.optim.optimizer import sampler_inside
+from sparse_sgld.optim.status import Status
 from sparse_sgld.posterior import Posterior
-from sparse_sgld.posterior.sample_set import expect, state_of_model
 
 from .collecting import Collecting
 
@@ -42,7 +42,7 @@ class PosteriorCallback(Collecting, Callback):
             self._waiting = None
         kinds = (kind.__name__ for each in trainer.callbacks for kind in type(each).__mro__)
         for kind in set(kinds).intersection(AVERAGING):
-            _warn_of_averaging(kind, chain_of(sampler_inside(trainer.optimizers[0])).has_centers)
+            _warn_of_averaging(kind, Status(sampler_inside(trainer.optimizers[0])).is_finetuning)
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         self.posterior.collect()
@@ -53,7 +53,7 @@ class PosteriorCallback(Collecting, Callback):
     def state_dict(self) -> dict[str, Any]:
         if not hasattr(self, "posterior"):
             return {}
-        return self.posterior.state_dict() | {"model": state_of_model(self.posterior)}
+        return self.posterior.state_dict() | {"model": self.posterior._samples.model_state()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Strategies call this before or after `on_fit_start`. `test` calls it with no sampler."""
@@ -66,7 +66,7 @@ class PosteriorCallback(Collecting, Callback):
                 likelihood = self._options.get("likelihood")
                 self.posterior = Posterior(self._module, None, likelihood=likelihood)
             self.posterior.load_state_dict(state_dict)
-        expect(self.posterior, state_dict.get("model", {}))
+        self.posterior._samples.expected = state_dict.get("model", {})
 
 
 def _warn_of_averaging(kind: str, is_finetuning: bool) -> None:

@@ -17,7 +17,6 @@ from sparse_sgld._files import PathLike, atomic_write
 from sparse_sgld._positions import put, take
 from sparse_sgld.likelihoods import widened
 from sparse_sgld.posterior import Posterior
-from sparse_sgld.posterior.sample_set import changed_weights
 
 from .peft_checks import is_read_by_parent, verify
 
@@ -56,8 +55,9 @@ def save_adapter(
         >>> optimizer.step()
         >>> save_adapter(posterior, 0, "adapter")
     """
+    samples, model = posterior._held(), posterior._samples.model
     with (
-        changed_weights(posterior, index) as (model, changes, copies, constant),
+        samples.as_change(index, posterior._collector.unsampled) as (changes, copies, constant),
         tempfile.TemporaryDirectory() as trial,
     ):
         whole = _whole_layers(model, {_layer(name) for name in copies})

@@ -8,11 +8,9 @@ from typing import Any
 from transformers import TrainerCallback, TrainerState, TrainingArguments
 
 from sparse_sgld._files import PathLike
-from sparse_sgld.optim.optimizer import run_of, sampler_inside
-from sparse_sgld.optim.run import Run
+from sparse_sgld.optim.optimizer import sampler_inside
+from sparse_sgld.optim.status import Status
 from sparse_sgld.posterior import Posterior
-from sparse_sgld.posterior.posterior import save_to_resume
-from sparse_sgld.posterior.sample_set import expect, state_of_model
 
 from .collecting import Collecting
 
@@ -46,7 +44,7 @@ class PosteriorCallback(Collecting, TrainerCallback):
     ) -> None:
         sampler, schedulers = sampler_inside(parts["optimizer"]), [parts["lr_scheduler"]]
         options = self._begin(parts["model"], sampler, schedulers, state.global_step > 0)
-        run = run_of(sampler)
+        run = Status(sampler)
         self._has_plan = run.plan is not None
         for loss in _losses(args, state, run):
             warnings.warn(loss, RuntimeWarning, stacklevel=2)
@@ -61,8 +59,12 @@ class PosteriorCallback(Collecting, TrainerCallback):
                 )
             live = {name: options.get(name) for name in ("likelihood", "schedule")}
             self.posterior = Posterior.load(path, parts["model"], sampler, **live)
+        self._expect_if_best(args, state)
+
+    def _expect_if_best(self, args: TrainingArguments, state: TrainerState) -> None:
+        """Let the posterior find its base in the model to which `Trainer` may return."""
         if args.load_best_model_at_end and _is_best(args, state):
-            expect(self.posterior, state_of_model(self.posterior))
+            self.posterior._samples.expected = self.posterior._samples.model_state()
 
     def on_step_begin(
         self, args: TrainingArguments, state: TrainerState, *_: Any, **__: Any
@@ -105,7 +107,7 @@ class PosteriorCallback(Collecting, TrainerCallback):
 
     def _save(self, path: Path) -> None:
         """A run with a plan leaves out its frozen body, which a resumed run has from elsewhere."""
-        save_to_resume(self.posterior, path, frozen=not self._has_plan)
+        self.posterior._write(path, frozen=not self._has_plan)
 
     def _may_save(self, args: TrainingArguments, state: TrainerState) -> bool:
         """Say whether Trainer's own callback will ask to save, in case this one runs before it."""
@@ -120,28 +122,27 @@ class PosteriorCallback(Collecting, TrainerCallback):
             parts["logs"]["density"] = state.log_history[-1]["density"] = self._sampler.density()
 
     def on_save(self, args: TrainingArguments, state: TrainerState, _: Any, **__: Any) -> None:
-        if args.load_best_model_at_end and _is_best(args, state):
-            expect(self.posterior, state_of_model(self.posterior))
+        self._expect_if_best(args, state)
         if args.should_save:
             self._save(_folder(args, state) / FILE_NAME)
             _waiting(args, state).unlink(missing_ok=True)
 
 
-def _losses(args: TrainingArguments, state: TrainerState, run: Run) -> Iterator[str]:
+def _losses(args: TrainingArguments, state: TrainerState, run: Status) -> Iterator[str]:
     """Yield what these arguments will cost."""
     if args.max_grad_norm and (run.plan is None or run.plan.warm):
         yield (
             f"Trainer clips gradients to norm {args.max_grad_norm}, which widens the sampled "
             "distribution whenever it acts. Set max_grad_norm=0 to sample the posterior."
         )
-    if args.load_best_model_at_end and run.chain.has_centers:
+    if args.load_best_model_at_end and run.is_finetuning:
         if state.best_model_checkpoint and not _is_best(args, state):
             yield (
                 "if load_best_model_at_end returns to a checkpoint from before this run was "
                 "resumed, the posterior will refuse that model. Then load the last checkpoint's "
                 f"{FILE_NAME} with the pretrained model."
             )
-    elif args.load_best_model_at_end and run.chain.settings.falls:
+    elif args.load_best_model_at_end and run.falls:
         yield (
             "load_best_model_at_end may end with a checkpoint that is not yet thinned to its "
             "density. The posterior keeps its samples, and posterior.load_sample(-1, model) gives "

@@ -6,7 +6,6 @@ in place, into the state of a new sampler. For a centered tensor that would be m
 so its entry is packed into bytes, which such a load replaces whole.
 """
 
-import dataclasses
 import json
 import warnings
 from copy import deepcopy
@@ -17,7 +16,6 @@ import torch
 from torch import Tensor
 
 from sparse_sgld import _shards
-from sparse_sgld._checks import check_integer
 from sparse_sgld._files import check_version
 from sparse_sgld._kernels.entries import (
     FIELDS,
@@ -28,46 +26,24 @@ from sparse_sgld._kernels.entries import (
     spread_out,
     working_dtype,
 )
-from sparse_sgld.pruning import Units
+from sparse_sgld._migrations import sampler as migrations
+from sparse_sgld._spec.groups import Group, move_of, names_of, parameters_of
+from sparse_sgld._spec.options import checked_group
 
-from . import stored_run
-from .chain import Chain
-from .groups import Group, move_of, names_of, parameters_of
-from .keywords import HONOURED, OF_FINETUNING, REFUSED, checked_group
-from .roles import Roles
+from . import header
 from .run import Run
-from .settings import Settings
-from .unit_switches import UnitSwitches
-
-FORMAT_VERSION = 6
 
 
-def header(run: Run, groups: list[Group]) -> dict[str, Any]:
-    chain, settings = run.chain, dataclasses.asdict(run.chain.settings)
-    del settings["counts_frozen"]  # which follows from the mode
-    return {
-        "format_version": FORMAT_VERSION,
-        "settings": settings,
-        "seed": chain.seed,
-        "seed_is_shared": chain.seed_is_shared,
-        "steps": chain.steps,
-        **stored_run.header(run, groups),
-        "fingerprints": [chain.centers.fingerprints.get(p) for p in parameters_of(groups)],
-        **({} if chain.switches is None else {"units": chain.switches.state()}),
-        "shapes": [[list(parameter.shape) for parameter in group["params"]] for group in groups],
-    }
-
-
-def write(run: Run, groups: list[Group], shaped: bool) -> dict[str, Any]:
+def write(run: Run, shaped: bool) -> dict[str, Any]:
     state: dict[int, Entry] = {}
-    stored = stored_run.stored_groups(run, groups)
+    stored = header.stored_groups(run)
     for group in stored:
         first = len(state)
         for parameter in group["params"]:
             entry = run.chain.store.entry(parameter)
             state[len(state)] = _shaped(parameter, entry, group) if shaped else entry
         group["params"] = list(range(first, len(state)))
-    head = header(run, groups)
+    head = header.header(run)
     if shaped:  # get_state_dict passes on only torch's own two keys
         stored[0]["sampler"] = json.dumps(head)
         # A load in place asks for every key, and older formats lack these. The JSON has them.
@@ -108,57 +84,6 @@ def _unpacked(entry: Entry) -> Entry:
     return {"sparse": entry["sparse"], **safetensors.torch.load(entry["packed"])}
 
 
-def run_from(head: dict[str, Any], groups: list[Group], units: Units | None, roles: Roles) -> Run:
-    """Return the run of a header and its stored groups, as yet without its parameters' state."""
-    seed = check_integer("seed", head["seed"], 0)
-    settings = dict(head["settings"])
-    if head["format_version"] == 1:  # such a run goes on with the score that it began with
-        settings["uses_relevance"] = False
-    chain = Chain(Settings(**settings), seed, head["seed_is_shared"])
-    chain.steps = check_integer("steps", head["steps"], 0)
-    for parameter, found in zip(parameters_of(groups), head.get("fingerprints", ()), strict=False):
-        if found is not None:
-            chain.centers.fingerprints[parameter] = check_integer("a fingerprint", found, 0)
-    if ("units" in head) != (units is not None):
-        how = "with the same units=" if units is None else "without units="
-        raise ValueError(
-            f"only one of the checkpoint and this sampler has whole units: build the sampler {how}"
-        )
-    if units is not None:
-        chain.switches = UnitSwitches(units)
-        chain.switches.load(head["units"])
-    run = Run(chain)
-    stored_run.restore(run, head, groups, roles)
-    return run
-
-
-def migrated(group: Group, version: int) -> Group:
-    """Return a stored group without the keys that had no effect in the release that wrote it."""
-    ignored = (*HONOURED, *REFUSED) if version < 4 else ()
-    ignored += OF_FINETUNING if version < 5 else ()
-    return {key: value for key, value in group.items() if key != "sampler" and key not in ignored}
-
-
-def _groups_in(saved: dict[str, Any]) -> list[Group]:
-    return [migrated(group, _header_in(saved)["format_version"]) for group in saved["param_groups"]]
-
-
-def _regrouped(saved: dict[str, Any], groups: list[Group]) -> list[Group]:
-    """Return the sampler's tensors in the checkpoint's groups.
-
-    Up to format 3, `auto` made a group for each tensor. Such a run goes on with those groups,
-    which its scheduler's state also expects.
-    """
-    sizes = [len(stored["params"]) for stored in saved.get("param_groups", ())]
-    if _header_in(saved)["format_version"] >= 4 or sizes != [1] * len(names_of(groups)):
-        return groups
-    return [
-        {key: [group[key][index]] for key in ("params", "param_names") if key in group}
-        for group in groups
-        for index in range(len(group["params"]))
-    ]
-
-
 def _header_in(saved: dict[str, Any]) -> dict[str, Any]:
     head = saved.get("sampler")
     if saved.get("param_groups") and (text := saved["param_groups"][0].get("sampler")):
@@ -169,28 +94,27 @@ def _header_in(saved: dict[str, Any]) -> dict[str, Any]:
             "this is not the state_dict of a SparseSGLD: it has no format version. To go on from "
             "another optimizer's run, load the model's weights alone."
         )
-    check_version("checkpoint", head["format_version"], FORMAT_VERSION)
+    check_version("checkpoint", head["format_version"], header.FORMAT_VERSION)
     return head
 
 
-def read(saved: dict[str, Any], groups: list[Group], before: Run) -> tuple[Run, list[Group]]:
-    """Return the run and the groups in a state dict, for the tensors in `groups`, or refuse it."""
-    head, groups, entries, present = _header_in(saved), _regrouped(saved, groups), {}, before.chain
+def read(saved: dict[str, Any], before: Run) -> Run:
+    """Return the run in a state dict, for the tensors of the run `before`, or refuse it."""
+    head, entries, present = _header_in(saved), {}, before.chain
     try:
+        head, stored = migrations.upgraded(head, saved["param_groups"])
+        groups = migrations.regrouped(head, stored, before.groups)
         _check_shapes(head["shapes"], groups)
-        keys = [key for stored in _groups_in(saved) for key in stored["params"]]
-        for stored in _groups_in(saved):
-            checked_group(stored)
+        for group in stored:
+            checked_group(group)
+            group.pop("sampler", None)
         groups = [
             {key: own[key] for key in ("param_names",) if key in own}
-            | deepcopy(stored)
+            | deepcopy(theirs)
             | {"params": own["params"]}
-            for own, stored in zip(groups, _groups_in(saved), strict=True)
+            for own, theirs in zip(groups, stored, strict=True)
         ]
-        run = run_from(
-            head, groups, present.switches.units if present.switches else None, before.roles
-        )
-        for parameter, key in zip(parameters_of(groups), keys, strict=True):
+        for parameter, key in zip(parameters_of(groups), parameters_of(stored), strict=True):
             # `torch.distributed.checkpoint` turns the numbers into text: all of them in
             # `dcp_to_torch_save`, and in a load in place those of all that is not a tensor.
             state = saved["state"].get(key, {}) | saved["state"].get(str(key), {})
@@ -209,28 +133,29 @@ def read(saved: dict[str, Any], groups: list[Group], before: Run) -> tuple[Run, 
                     "positions or lengths do not fit. Load an earlier checkpoint."
                 )
             entries[parameter] = _own_part(parameter, entry)
+        units = present.units.units if present.units else None
+        run = header.restored(head, groups, entries, units, present.specs)
     except (KeyError, IndexError, TypeError, safetensors.SafetensorError) as error:
         raise ValueError(
             f"the checkpoint is damaged ({error!r}). Load an earlier checkpoint."
         ) from error
-    run.chain.store.enter(entries)
-    if run.chain.switches is not None and present.switches is not None:
-        run.chain.switches.are_scheduled = present.switches.are_scheduled
+    if run.chain.units and present.units:
+        run.chain.units.are_scheduled = present.units.are_scheduled
     run.likelihood, run.of_model = before.likelihood, before.of_model
     _warn_of_overrides(before, run)
-    return run, stored_run.live_groups(groups)
+    return run
 
 
 def _warn_of_overrides(before: Run, loaded: Run) -> None:
     """A script that resumes with more steps or more rows expects those to hold."""
 
     def arguments(run: Run) -> dict[str, Any]:
-        settings, plan = run.chain.settings, run.plan
+        settings, plan = run.chain.settings, run.cycles
         planned = {"total_steps": plan and plan.total_steps, "cycles": plan and plan.count}
         return {"num_data": settings.num_data, "density": settings.density, **planned}
 
     given, stored = arguments(before), arguments(loaded)
-    given["cycles"] = given["cycles"] if before.has_given_cycles else None
+    given["cycles"] = given["cycles"] if before.cycles and before.cycles.is_count_given else None
     if changed := [name for name, value in given.items() if value not in (None, stored[name])]:
         theirs, ours = (", ".join(f"{x}={each[x]}" for x in changed) for each in (stored, given))
         warnings.warn(

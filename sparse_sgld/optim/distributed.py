@@ -8,22 +8,22 @@ import torch
 import torch.distributed as distributed
 
 from sparse_sgld._shards import is_sharded
+from sparse_sgld._spec.groups import parameters_of
 
-from .groups import Group, parameters_of
 from .run import Run
 from .workarounds import data_parallel_wrapper
 
 
-def agree(run: Run, groups: list[Group]) -> None:
+def agree(run: Run) -> None:
     """Take the first rank's seed, options and masks, as DDP has taken its weights.
 
     A sampler with a seed of its own, on a model outside DDP, is an independent chain: it is left
     alone, and waits for no other rank.
     """
-    params = list(parameters_of(groups))
+    params = list(parameters_of(run.groups))
     sharded = next(filter(is_sharded, params), None)
     wrapper = None if sharded is not None else data_parallel_wrapper(params)
-    if wrapper is None and sharded is None and not run.chain.seed_is_shared:
+    if wrapper is None and sharded is None and not run.is_seed_shared:
         return
     everyone = [None] if wrapper is None else [wrapper.process_group]
     if sharded is not None:
@@ -31,13 +31,13 @@ def agree(run: Run, groups: list[Group]) -> None:
     # Under NCCL, objects travel through the current device, which the user may not have set.
     with torch.cuda.device(params[0].device) if params[0].is_cuda else contextlib.nullcontext():
         for ranks in everyone:
-            _agree(run, groups, ranks)
+            _agree(run, ranks)
 
 
-def _agree(run: Run, groups: list[Group], ranks: Any) -> None:
-    chain, params = run.chain, list(parameters_of(groups))
+def _agree(run: Run, ranks: Any) -> None:
+    chain, params = run.chain, list(parameters_of(run.groups))
     shapes = [tuple(parameter.shape) for parameter in params]
-    own_seed = None if chain.seed_is_shared else chain.seed
+    own_seed = None if run.is_seed_shared else chain.seed
     everyone: list[Any] = [None] * distributed.get_world_size(ranks)
     distributed.all_gather_object(everyone, (own_seed, shapes), ranks)
     if any(theirs != shapes for _, theirs in everyone):
@@ -53,21 +53,17 @@ def _agree(run: Run, groups: list[Group], ranks: Any) -> None:
     entries, params = chain.store.unpack(), [p for p in params if not is_sharded(p)]
     actives = [entries[p].pop("active").cpu() if "active" in entries[p] else None for p in params]
     # Options may have been chosen from the weights, before the ranks shared those.
-    options = [{k: v for k, v in g.items() if k not in ("params", "param_names")} for g in groups]
-    switches = chain.switches and chain.switches.state()
-    message: list[Any] = [chain.seed, chain.settings.fall_from, actives, options, switches]
-    message += [
-        [(x.mean, x.std, x.trained) for x in run.roles.values()],
-        [*run.step_sizes.values()],
-    ]
+    options = [{k: g[k] for k in g if k not in ("params", "param_names")} for g in run.groups]
+    origins = [{"mean": x.mean, "std": x.std, "trained": x.trained} for x in chain.specs.values()]
+    sizes = list(run.rates.sizes.values())
+    message: list[Any] = [chain.seed, chain.switcher.state(), actives, options, origins, sizes]
     distributed.broadcast_object_list(message, group=ranks, group_src=0)
-    chain.seed, chain.settings.fall_from, actives, options, switches, first, sizes = message
-    for (parameter, role), (mean, std, trained) in zip(run.roles.items(), first, strict=True):
-        run.roles[parameter] = dataclasses.replace(role, mean=mean, std=std, trained=trained)
-    run.step_sizes = dict(zip(run.step_sizes, sizes, strict=True))
-    if chain.switches is not None:
-        chain.switches.load(switches)
-    for group, theirs in zip(groups, options, strict=True):
+    chain.seed, switcher, actives, options, origins, sizes = message
+    for (parameter, spec), origin in zip(chain.specs.items(), origins, strict=True):
+        chain.specs[parameter] = dataclasses.replace(spec, **origin)
+    run.rates.sizes = dict(zip(run.rates.sizes, sizes, strict=True))
+    chain.switcher.load(switcher)
+    for group, theirs in zip(run.groups, options, strict=True):
         group.update(theirs)
     for parameter, active in zip(params, actives, strict=True):
         if active is not None:

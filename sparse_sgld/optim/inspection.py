@@ -6,8 +6,9 @@ import warnings
 import torch
 from torch import Tensor, nn
 
-from .progress import overwritten
-from .roles import Kind
+from sparse_sgld._spec.tensors import Kind, are_measured
+
+from .reports import overwritten
 from .run import Run
 
 MOST_NAMED = 3
@@ -15,46 +16,50 @@ MOST_NAMED = 3
 
 def table(run: Run, model: nn.Module | None) -> str:
     chain = run.chain
-    if chain.switches is not None:
-        return chain.switches.structure.table(chain.switches.on)
+    if chain.units is not None:
+        return chain.units.structure.table(chain.units.on)
     named = () if model is None else model.named_parameters()
     names = chain.store.names | {parameter: name for name, parameter in named}
     counts = chain.store.counts()
-    rows = [(names[p], counts[p], p.numel()) for p in chain.store.names if chain.is_counted(p)]
-    rows.append(("total", chain.active(), chain.total))
+    rows = [
+        (names[p], counts[p], p.numel()) for p in chain.store.names if chain.store.is_counted(p)
+    ]
+    rows.append(("total", chain.store.active(), chain.store.total))
     width = max(len(name) for name, _, _ in [*rows, ("tensor", 0, 0)])
     lines = [f"{'tensor':<{width}} {'active':>11} {'size':>13} {'density':>8}"]
     lines += [
         f"{name:<{width}} {active:>11,} {size:>13,} {active / max(size, 1):>8.2%}"
         for name, active, size in rows
     ]
-    notes = _assumptions(run, names), (overwritten(chain) or "").replace("the", "The", 1)
+    notes = _assumptions(run, names), (overwritten(run) or "").replace("the", "The", 1)
     return "\n".join([*lines, *(line for note in notes for line in textwrap.wrap(note, 100))])
 
 
 def _assumptions(run: Run, names: dict[Tensor, str]) -> str:
     """Say what the settings rest on that the sampler was not told."""
-    roles = {p: role for p, role in run.roles.items() if run.chain.is_counted(p)}
+    specs = {p: spec for p, spec in run.chain.specs.items() if run.chain.store.is_counted(p)}
 
     def listed(params: list[Tensor]) -> str:
         more = f" and {len(params) - MOST_NAMED} more" if len(params) > MOST_NAMED else ""
         return "; ".join(names[p] for p in params[:MOST_NAMED]) + more or "none"
 
-    guessed, text = [p for p, role in roles.items() if role.name is None], ""
-    padded = [p for p in guessed if roles[p].padding is not None]
-    if guessed and (run.is_measured or padded):
+    guessed, text = [p for p, spec in specs.items() if spec.name is None], ""
+    padded = [p for p in guessed if specs[p].padding is not None]
+    if guessed and (are_measured(run.chain.specs) or padded):
         text = (
             f"The roles of {len(guessed)} tensors are assumed from their shapes and order: pass "
             "the model to have them read. Each vector goes with the matrix before it. "
-            f"Embeddings: {listed([p for p in guessed if roles[p].kind is Kind.EMBEDDING])}. "
+            f"Embeddings: {listed([p for p in guessed if specs[p].kind is Kind.EMBEDDING])}. "
             f"With a padding row: {listed(padded)}. "
         )
-    if run.is_measured and not run.chain.has_centers:
-        matrices = [p for p, role in roles.items() if role.is_matrix]
-        trained = [p for p in matrices if roles[p].trained]
-        fresh = [p for p in matrices if not roles[p].trained]
+    if are_measured(run.chain.specs) and not run.chain.is_finetuning:
+        matrices = [p for p, spec in specs.items() if spec.is_matrix]
+        trained = [p for p in matrices if specs[p].trained]
+        fresh = [p for p in matrices if not specs[p].trained]
         which = f"all but {listed(fresh)}" if len(fresh) < len(trained) else listed(trained)
-        text += f"Taken as trained, unless pretrained says otherwise: {which if fresh else 'all'}."
+        if trained:
+            text += f"These look pretrained: {which if fresh else 'all'}. "
+            text += "Pass pretrained= to override."
     return text
 
 
@@ -64,7 +69,7 @@ def mask_copy(run: Run, copy: nn.Module, model: nn.Module) -> None:
     if [p.shape for p in mine] != [p.shape for p in theirs]:
         raise ValueError("the copy's parameters differ from the model's: pass a deep copy of it")
     chain = run.chain
-    if run.has_restarted or (run.plan is not None and run.plan.count > 1):
+    if run.has_restarted or (run.cycles is not None and run.cycles.count > 1):
         warnings.warn(
             "the run has several cycles, and an average across them mixes unrelated networks. "
             "Pass cycles=1, or average their predictions with Posterior.",

@@ -8,35 +8,31 @@ from typing import Any, Literal, Never, Self, cast
 import torch
 from torch import Tensor, nn
 
+from sparse_sgld._chain.chain import Chain
 from sparse_sgld._checks import check_integer, check_number
+from sparse_sgld._migrations import sampler as migrations
+from sparse_sgld._plan.plan import EndlessPlan, Fall
 from sparse_sgld._shards import is_distributed, world_size
+from sparse_sgld._spec import options as keywords
+from sparse_sgld._spec import tensors
+from sparse_sgld._spec.groups import LEARN, learned_precisions, parameters_of
+from sparse_sgld._spec.params import (
+    Params,
+    center_all_but,
+    flags_by_group,
+    groups_of,
+    model_of,
+    with_likelihood,
+)
+from sparse_sgld._spec.recipe import RECIPE
+from sparse_sgld._spec.settings import Settings
 from sparse_sgld.likelihoods import Likelihood
 from sparse_sgld.pruning import Units
 from sparse_sgld.sparse.training import SparseKernels
 
-from . import (
-    checkpoint,
-    distributed,
-    following,
-    holdout,
-    inspection,
-    keywords,
-    planning,
-    progress,
-    recommended,
-    roles,
-    start,
-    stepping,
-    stored_run,
-    workarounds,
-)
-from .chain import Chain
-from .groups import LEARN, learned_precisions, parameters_of
-from .params import Params, center_all_but, flags_by_group, groups_of, model_of, with_likelihood
-from .recipe import RECIPE
-from .run import Mode, Run
-from .settings import Settings
-from .unit_switches import UnitSwitches
+from . import checkpoint, distributed, header, holdout, inspection, reports, workarounds
+from .run import Run
+from .symptoms import Symptoms
 
 
 class SparseSGLD(torch.optim.Optimizer):
@@ -99,8 +95,8 @@ class SparseSGLD(torch.optim.Optimizer):
             that may change, and decay pulls towards that value. See `finetune`.
         pretrained: Whether the tensors came trained, for the recommended settings and for restarts.
             None guesses it from their values.
-        dampening: Like `maximize`, `amsgrad`, `capturable` and `differentiable`, it is refused,
-            with the remedy, unless it asks for nothing.
+        dampening: Like `maximize`, `amsgrad`, `capturable` and `differentiable`, it is accepted
+            only at its default.
         foreach: Like `fused`, it has no effect: the step is always fused.
         **others: The options of other optimizers, such as `rho`, are refused with a remedy.
 
@@ -165,9 +161,8 @@ class SparseSGLD(torch.optim.Optimizer):
         if density_steps is not None and is_planned:
             raise ValueError("with total_steps the sampler plans the fall: leave density_steps out")
         u, is_open = (1.5, density is None and units is None) if u is None else (u, False)
-        fall = 1000 if density_steps is None else density_steps
-        settings = Settings(num_data, u, density, fall, screening, boost, init)
-        settings.counts_frozen = not is_planned
+        fall = check_integer("density_steps", 1000 if density_steps is None else density_steps, 0)
+        settings = Settings(num_data, u, density, screening, boost, init)
         given = {
             "lr": lr, "momentum": momentum, "betas": betas, "eps": eps,
             "weight_decay": weight_decay, "decoupled_weight_decay": decoupled_weight_decay,
@@ -179,13 +174,12 @@ class SparseSGLD(torch.optim.Optimizer):
             "pretrained": pretrained,
         }  # fmt: skip
         chosen = torch.randint(2**62, (), device="cpu").item() if seed is None else seed
-        chain = Chain(settings, check_integer("seed", chosen, 0), seed is None)
-        if units is not None:
-            if not isinstance(units, Units):
-                raise TypeError(f"units must be Units(model, example), got {type(units).__name__}")
-            chain.switches = UnitSwitches(units)
-        mode = Mode.PLANNED if is_planned else Mode.UNPLANNED
-        self._run = Run(chain, mode, likelihood=likelihood, of_model=roles.read(model, likelihood))
+        if not isinstance(units, Units | None):
+            raise TypeError(f"units must be Units(model, example), got {type(units).__name__}")
+        chain = Chain(settings, check_integer("seed", chosen, 0), not is_planned, units)
+        run = self._run = Run(chain, EndlessPlan(Fall(0, fall)), is_seed_shared=seed is None)
+        run.likelihood, run.of_model = likelihood, tensors.read(model, likelihood)
+        self._symptoms = Symptoms()
         # The budget concerns all groups, so none is started until all are known.
         self._started = False
         super().__init__(params, keywords.merged({}, given))
@@ -196,9 +190,9 @@ class SparseSGLD(torch.optim.Optimizer):
         if is_planned and is_open:
             is_dense = all(group["sparse"] is False for group in groups)
             settings.density = 1.0 if is_dense else RECIPE.density
-        start.join(self._run, self.defaults, groups, groups)
+        run.join(self.defaults, groups, len(groups))
         if total_steps is not None:
-            following.adopt(self._run, groups, total_steps, cycles)
+            run.plan = run.fitting_plan(total_steps, cycles)
         self._started = True
 
     @classmethod
@@ -297,11 +291,16 @@ class SparseSGLD(torch.optim.Optimizer):
         sampler.defaults["prior_center"] = center  # for layers that are added later
         return sampler
 
+    def _followed(self) -> Run:
+        """Return the run, once it has followed any changes that a script made to the groups."""
+        self._run.follow(self.param_groups)
+        return self._run
+
     @property
     def state(self) -> defaultdict[Tensor, Any]:
         """Each parameter's state. Steps keep it packed, so reading this costs O(parameters)."""
         self._run.chain.require_whole_step()
-        return chain_of(self).store.unpack()
+        return self._followed().chain.store.unpack()
 
     @state.setter
     def state(self, entries: dict[Tensor, Any]) -> None:
@@ -319,7 +318,7 @@ class SparseSGLD(torch.optim.Optimizer):
         options = keywords.merged(self.defaults, param_group)
         keywords.warn_of_other_optimizers(param_group)
         if self._started:
-            chain_of(self)
+            self._followed()
         params = param_group["params"]
         if not isinstance(params, Tensor | set):
             # Tied weights are one parameter, under whichever name comes first.
@@ -329,17 +328,16 @@ class SparseSGLD(torch.optim.Optimizer):
             params = list(unique.values())
         param_group.update(options, params=params)
         super().add_param_group(param_group)
-        for name in set(keywords.HONOURED) - options.keys():  # torch has put in the defaults
+        for name in keywords.OPTIONAL.keys() - options.keys():  # torch has put in the defaults
             param_group.pop(name, None)
         # A checkpoint that is loaded in place needs its keys to be there from the start.
         if options["slab_precision"] == LEARN:
             param_group["learned_precision"] = learned_precisions(param_group)
         if self._started:
             try:
-                start.join(self._run, self.defaults, self.param_groups, self.param_groups[-1:])
+                self._run.join(self.defaults, self.param_groups, 1)
             except ValueError:
                 self.param_groups.pop()
-                self._run.admit(self.param_groups)
                 raise
 
     @torch._disable_dynamo  # the kernels write through addresses, which a graph cannot see
@@ -366,9 +364,13 @@ class SparseSGLD(torch.optim.Optimizer):
                 "a step cannot be captured in a CUDA graph, whose replays would repeat its random "
                 "numbers and its budget. Capture the forward and backward passes alone."
             )
-        chain, holds_out = chain_of(self), self._run.chain.settings.screening == "holdout"
-        if chain.steps == 0:
-            self._look_at_first_weights()
+        run = self._followed()
+        if run.chain.steps == 0:
+            # Since the sampler was built, weights may have been loaded or shared between ranks.
+            run.follow_loaded_weights()
+            if world_size() > 1:
+                distributed.agree(run)
+            run.begin()
         if closure is not None and not self._closure_is_checked:
             if workarounds.is_called_by_grad_scaler():
                 raise RuntimeError(
@@ -377,22 +379,21 @@ class SparseSGLD(torch.optim.Optimizer):
                     '"current", the default.'
                 )
             self._closure_is_checked = True
-        if holds_out:
-            params = list(chain.store.names)
+        if run.chain.settings.screening == "holdout":
+            params = list(run.chain.store.names)
             with holdout.two_passes(closure, params, self.zero_grad) as (loss, second_pass):
-                stepping.advance(self._run, self.param_groups, second_pass)
+                self._advance(second_pass)
             return loss
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        stepping.advance(self._run, self.param_groups, None)
+        self._advance(None)
         return loss
 
-    def _look_at_first_weights(self) -> None:
-        """They may have been loaded, or shared between ranks, since the sampler was built."""
-        recommended.follow_loaded_weights(self._run, self.param_groups)
-        if world_size() > 1:
-            distributed.agree(self._run, self.param_groups)
-        planning.choose_delay(self._run)
+    def _advance(self, second_pass: Callable[[], None] | None) -> None:
+        if (run := self._run).advance(second_pass):
+            self._symptoms.note(run)
+            reports.note_position(run)
+            run.chain.report(run.fall)
 
     def mask(self, parameter: Tensor) -> Tensor:
         """Return a bool tensor shaped like `parameter`, true where a weight is active.
@@ -403,7 +404,7 @@ class SparseSGLD(torch.optim.Optimizer):
         Returns:
             A new tensor, sharded as the parameter is.
         """
-        return chain_of(self).store.mask(parameter)
+        return self._followed().chain.store.mask(parameter)
 
     def mask_copy(self, copy: nn.Module, model: nn.Module) -> nn.Module:
         """Switch off the weights of an EMA or SWA copy that are inactive in the model.
@@ -418,17 +419,17 @@ class SparseSGLD(torch.optim.Optimizer):
         Returns:
             The copy, changed in place.
         """
-        inspection.mask_copy(run_of(self), copy, model)
+        inspection.mask_copy(self._followed(), copy, model)
         return copy
 
     def density(self) -> float:
         """Return the share of the sampler's parameters that is active, or of its units' cost."""
-        run = run_of(self)
-        run.chain.report(now=True)
-        has_ended = run.plan is not None and self.steps >= run.plan.total_steps
-        if has_ended and (message := progress.overwritten(run.chain)):
+        run = self._followed()
+        run.chain.report()
+        has_ended = run.cycles is not None and self.steps >= run.cycles.total_steps
+        if has_ended and (message := reports.overwritten(run)):
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return run.chain.density()
+        return run.chain.switcher.density()
 
     def summary(self, model: nn.Module | None = None) -> str:
         """Return a table of each tensor's active weights, under the names that `model` gives.
@@ -442,7 +443,7 @@ class SparseSGLD(torch.optim.Optimizer):
         Returns:
             The table, as text.
         """
-        return inspection.table(run_of(self), model)
+        return inspection.table(self._followed(), model)
 
     def use_sparse_kernels(self, model: nn.Module) -> SparseKernels:
         """Make the model's linear layers compute on active and screened weights only.
@@ -456,18 +457,18 @@ class SparseSGLD(torch.optim.Optimizer):
         Returns:
             A handle with `remove()`.
         """
-        if chain_of(self).has_centers:
+        if (chain := self._followed().chain).is_finetuning:
             raise ValueError(
                 'under prior_center="initial" the change is sparse, but not the model: leave '
                 "use_sparse_kernels out"
             )
-        return SparseKernels(model, chain_of(self).store.is_sparse, self._patterns)
+        return SparseKernels(model, chain.store.is_sparse, self._patterns)
 
     def _patterns(
         self, parameter: Tensor, is_faster: Callable[[int, int], bool]
     ) -> tuple[Tensor, Tensor] | None:
-        members, _ = following.members_for_step(run_of(self), self.param_groups)
-        return self._run.chain.patterns(members, parameter, is_faster)
+        members = self._followed().members()[0]
+        return self._run.chain.patterns(self._run.fall, members, parameter, is_faster)
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that the chain needs to go on bit for bit; it loads with `weights_only`."""
@@ -475,7 +476,7 @@ class SparseSGLD(torch.optim.Optimizer):
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
         shaped = self.steps == 0 or is_distributed()
-        saved = checkpoint.write(run_of(self), self.param_groups, shaped)
+        saved = checkpoint.write(self._followed(), shaped)
         for edit in self._optimizer_state_dict_post_hooks.values():
             saved = edit(self, saved) or saved
         return saved
@@ -487,32 +488,31 @@ class SparseSGLD(torch.optim.Optimizer):
         saved = dict(state_dict)
         for edit in self._optimizer_load_state_dict_pre_hooks.values():
             saved = edit(self, saved) or saved
-        self._run, self.param_groups = checkpoint.read(saved, self.param_groups, run_of(self))
-        start.take_parameters(self._run, self.param_groups)
+        self._run, self._symptoms = checkpoint.read(saved, self._followed()), Symptoms()
+        self.param_groups = self._run.groups
         for hook in self._optimizer_load_state_dict_post_hooks.values():
             hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        run, groups = run_of(self), self.param_groups
+        run = self._followed()
         return {
             **super().__getstate__(),
-            "param_groups": stored_run.stored_groups(run, groups),
-            "sampler": checkpoint.header(run, groups),
-            "units": run.chain.switches and run.chain.switches.units,
+            "param_groups": header.stored_groups(run),
+            "sampler": header.header(run),
+            "units": run.chain.units and run.chain.units.units,
             "likelihood": run.likelihood,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        entries, header = state.pop("state"), state.pop("sampler", None)
+        entries, head = state.pop("state"), state.pop("sampler", None)
         units, likelihood = state.pop("units", None), state.pop("likelihood", None)
         super().__setstate__(state)
-        if header is not None:
-            groups = [checkpoint.migrated(g, header["format_version"]) for g in self.param_groups]
-            self._run = checkpoint.run_from(header, groups, units, {})
-            self._run.likelihood, self._started = likelihood, True
-            self.param_groups, self.state = stored_run.live_groups(groups), entries
-            start.take_parameters(self._run, self.param_groups)
+        if head is not None:
+            head, groups = migrations.upgraded(head, self.param_groups)
+            self._run = header.restored(head, groups, dict(entries), units, {})
+            self._run.likelihood, self.param_groups = likelihood, self._run.groups
+            self._symptoms, self._started = Symptoms(), True
 
 
 def _groups_for(params: Params, overrides: dict[str, Any]) -> list[dict[str, Any]]:
@@ -528,17 +528,6 @@ def _factory_for_trainer(build: Callable[..., Any]) -> Callable[..., Any]:
     It calls that with no arguments, and then calls the result with the model and the keywords.
     """
     return lambda model, **given: build(model.named_parameters(), **{"model": model} | given)
-
-
-def run_of(sampler: SparseSGLD, follow: bool = True) -> Run:
-    """Return a sampler's run. Unless told not to, that first follows any changes to its groups."""
-    if follow:
-        start.follow(sampler._run, sampler.param_groups)
-    return sampler._run
-
-
-def chain_of(sampler: SparseSGLD) -> Chain:
-    return run_of(sampler).chain
 
 
 def innermost(optimizer: Any) -> Any:

@@ -1,137 +1,322 @@
-"""All that a run keeps beside its Markov chain: its mode, its plan, and each tensor's role."""
+"""A run: it reads the parameter groups, and drives the chain by the plan."""
 
-from dataclasses import dataclass, field, replace
-from enum import StrEnum
+import dataclasses
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
 
-from sparse_sgld.likelihoods import Likelihood, has_classes
+from sparse_sgld._chain import joining
+from sparse_sgld._chain.chain import Chain
+from sparse_sgld._kernels.entries import Entry
+from sparse_sgld._plan import warming
+from sparse_sgld._plan.choosing import Workload
+from sparse_sgld._plan.plan import EndlessPlan, Fall, LrSource, Phase, Plan
+from sparse_sgld._plan.rates import Rates
+from sparse_sgld._spec import defaults, tensors
+from sparse_sgld._spec.groups import (
+    LEARN,
+    Group,
+    Member,
+    are_centered,
+    each_of,
+    learned_precisions,
+    members_of,
+    names_of,
+    note_draws,
+    parameters_of,
+    sampling_temperature,
+)
+from sparse_sgld._spec.recipe import RECIPE, WARM_FROM
+from sparse_sgld.likelihoods import Likelihood
 
-from . import roles
-from .chain import Chain
-from .groups import Group, are_centered, each_of, names_of
-from .plan import Plan
-from .roles import Roles
-from .symptoms import Symptoms
-
-MOST_WAITING = 500
-
-
-class Mode(StrEnum):
-    """Who sets the step size. In the last three the sampler has `total_steps`, and so a plan."""
-
-    UNPLANNED = "unplanned"  # the groups, as they are
-    SCHEDULED = "scheduled"  # a `SamplingSchedule`, which writes its own plan into the groups
-    PLANNED = "planned"  # the plan, since the script has left `lr` alone
-    OBEYING = "obeying"  # the script
-    BESIDE_SCHEDULER = "beside a scheduler"  # the plan, up to the script's highest `lr`
-
-
-@dataclass
-class StepSize:
-    """What the run remembers of a tensor's step size."""
-
-    is_recommended: bool  # by `auto` or `finetune`, whose steps allow for the density
-    given: float  # its group's `lr` when it joined
-    highest: float = 0.0  # its group's highest `lr` in any step
-    recent: float = 0.0  # the mean `lr` of the steps that its velocity remembers
-    density: float = 1.0  # of the tensor, as last read
+MEASURE_EVERY = 10  # steps between two readings of the tensors' densities, which wait for a GPU
 
 
-@dataclass
-class Errors:
-    """A small classifier's mean square residual, at the start and lately. See `warming`."""
-
-    first: float = 0.0
-    last: float = 0.0
-    are_watched: bool = True
-    waiting: list[tuple[float, bool, Tensor]] = field(default_factory=list)
-
-    def note(self, square: Tensor, share: float, is_first: bool) -> None:
-        """Leave a reading on its device, so that no step waits for it."""
-        self.waiting.append((share, is_first, square))
-        if len(self.waiting) >= MOST_WAITING:
-            self.read()
-
-    def read(self) -> tuple[float, float]:
-        for share, is_first, square in self.waiting:
-            if is_first:
-                self.first = self.last = self.first + float(square) * share
-            else:
-                self.last += (float(square) - self.last) * share
-        self.waiting = []
-        return self.first, self.last
-
-
-@dataclass
 class Run:
-    chain: Chain
-    mode: Mode = Mode.UNPLANNED
-    plan: Plan | None = None
-    has_given_cycles: bool = False
-    has_view: bool = False  # a `SamplingSchedule` on the plan, which is not the script's scheduler
-    roles: Roles = field(default_factory=dict)  # of the sampler's tensors, in the model's order
-    step_sizes: dict[Tensor, StepSize] = field(default_factory=dict)
-    errors: Errors | None = None
-    # The rest is in no checkpoint.
-    likelihood: Likelihood | None = None
-    of_model: Roles = field(default_factory=dict)  # of all its tensors, since more may join
-    symptoms: Symptoms = field(default_factory=Symptoms)
+    """Only this class replaces its `plan`, and only the plan says where the budget falls."""
+
+    def __init__(self, chain: Chain, plan: Plan | EndlessPlan, is_seed_shared: bool) -> None:
+        self.chain, self.plan = chain, plan
+        self.is_seed_shared = is_seed_shared  # whether distributed ranks are to agree on it
+        self.groups: list[Group] = []
+        self.rates = Rates()
+        self.errors: warming.Errors | None = None
+        self.has_view = False  # a `SamplingSchedule` on the plan, which is no script's scheduler
+        # These two are in no checkpoint.
+        self.likelihood: Likelihood | None = None
+        self.of_model: tensors.Specs = {}  # of all its tensors, since more may join
+        self._phase: tuple[object, int, Phase] | None = None
 
     @property
-    def has_total_steps(self) -> bool:
-        return self.mode not in (Mode.UNPLANNED, Mode.SCHEDULED)
+    def cycles(self) -> Plan | None:
+        """The plan, if the sampler has `total_steps`."""
+        return self.plan if isinstance(self.plan, Plan) else None
+
+    @property
+    def phase(self) -> Phase:
+        """That of the coming step."""
+        known, steps = self._phase, self.chain.steps
+        if known is None or known[0] is not self.plan or known[1] != steps:
+            known = self._phase = self.plan, steps, self._phase_of(self.plan)
+        return known[2]
+
+    def _phase_of(self, plan: Plan | EndlessPlan) -> Phase:
+        """A dense chain is never cooled, since it would only overfit."""
+        phase = plan.at(self.chain.steps)
+        return phase._replace(temperature=math.inf) if self.chain.settings.density == 1 else phase
+
+    @property
+    def fall(self) -> Fall:
+        return self.phase.fall
 
     @property
     def has_restarted(self) -> bool:
-        return self.chain.settings.fall_step > (self.plan.start if self.plan else 0)
-
-    @property
-    def is_all_recommended(self) -> bool:
-        """Whether no step size is a script's own."""
-        return all(size.is_recommended for size in self.step_sizes.values())
-
-    @property
-    def is_measured(self) -> bool:
-        return any(role.trained is not None for role in self.roles.values())
+        return self.fall.start > self.plan.start
 
     @property
     def is_regression(self) -> bool:
-        if self.likelihood is None:
-            return roles.is_regression(self.roles)
-        return not has_classes(self.likelihood)
+        return tensors.is_regression(self.chain.specs, self.likelihood)
+
+    @property
+    def workload(self) -> Workload:
+        chain, rates = self.chain, self.rates
+        follows_script = not (chain.store.counts_frozen or rates.are_recommended)
+        return Workload(
+            num_data=chain.settings.num_data,
+            weights=chain.store.total,
+            density=chain.settings.density,
+            is_finetuning=chain.is_finetuning,
+            has_units=chain.units is not None,
+            is_pretrained=tensors.is_mostly_trained(chain.specs),
+            has_recommended_lrs=rates.are_recommended,
+            script_slowness=rates.slowness(self.groups) if follows_script else None,
+        )
+
+    def fitting_plan(self, total_steps: int, count: int | None) -> Plan:
+        warm = any(sampling_temperature(group) >= WARM_FROM for group in self.groups)
+        return self.workload.plan(total_steps, count, warm)
 
     def admit(self, groups: list[Group]) -> None:
-        """Hold a role and a step size for just the tensors of these groups.
+        """Hold a spec and a step size for just the tensors of these groups.
 
         A tensor that has taken another's place inherits both.
         """
-        names, sizes = names_of(groups), self.step_sizes
+        self.groups, names, sizes = groups, names_of(groups), self.rates.sizes
         gone, new = [p for p in sizes if p not in names], [p for p in names if p not in sizes]
         heirs = {old: p for old, p in zip(gone, new, strict=False) if old.shape == p.shape}
-        known = self.of_model | {
-            heirs.get(p, p): replace(role, layer=heirs.get(role.layer, role.layer))  # type: ignore[arg-type]
-            for p, role in self.roles.items()
-        }
-        if unknown := [p for p in names if p not in known]:
-            last = max((role.place for role in known.values()), default=0)
-            known |= roles.guessed(names, unknown, last + 1)
-        self.roles = {p: known[p] for p in sorted(names, key=lambda p: known[p].place)}
-        sizes = {heirs.get(p, p): size for p, size in sizes.items()}
-        self.step_sizes = {
-            p: sizes.get(p) or StepSize("lr_scale" in group, float(group["lr"]))
-            for group in groups
-            for p in group["params"]
-        }
-        if self.is_measured:
-            self.measure(groups)
+        self.chain.specs = tensors.updated(self.chain.specs, self.of_model, names, heirs)
+        self.rates.update(groups, heirs)
+        if tensors.are_measured(self.chain.specs):
+            self.measure()
 
-    def measure(self, groups: list[Group], anew: bool = False) -> None:
+    def take(self, groups: list[Group]) -> None:
+        """Admit these groups' tensors, and give them to the chain. Each must have its state."""
+        self.admit(groups)
+        self.chain.take(self._names())
+
+    def _names(self) -> dict[Tensor, str]:
+        return names_of(self.groups, {p: spec.name for p, spec in self.chain.specs.items()})
+
+    def measure(self, anew: bool = False) -> None:
         """Note the weights of the tensors that have not been measured, or of all."""
         told: dict[Tensor, bool | None] = {}
-        for group in groups:
+        for group in self.groups:
             rows = group["params"], each_of(group, "pretrained"), are_centered(group)
             for parameter, said, is_centered in zip(*rows, strict=True):
-                if anew or self.roles[parameter].trained is None:
+                if anew or self.chain.specs[parameter].trained is None:
                     told[parameter] = True if said is None and is_centered else said
-        self.roles |= roles.measured(self.roles, told)
+        self.chain.specs |= tensors.measured(self.chain.specs, told)
+
+    def _choices(self) -> defaults.Choices:
+        chain, counts_frozen = self.chain, self.chain.store.counts_frozen
+        has_units = chain.units is not None
+        return defaults.choices(chain.specs, self.groups, chain.settings, has_units, counts_frozen)
+
+    def join(self, usual: dict[str, Any], groups: list[Group], count: int) -> None:
+        """Start the tensors of the last `count` groups, or refuse them and change nothing."""
+        chain, new, is_first = self.chain, groups[-count:], count == len(groups)
+        names = names_of(groups, {p: spec.name for p, spec in self.of_model.items()})
+        for parameter in parameters_of(new):
+            joining.check_parameter(parameter, names[parameter])
+        try:
+            self.admit(groups)
+            self._settle_options(usual, new)
+            entries = self._first_entries(new, chain.settings.init)
+            joining.check_entries(entries, self._names(), chain.specs, chain.settings.init)
+            chain.store.enter(entries)
+            self.take(groups)
+            chain.switcher.check(self.fall, is_first)
+        except ValueError:
+            for parameter in parameters_of(new):
+                chain.store.entries.pop(parameter, None)
+            self.take(groups[:-count])
+            raise
+        if chain.settings.init == "nonzero":
+            counts = chain.store.counts()
+            joining.warn_if_nothing_is_zero({p: counts[p] for p in entries if entries[p]["sparse"]})
+        chain.switcher.start(list(entries), chain.clock(self.fall), is_first)
+
+    def _settle_options(self, usual: dict[str, Any], new: list[Group]) -> None:
+        """Set what the `new` groups leave open: as recommended, or else as in the paper."""
+        chain, groups = self.chain, self.groups
+        are_recommended = [self.rates.sizes[p].is_recommended for p in parameters_of(new)]
+        recommends = not chain.store.counts_frozen or any(are_recommended)
+        may_warm = all(are_recommended) and len(new) == len(groups) and all(map(_is_open, new))
+        if usual["temperature"] is None:
+            recommended = defaults.temperature(self.is_regression, groups)
+            usual["temperature"] = recommended if recommends else 1.0
+        for group in new:
+            if group["temperature"] is None:
+                group["temperature"] = usual["temperature"]
+            if not recommends and group["slab_precision"] is None and "weight_decay" not in group:
+                group["slab_precision"] = 1.0
+        if recommends:
+            self.measure()
+            defaults.fill_in(self._choices(), chain.specs, groups, new)
+            for group in new:
+                for parameter in group["params"]:
+                    self.rates.sizes[parameter].given = group["lr"]
+        if self.errors is not None:
+            self.errors.are_watched = False
+        may_warm &= chain.units is None and usual["temperature"] == RECIPE.cold_temperature
+        if may_warm and warming.can_warm(chain.specs, chain.settings.num_data):
+            self.errors = warming.Errors()
+            for (
+                group
+            ) in groups:  # a checkpoint that is loaded in place needs the key from the start
+                group["learned_precision"] = learned_precisions(group)
+
+    def _first_entries(self, groups: list[Group], init: str) -> dict[Tensor, Entry]:
+        """Return the state of those tensors of these groups that have none."""
+        chain, entries = self.chain, {}
+        has_budget = chain.settings.density not in (None, 1)
+        for group in groups:
+            rows = group["params"], each_of(group, "sparse"), are_centered(group)
+            for p, sparse, centered in zip(*rows, strict=True):
+                if p not in chain.store.names or not chain.store.has_state(p):
+                    sparse = p.dim() >= 2 and chain.units is None if sparse is None else sparse
+                    entries[p] = joining.first_entry(p, init, sparse, centered, has_budget)
+        return entries
+
+    def follow(self, groups: list[Group]) -> None:
+        """Start anew any parameter whose state was deleted, or that took another's place.
+
+        After the first step, its zeros are taken to be its inactive weights.
+        """
+        self.groups, chain, store = groups, self.chain, self.chain.store
+        params = list(parameters_of(groups))
+        are_same = len(params) == len(store.names) and all(map(operator.is_, params, store.names))
+        if are_same and all(map(store.has_state, params)):
+            return
+        for parameter, name in names_of(groups).items():
+            joining.check_parameter(parameter, name)
+        entries = self._first_entries(groups, "nonzero" if chain.steps else chain.settings.init)
+        store.enter(entries)
+        self.take(groups)
+        chain.switcher.start(list(entries), chain.clock(self.fall), is_first=False)
+
+    def follow_loaded_weights(self) -> None:
+        """Choose again what was chosen from the weights, in case others have been loaded since."""
+        # If the sampler has itself switched weights off, their zeros would pass for training.
+        store = self.chain.store
+        counts = store.counts().items()
+        is_thinned = any(count < p.numel() for p, count in counts if not store.is_centered(p))
+        if not is_thinned and tensors.are_measured(self.chain.specs):
+            before = self._choices()
+            self.measure(anew=True)
+            if (now := self._choices()) != before:
+                defaults.choose_again(before, now, self.groups)
+
+    def begin(self) -> None:
+        """Finish the plan at the first step, when it is known whether the weights are trained."""
+        if self.cycles is not None:
+            self.plan = self.workload.delayed(self.cycles)
+
+    def obey(self) -> None:
+        """Hand `lr` over to the script."""
+        if (plan := self.cycles) is not None and plan.lr_source is not LrSource.SCRIPT:
+            self.plan = self.workload.obeying(plan, self.chain.steps)
+            if self.plan.start != plan.start or self.plan.count != plan.count:
+                self.chain.switcher.begin_fall()
+
+    def _notice_script_lr(self, plan: Plan) -> None:
+        """A restart needs large steps, which a script's scheduler would no longer give.
+
+        So the script is obeyed only if the run can still be one cycle, and no more were asked for.
+        """
+        has_scheduler = not self.has_view and any("initial_lr" in group for group in self.groups)
+        if has_scheduler or self.rates.have_changed(self.groups):
+            if plan.count > 1 and (plan.is_count_given or self.has_restarted):
+                self.plan = dataclasses.replace(plan, lr_source=LrSource.PLAN_AND_SCRIPT)
+            else:
+                self.obey()
+
+    def members(self) -> tuple[list[Member], list[float]]:
+        """Read the groups for the coming step. Return their tensors, and each group's step size."""
+        if isinstance(self.plan, Plan) and self.plan.lr_source is LrSource.PLAN:
+            self._notice_script_lr(self.plan)
+        groups, phase = self.groups, self.phase
+        lrs = self.rates.of_groups(groups, self.plan.lr_source, phase)
+        members = members_of(groups, lrs, self.chain.settings.num_data, phase.temperature)
+        return self.rates.enlarged(members, groups, self.chain.specs), lrs
+
+    def advance(self, second_pass: Callable[[], None] | None) -> bool:
+        """Take a step, unless there is no gradient, and say whether one was taken."""
+        chain, (members, lrs) = self.chain, self.members()
+        fall = self.fall
+        if not chain.step(fall, members, second_pass):
+            return False
+        self.rates.note(self.groups, lrs)
+        note_draws(self.groups, chain.learned_precisions(members))
+        if self.errors is not None:
+            has_cycles = self.plan.lr_source is not LrSource.GROUPS
+            self.errors.note(chain.specs, chain.steps, has_cycles and chain.steps > fall.landing)
+        if isinstance(self.plan, Plan):
+            resting = (p for group in self.groups if not group["lr"] for p in group["params"])
+            self.plan = self._prepared(self.plan, self.phase.restart, set(resting))
+        return True
+
+    def follow_schedule(self, plan: Plan) -> Plan:
+        """Prepare the coming step by a `SamplingSchedule`'s plan, and return that plan.
+
+        A second call does nothing.
+        """
+        if not tensors.are_measured(self.chain.specs):  # as after a run without a schedule
+            self.measure()
+        phase = plan.at(self.chain.steps)
+        plan = self._prepared(plan, phase.restart and phase.fall.start > self.fall.start, set())
+        phase = self._phase_of(plan)
+        self.plan = EndlessPlan(phase.fall, LrSource.SCHEDULE)
+        for group in self.groups:  # what they started from stays in them, and so in checkpoints
+            group.setdefault("initial_temperature", group["temperature"])
+            group.setdefault("initial_lr", group["lr"])
+            group["lr"] = phase.lr * group["initial_lr"]
+            group["temperature"] = min(group["initial_temperature"], phase.temperature)
+        return plan
+
+    def _prepared(self, plan: Plan, restarts: bool, resting: set[Tensor]) -> Plan:
+        """Restart and read the tensors' sizes, as is due. Return the plan, which may turn warm."""
+        chain = self.chain
+        if restarts:
+            chain.restart(self.fall, resting, plan.later_length)
+            if self.errors is not None and self.errors.show_memorising(chain.specs, self.groups):
+                self.errors.are_watched, plan = False, dataclasses.replace(plan, warm=True)
+                key = "temperature" if self.cycles else "initial_temperature"
+                for group in self.groups:
+                    group.update({"slab_precision": LEARN, key: RECIPE.warmed_temperature})
+        is_due = restarts or chain.steps < MEASURE_EVERY or chain.steps % MEASURE_EVERY == 0
+        if chain.steps and is_due:
+            defaults.follow_matrices_from_zero(chain.specs, self.groups)
+            if self.cycles and not self.rates.are_recommended:
+                for parameter, count in chain.store.counts().items():
+                    self.rates.sizes[parameter].density = count / max(parameter.numel(), 1)
+        return plan
+
+
+def _is_open(group: Group) -> bool:
+    """Say whether a group's temperature and prior are left to be chosen."""
+    is_given = group["temperature"] is not None or group["slab_precision"] is not None
+    return not is_given and "weight_decay" not in group

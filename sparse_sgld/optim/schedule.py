@@ -9,11 +9,10 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from sparse_sgld._checks import check_integer
+from sparse_sgld._migrations import pickles
+from sparse_sgld._plan.plan import Keep, Plan
 
-from . import following, planning
-from .optimizer import SparseSGLD, innermost, run_of, sampler_inside
-from .plan import Plan
-from .run import Mode
+from .optimizer import SparseSGLD, innermost, sampler_inside
 
 FORMAT_VERSION = 1
 
@@ -39,7 +38,7 @@ class CyclicalLR(LRScheduler):
         self.cycle_steps = check_integer("cycle_steps", cycle_steps, 1)
         super().__init__(optimizer, last_epoch)
         if isinstance(sampler := innermost(optimizer), SparseSGLD):
-            following.obey(run_of(sampler), sampler.param_groups)
+            sampler._followed().obey()
 
     def get_lr(self) -> list[float | Tensor]:
         phase = self.last_epoch % self.cycle_steps / self.cycle_steps
@@ -71,35 +70,39 @@ class SamplingSchedule(LRScheduler):
 
     def __init__(self, sampler: SparseSGLD, total_steps: int, cycles: int | None = None) -> None:
         sampler = sampler_inside(sampler)
-        run, groups = run_of(sampler), sampler.param_groups
-        if (own := run.plan) is None:
-            run.measure(groups)
-            self._cycles = planning.plan_for(run, groups, total_steps, cycles)
+        run = sampler._followed()
+        if (own := run.cycles) is None:
+            run.measure()
+            self._plan = run.fitting_plan(total_steps, cycles)
+        elif total_steps == own.total_steps and cycles in (None, own.count):
+            self._plan, run.has_view = own, True
         else:
-            is_open = not (run.has_given_cycles or sampler.steps) and run.mode is Mode.PLANNED
-            if total_steps != own.total_steps or not (is_open or cycles in (None, own.count)):
-                raise ValueError(
-                    f"the sampler runs its own plan, with total_steps={own.total_steps} and "
-                    f"cycles={own.count}: leave the SamplingSchedule out"
-                )
-            if cycles not in (None, own.count):
-                following.adopt(run, groups, total_steps, cycles)
-            self._cycles, run.has_view = own, True
+            raise ValueError(
+                f"the sampler runs its own plan, with total_steps={own.total_steps} and "
+                f"cycles={own.count}: leave the SamplingSchedule out"
+            )
         super().__init__(sampler)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(pickles.schedule_state(state, Plan))
+
+    @property
+    def _present_plan(self) -> Plan:
+        return self.optimizer._run.cycles or self._plan
 
     @property
     def total_steps(self) -> int:
-        return plan_of(self).total_steps
+        return self._present_plan.total_steps
 
     @property
     def cycles(self) -> int:
-        return plan_of(self).count
+        return self._present_plan.count
 
     def is_due(self) -> bool:
         """Say whether the model, after the sampler's last step, is a sample."""
-        if run_of(self.optimizer).plan is None:
+        if self.optimizer._run.cycles is None:
             self._require_every_step()
-        return plan_of(self).at(self.optimizer.steps).is_due
+        return self._present_plan.keep(self.optimizer.steps) is Keep.SAMPLE
 
     def _require_every_step(self) -> None:
         if self.optimizer.steps > self.last_epoch + 1:
@@ -110,22 +113,14 @@ class SamplingSchedule(LRScheduler):
             )
 
     def step(self, epoch: int | None = None) -> None:
-        """Prepare the sampler's next step. It goes by the sampler's count, so twice is as once."""
-        run, groups = run_of(self.optimizer), self.optimizer.param_groups
-        if self._step_count and run.plan is None:
+        """Prepare the sampler's next step. A second call before that step does nothing."""
+        run = self.optimizer._followed()
+        if self._step_count and run.cycles is None:
             self._require_every_step()
         self._step_count = 1  # accelerate stops calling a scheduler once this passes `total_steps`
         self.last_epoch = self.optimizer.steps
-        if run.plan is None:
-            run.mode = Mode.SCHEDULED
-            if not run.is_measured:  # as after a checkpoint from a run without a schedule
-                run.measure(groups)
-            self._cycles = following.prepare(run, groups, self._cycles)
-            phase = following.phase_of(run, self._cycles)
-            for group in groups:  # what they started from stays in them, and so in checkpoints
-                temperature = group.setdefault("initial_temperature", group["temperature"])
-                group["lr"] = phase.lr * group.setdefault("initial_lr", group["lr"])
-                group["temperature"] = min(temperature, phase.temperature)
+        if run.cycles is None:
+            self._plan = run.follow_schedule(self._plan)
         self._last_lr = self.get_lr()
 
     def get_lr(self) -> list[float | Tensor]:
@@ -133,7 +128,7 @@ class SamplingSchedule(LRScheduler):
 
     def state_dict(self) -> dict[str, Any]:
         """Return the plan of the run and the place in it; it loads with `weights_only`."""
-        cycles = {"total_steps": self.total_steps, "cycles": self.cycles, "warm": self._cycles.warm}
+        cycles = {"total_steps": self.total_steps, "cycles": self.cycles, "warm": self._plan.warm}
         return {"format_version": FORMAT_VERSION, **cycles, "last_epoch": self.last_epoch}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -142,18 +137,14 @@ class SamplingSchedule(LRScheduler):
             if state_dict["format_version"] > FORMAT_VERSION:
                 raise ValueError("this schedule has a newer format: upgrade sparse_sgld")
             given = [state_dict[key] for key in ("total_steps", "cycles", "warm")]
-            cycles = planning.suited(run_of(self.optimizer), Plan(*given))
+            cycles = self.optimizer._followed().workload.divided(Plan(*given))
             self.last_epoch = check_integer("last_epoch", state_dict["last_epoch"], 0)
         except (KeyError, TypeError) as error:
             raise ValueError(
                 f"this is not the state_dict of a SamplingSchedule ({error!r}). Go on with the "
                 "scheduler that wrote it."
             ) from error
-        self._cycles, self._last_lr = cycles, self.get_lr()
-
-
-def plan_of(schedule: SamplingSchedule) -> Plan:
-    return run_of(schedule.optimizer).plan or schedule._cycles
+        self._plan, self._last_lr = cycles, self.get_lr()
 
 
 def schedule_among(schedulers: Iterable[Any]) -> SamplingSchedule | None:

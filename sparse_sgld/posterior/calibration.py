@@ -11,8 +11,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from sparse_sgld._calling.inputs import Call
 from sparse_sgld._checks import check_flag, check_integer, check_number
 from sparse_sgld.likelihoods import (
+    IGNORED,
     Categorical,
     Likelihood,
     has_classes,
@@ -22,9 +24,7 @@ from sparse_sgld.likelihoods import (
 )
 
 from . import summaries
-from .inputs import Call
-from .language import IGNORED
-from .predictive import Assumed
+from .reading import Assumed
 from .summaries import Outputs
 
 # The scale is a power of the likelihood: it multiplies logits, or divides the noise's variance.
@@ -140,7 +140,7 @@ def interval_within(reader: Likelihood, stack: Tensor, bound: Tensor) -> list[Te
 
 
 class Scoring:
-    """A fold for `Evaluation`.
+    """A fold for `Ensemble.over`.
 
     Each batch gives its scores, their labels and rows, and each row's log-likelihood by power.
     """
@@ -170,7 +170,7 @@ class Scoring:
     def fold(self, totals: Any, outputs: Outputs, call: Call) -> Any:
         if (y := call.y) is None:
             raise ValueError("calibrate needs targets: pass y, or batches of (inputs, y)")
-        is_assumed = isinstance(self._reader, Assumed)
+        is_assumed, outputs = isinstance(self._reader, Assumed), summaries.with_variance(outputs)
         labels = self._labels(outputs.stack[0], y) if is_assumed else y
 
         def by_power(reader: Likelihood, output: Tensor) -> Tensor:

@@ -86,7 +86,7 @@ def toggled(live: Mapping[str, Tensor], changes: Changes) -> Iterator[None]:
 
 
 def toggle(live: Mapping[str, Tensor], changes: Changes) -> None:
-    """Do the same for good."""
+    """Put changes on a base, or take them off it, in place."""
     for name, change in changes.items():
         if name in live and len(change.values):
             positions, _, new = change.toggled(live[name])

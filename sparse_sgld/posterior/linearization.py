@@ -12,26 +12,18 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from sparse_sgld._calling.inputs import Call, Inputs, calls, moved
+from sparse_sgld._calling.replicas import with_tensors
 from sparse_sgld.likelihoods import Gaussian
 
-from . import summaries
-from .inputs import Call, Inputs, calls, moved
-from .members import Copies
-from .networks import noise_of
-from .replicas import with_tensors
+from .networks import Copies, noise_of
 from .samples import Sample
-from .summaries import Outputs
 
 SAMPLES = 6
 MOST_WEIGHTS = 2048  # active ones in a sample. Beyond them, only the last layers are linearised.
 PRIOR_WIDTH = 1.0  # over the root mean square of a tensor's active weights
-# Near the data the samples already differ as much as the linearised network does. So its variance
-# counts only beyond this many times the noise's.
-ALREADY_SAMPLED = 2
 LEAST_EIGENVALUE = 0.01  # a direction that the rows pin down less keeps its prior
 MOST_IN_CHUNK = 2**23  # numbers in the Jacobians of the rows that are taken together
-
-_WITH_OWN_NOISE = Gaussian(heteroscedastic=True)
 
 
 @dataclass
@@ -223,13 +215,3 @@ def linearized(
 
 def _shortened(root: Tensor, most: int) -> Tensor:
     return torch.linalg.qr(root, mode="r").R if len(root) > most else root
-
-
-def widened(outputs: Outputs, variance: Tensor, noise_std: float | None = None) -> Outputs:
-    """Return the outputs of a regression that predicts its noise, which includes this variance."""
-    means, spreads = summaries.means_and_spreads(outputs).unbind(1)
-    spreads = spreads if noise_std is None else torch.full_like(spreads, noise_std)
-    noise = spreads.square()
-    beyond = (variance.to(means).view(means.shape[1:]) - ALREADY_SAMPLED * noise).clamp(min=0)
-    log_stds = (noise + beyond).log() / 2
-    return Outputs(torch.stack([means, log_stds], -1), _WITH_OWN_NOISE, {})

@@ -1,19 +1,42 @@
-"""Each sample's tensors, dense and on the model's device, one sample after the other."""
+"""Real copies of a model, with the tensors of its samples, as `to_module` holds them."""
 
-import contextlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from sparse_sgld._calling import batched
+from sparse_sgld._calling.inputs import Call
+from sparse_sgld._calling.replicas import slots_of, tie_to_original, with_tensors
+from sparse_sgld._modules import copied, set_evaluating
 from sparse_sgld.likelihoods import Likelihood
 
-from .changes import changes_in, toggled
-from .samples import OF_LIKELIHOOD, Change, Sample, Stored
+from .samples import OF_LIKELIHOOD, Change, Sample, Stored, Tensors
 
-Tensors = dict[str, Tensor]
-MOST_KEPT = 2**23  # weights, over all samples, that stay dense between predictions
+MOST_KEPT = 2**23  # weights, over all samples, that may be held stacked
+Read = Callable[[Any], Tensor]  # picks the prediction from a model's output
+# A strict export by torch 2.6 ignores the tensors that are put in, and 2.14 is known to be right.
+_IS_OLD_TORCH = torch.__version__ < "2.14"
+_may_be_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
+
+
+class Networks(Protocol):
+    """The samples' networks, however they are held."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def shares_memory(self) -> bool:
+        """Whether one network's output may be overwritten when the next is asked for."""
+
+    def run(self, index: int, calls: Sequence[Call], read: Read) -> list[Tensor]:
+        """Return one sample's output for each batch."""
+
+    def at_once(self, call: Call) -> Tensor | None:
+        """Return all samples' outputs from one batched pass, if they are many and small."""
 
 
 def dense(stored: Stored, like: Tensor) -> Tensor:
@@ -32,63 +55,129 @@ def noise_of(reader: Likelihood, samples: Sequence[Sample]) -> Tensors:
     return noise
 
 
-@dataclass(frozen=True)
-class Kept:
-    """All the samples of a small posterior, made dense once."""
+class Copies(nn.Module):
+    """A network for each sample. They share the tensors that are the same in all.
 
-    samples: list[Sample]
-    layout: list[object]
-    stacked: Tensors  # as [samples, …]
-    each: list[Tensors]
-
-    @staticmethod
-    def of(samples: Sequence[Sample], live: Tensors, before: "Kept | None") -> "Kept | None":
-        """Return None if the samples are too large, or are changes."""
-        layout: list[object] = [(name, x.dtype, x.device, x.stride()) for name, x in live.items()]
-        if before and before.layout == layout and are_same(before.samples, samples):
-            return before
-        size = len(samples) * sum(tensor.numel() for tensor in live.values())
-        if size > MOST_KEPT or changes_in(samples[0]):
-            return None
-        stacked, columns = {}, {}
-        for name, like in live.items():
-            columns[name] = [dense(sample.tensors[name], like) for sample in samples]
-            stacked[name] = torch.stack(columns[name])
-            if like.is_contiguous():
-                columns[name] = list(stacked[name])  # so that the memory is held once
-        each = [{name: columns[name][i] for name in live} for i in range(len(samples))]
-        return Kept(list(samples), layout, stacked, each)
-
-
-def are_same(first: Sequence[Sample], second: Sequence[Sample]) -> bool:
-    return len(first) == len(second) and all(a is b for a, b in zip(first, second, strict=True))
-
-
-class Room:
-    """Room for one sample's tensors, so that memory does not grow with the number of samples.
-
-    `base` has the pretrained values of the tensors that are changes.
+    Many small perceptrons also hold their tensors stacked, to run a few rows in one pass.
     """
 
-    def __init__(self, samples: Sequence[Sample], live: Tensors, base: Tensors) -> None:
-        self._live, self._held = live, dict[str, Stored]()
-        self._tensors = {
-            name: base[name].detach()
-            if not any(len(sample.tensors[name].values) for sample in samples)
-            else base[name].detach().clone()
-            for name in changes_in(samples[0]).keys() & live.keys()
-        }
+    shares_memory = False
 
-    @contextlib.contextmanager
-    def holding(self, sample: Sample) -> Iterator[Tensors]:
-        for name, like in self._live.items():
-            stored, before = sample.tensors[name], self._held.get(name)
-            if isinstance(stored, Change) or stored is before:
-                continue
-            if before is not None and like.is_contiguous():
-                stored.write(self._tensors[name].view(-1), before)
+    def __init__(self, model: nn.Module, samples: Sequence[Sample]) -> None:
+        super().__init__()
+        _refuse_ties(model, of_replica=False)
+        made: dict[Stored, Tensor] = {}
+        self.networks = nn.ModuleList(_network(model, sample, {}, made) for sample in samples)
+        each = [dict(network.named_parameters()) for network in self.networks]
+        is_small = len(each) * sum(x.numel() for x in each[0].values()) <= MOST_KEPT
+        is_batched = len(each) >= batched.FEWEST_SAMPLES and is_small and batched.layers_of(model)
+        self.stacked_names = list(each[0]) if is_batched else []
+        for number, name in enumerate(self.stacked_names):
+            self.register_buffer(f"stacked{number}", torch.stack([own[name] for own in each]))
+
+    @property
+    def count(self) -> int:
+        return len(self.networks)
+
+    def run(self, index: int, calls: Sequence[Call], read: Read) -> list[Tensor]:
+        return [read(self.networks[index](*call.args, **call.kwargs)) for call in calls]
+
+    def at_once(self, call: Call) -> Tensor | None:
+        if not self.stacked_names or torch.compiler.is_compiling():
+            return None
+        stacked = dict(zip(self.stacked_names, self.buffers(recurse=False), strict=True))
+        return batched.run(self.networks[0], stacked, call, self.count)
+
+
+class Changes(nn.Module):
+    """One pretrained network, and what each sample puts in place of its weights."""
+
+    shares_memory = False
+
+    def __init__(self, model: nn.Module, samples: Sequence[Sample], base: Tensors) -> None:
+        super().__init__()
+        _refuse_ties(model, of_replica=True)
+        self.network, self.samples = _network(model, samples[0], base, {}), nn.ModuleList()
+        own = {name: store[key] for store, key, name in slots_of(self.network)}
+        self.names = [
+            name
+            for name, first in samples[0].tensors.items()
+            if name in own and any(_differs(sample.tensors[name], first) for sample in samples)
+        ]
+        for sample in samples:
+            self.samples.append(holder := nn.Module())
+            for number, name in enumerate(self.names):
+                if isinstance(stored := sample.tensors[name], Change):
+                    positions, _, values = stored.toggled(own[name])
+                else:
+                    positions, values = None, dense(stored, own[name])
+                holder.register_buffer(f"positions{number}", positions)
+                holder.register_buffer(f"values{number}", values)
+
+    @property
+    def count(self) -> int:
+        return len(self.samples)
+
+    def run(self, index: int, calls: Sequence[Call], read: Read) -> list[Tensor]:
+        if _IS_OLD_TORCH and torch.compiler.is_dynamo_compiling() and _may_be_exporting():
+            raise RuntimeError(
+                "a strict export of a fine-tuned posterior may be wrong before torch 2.14: pass "
+                "strict=False, or upgrade torch"
+            )
+        base, tensors = dict(self.network.named_parameters()), {}
+        for number, name in enumerate(self.names):
+            positions, values = (
+                getattr(self.samples[index], f"{x}{number}") for x in ("positions", "values")
+            )
+            if positions is not None:
+                values = base[name].flatten().scatter(0, positions, values).view(base[name].shape)
+            tensors[name] = values
+        if torch.compiler.is_compiling():  # a replica is for threads, and cannot be traced
+            traced = functools.partial(torch.func.functional_call, self.network, tensors)
+            return [read(traced(call.args, call.kwargs)) for call in calls]
+        network = with_tensors(self.network, tensors)
+        return [read(network(*call.args, **call.kwargs)) for call in calls]
+
+    def at_once(self, call: Call) -> None:
+        return None
+
+
+def _differs(stored: Stored, first: Stored) -> bool:
+    return bool(len(stored.values)) if isinstance(stored, Change) else stored is not first
+
+
+def _network(
+    model: nn.Module, sample: Sample, base: Tensors, made: dict[Stored, Tensor]
+) -> nn.Module:
+    """Return a copy with a sample's tensors, or for those that are changes, with their base."""
+    try:
+        network = copied(model)
+    except TypeError as error:
+        raise ValueError(
+            f"this needs copies of the model, which cannot be made ({error}): load the posterior "
+            "with a model that lacks that attribute"
+        ) from error
+    replaced: dict[int, Tensor] = {}
+    for store, key, name in slots_of(network):
+        like, stored = store[key], sample.tensors.get(name)
+        if id(like) not in replaced:
+            if stored is None or isinstance(stored, Change):
+                tensor = base.get(name, like).detach().clone()
             else:
-                self._tensors[name] = dense(stored, like)
-            self._held[name] = stored
-        with toggled(self._tensors, changes_in(sample)):
-            yield self._tensors
+                tensor = made[stored] if stored in made else dense(stored, like)
+            if isinstance(like, nn.Parameter) and not isinstance(tensor, nn.Parameter):
+                tensor = nn.Parameter(tensor, requires_grad=False)
+            replaced[id(like)] = tensor if stored is None else made.setdefault(stored, tensor)
+        like.data = replaced[id(like)].data  # for whatever else refers to it
+        store[key] = replaced[id(like)]
+    set_evaluating(network)
+    return network
+
+
+def _refuse_ties(model: nn.Module, of_replica: bool) -> None:
+    if tie := tie_to_original(model, of_replica):
+        raise ValueError(
+            f"{tie} holds on to the model's own layers, so a copy would run "
+            "those and not a sample's. Make a module of it, or load the posterior with a "
+            "model that has not been wrapped or compiled."
+        )

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from sparse_sgld._positions import take
 
+Tensors = dict[str, Tensor]
 Shapes = dict[str, tuple[int, ...]]
 OF_LIKELIHOOD = "likelihood:"  # before the names of its parameters
 BITS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}  # by size

@@ -1,51 +1,52 @@
 """The posterior's file format: flat tensors and a JSON header, as docs/formats.md describes."""
 
+import hashlib
 import json
 import math
 import re
 import warnings
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld._files import PathLike, check_version, damaged
-from sparse_sgld.likelihoods import Likelihood, defines
+from sparse_sgld._files import PathLike, check_version, damaged, read_tensors, write_tensors
+from sparse_sgld._migrations import posterior as migrations
+from sparse_sgld.likelihoods import Likelihood
 
-from . import frozen
 from .calibration import Calibration
 from .changes import changes_in
 from .linearization import Linearization
-from .predictive import KINDS
-from .samples import BITS, Change, Sample, Shapes, Stored, check_architecture, shapes_of
+from .reading import KINDS, description
+from .sample_set import Samples
+from .samples import BITS, Change, Sample, Stored, check_architecture, tensors_of
 
 FORMAT_VERSION = 5
-KIND = "posterior"
-# A subclass that has one of these methods of its own cannot be rebuilt as one of ours.
-READING = (
-    "read",
-    "log_density",
-    "tempered_log_density",
-    "probabilities",
-    "entropy",
-    "mean_and_log_std",
-    "mean_and_spread",
-    "cdf",
-)
+KIND, BODY = "posterior", "frozen body"
+WORTH_A_FILE = 100_000  # frozen weights
 GAPS = torch.uint8, torch.int16, torch.int32  # between a change's positions: the first that fits
 DTYPES = {x: str(x)[6:] for x in vars(torch).values() if isinstance(x, torch.dtype)}  # and names
 
 
-def encode(
-    samples: list[Sample],
-    shapes: Shapes,
-    collection: dict[str, Any],
-    likelihood: Likelihood | None,
-    left_out: frozen.Fingerprints,
-    calibration: Calibration | None,
-    linearization: Linearization | None,
-) -> dict[str, Any]:
+Fingerprints = dict[str, str]  # of the frozen tensors that a file leaves out, by name
+
+
+def write(path: PathLike, held: Samples, collection: dict[str, Any], frozen: bool | None) -> None:
+    """Write a file. See `Posterior.save` for what `frozen` does with the frozen parameters."""
+    body = {} if frozen else _frozen_body(held.items, held.model)
+    if frozen is None and sum(map(len, body.values())) < WORTH_A_FILE:
+        body = {}
+    fingerprints = {name: _digest(values) for name, values in body.items()}
+    if frozen is None and body and not (beside := _path_beside(path, fingerprints)).is_file():
+        write_tensors(beside, BODY, "{}", body)
+    write_tensors(path, KIND, **encode(held, collection, fingerprints))
+
+
+def encode(held: Samples, collection: dict[str, Any], left_out: Fingerprints) -> dict[str, Any]:
     """Return the header, and the tensors: a few for each parameter, however many the samples."""
+    samples, shapes = held.items, held.shapes
     tensors = {
         "chain": torch.tensor(
             [sample.chain for sample in samples], dtype=torch.int64, device="cpu"
@@ -76,25 +77,15 @@ def encode(
         else:
             tensors[f"index/{name}"] = torch.cat([none, *indices])
     header = {"format_version": FORMAT_VERSION, "shapes": shapes, "collection": collection}
-    header |= {"likelihood": description(likelihood), "frozen": left_out}
+    header |= {"likelihood": description(held.likelihood), "frozen": left_out}
     header["bases"] = {name: [f"{x.base:x}", DTYPES[x.dtype]] for name, x in bases.items()}
     header["signs"] = {name: f"{x.signs:x}" for name, x in bases.items() if x.signs is not None}
-    if calibration is not None:
-        header["calibration"], tensors["scores"] = calibration.to_file()
-    if linearization is not None:
-        header["linearization"], own = linearization.to_file()
+    if held.calibration is not None:
+        header["calibration"], tensors["scores"] = held.calibration.to_file()
+    if held.linearization is not None:
+        header["linearization"], own = held.linearization.to_file()
         tensors |= own
     return {"header": json.dumps(header), "tensors": tensors}
-
-
-def description(likelihood: Likelihood | None) -> dict[str, Any] | None:
-    if likelihood is None:
-        return None
-    for name, kind in KINDS.items():
-        is_same = not any(defines(likelihood, method, kind) for method in READING)
-        if isinstance(likelihood, kind) and is_same:
-            return {"kind": name, "arguments": likelihood.arguments()}
-    return {"own": type(likelihood).__name__}
 
 
 def _likelihood_for(stored: dict[str, Any] | None, given: Likelihood | None) -> Likelihood | None:
@@ -124,37 +115,35 @@ def _likelihood_for(stored: dict[str, Any] | None, given: Likelihood | None) -> 
 
 def decode(
     saved: dict[str, Any], model: nn.Module, likelihood: Likelihood | None, path: PathLike | None
-) -> tuple[
-    list[Sample], dict[str, Any], Likelihood | None, Calibration | None, Linearization | None
-]:
-    """Return the samples, the collection settings, the likelihood, and what was fitted to them."""
+) -> tuple[Samples, dict[str, Any]]:
+    """Return the samples with what was fitted to them, and the settings of their collection."""
     try:
-        header, tensors = json.loads(saved["header"]), saved["tensors"]
+        header = json.loads(saved["header"])
         check_version(KIND, header["format_version"], FORMAT_VERSION)
-        likelihood = _likelihood_for(header.get("likelihood"), likelihood)
-        shapes = shapes_of(model, likelihood)
+        header, tensors = migrations.upgraded(header, saved["tensors"])
+        held = Samples(model, _likelihood_for(header["likelihood"], likelihood))
+        shapes = held.shapes
         check_architecture({name: tuple(s) for name, s in header["shapes"].items()}, shapes)
         chains, steps = tensors["chain"].tolist(), tensors["step"].tolist()
-        known = tensors.get("temperatures", torch.full((len(steps), 2), -1.0, device="cpu"))
+        known = tensors["temperatures"]
         if len(chains) != len(steps) or (steps and known.shape != (len(steps), 2)):
             raise damaged(KIND, "its lists of chains, steps and temperatures differ in length")
         temperatures = map(tuple, known.where(known >= 0, math.nan).tolist())
-        body = frozen.restore(header.get("frozen", {}), model, path)
+        body = _restore_body(header["frozen"], model, path)
         columns = {name: [stored] * len(chains) for name, stored in body.items()}
         for name in (name for name in shapes if chains and name not in body):
             own = name, tensors, math.prod(shapes[name]), len(chains)
-            base = header.get("bases", {}).get(name)
-            signs = header.get("signs", {}).get(name)
+            base, signs = header["bases"].get(name), header["signs"].get(name)
             columns[name] = _column(*own, "index") if base is None else _changes(*own, signs, *base)
-        samples = [
+        held.items = [
             Sample({name: column[i] for name, column in columns.items()}, *facts)
             for i, facts in enumerate(zip(chains, steps, temperatures, strict=True))
         ]
-        calibration = header.get("calibration")
-        calibration = calibration and Calibration.from_file(calibration, tensors["scores"])
-        linear = header.get("linearization")
-        linear = linear and Linearization.from_file(linear, tensors, samples)
-        return samples, header["collection"], likelihood, calibration, linear
+        if fitted := header.get("calibration"):
+            held.calibration = Calibration.from_file(fitted, tensors["scores"])
+        if fitted := header.get("linearization"):
+            held.linearization = Linearization.from_file(fitted, tensors, held.items)
+        return held, header["collection"]
     except (KeyError, TypeError, AttributeError, json.JSONDecodeError) as error:
         raise damaged(KIND, repr(error)) from error
 
@@ -211,3 +200,51 @@ def _column(
         own = places.to(torch.int32, copy=True)
         distinct.append(Stored(piece.clone(), own if len(piece) < size else None))
     return [distinct[i] for i in which.tolist()]
+
+
+def _frozen_body(samples: Sequence[Sample], model: nn.Module) -> dict[str, Tensor]:
+    """Return the flat values of the frozen parameters that are the same, and whole, in all."""
+    body = {}
+    for name, parameter in model.named_parameters() if samples else ():
+        first = samples[0].tensors[name]
+        is_constant = not parameter.requires_grad and first.index is None and type(first) is Stored
+        if is_constant and all(
+            s.tensors[name] is first or s.tensors[name].equals(first) for s in samples
+        ):
+            body[name] = first.values
+    return body
+
+
+def _digest(values: Tensor) -> str:
+    flat = values.detach().cpu().reshape(-1).contiguous()
+    return hashlib.sha256(flat.view(torch.uint8).numpy().data).hexdigest()[:32]
+
+
+def _path_beside(path: PathLike, fingerprints: Fingerprints) -> Path:
+    """Name the body's file by its content, so that posteriors in one folder can share it."""
+    digest = hashlib.sha256(json.dumps(fingerprints, sort_keys=True).encode()).hexdigest()
+    return Path(path).with_name(f"frozen-{digest[:16]}.safetensors")
+
+
+def _restore_body(
+    fingerprints: Fingerprints, model: nn.Module, path: PathLike | None
+) -> dict[str, Stored]:
+    """Return the body from the model if it has it, or else from the file beside `path`."""
+    live = tensors_of(model)
+    body = {name: live[name].detach().to("cpu", copy=True).reshape(-1) for name in fingerprints}
+    beside = None if path is None else _path_beside(path, fingerprints)
+    if _first_other(body, fingerprints) and beside is not None and beside.is_file():
+        body = read_tensors(beside, BODY)[1]
+    if name := _first_other(body, fingerprints):
+        other_way = f", or put {beside.name} beside the file" if beside else ""
+        raise ValueError(
+            f"the frozen tensor {name!r} is not in the file, and the model's differs from the one "
+            "that the samples were drawn with. Load the same pretrained weights into the model "
+            f"first, in the same dtype{other_way}."
+        )
+    return {name: Stored(body[name], None) for name in fingerprints}
+
+
+def _first_other(body: dict[str, Tensor], fingerprints: Fingerprints) -> str | None:
+    others = (n for n, own in fingerprints.items() if n not in body or _digest(body[n]) != own)
+    return next(others, None)

@@ -4,19 +4,17 @@ import math
 import statistics
 import textwrap
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld.likelihoods import Likelihood, has_classes, has_noise
-from sparse_sgld.optim.optimizer import SparseSGLD
-from sparse_sgld.optim.recipe import WARM_FROM
+from sparse_sgld._calling.inputs import Call
+from sparse_sgld._spec.recipe import WARM_FROM
+from sparse_sgld.likelihoods import IGNORED, Likelihood, has_classes, has_noise
 
-from . import advice, summaries
-from .inputs import Call
-from .language import IGNORED
+from . import summaries
 from .samples import Sample
 from .summaries import Outputs
 from .weights import distance
@@ -36,6 +34,14 @@ DEAD = (
 USE_GAUSSIAN = "Use likelihoods.Gaussian() as the loss, and give it to the sampler as likelihood."
 
 
+class Advice(NamedTuple):
+    """What a live run can say of itself."""
+
+    one_mode: str | None  # what follows from its having had one cycle, if it has
+    more_modes: str  # the way to more that will work
+    notes: list[str]
+
+
 def _temperatures(samples: Sequence[Sample]) -> list[float]:
     """Return the median temperature asked for, and that measured. Either may be NaN."""
     columns = zip(*(sample.temperatures for sample in samples), strict=True)
@@ -49,15 +55,6 @@ def spread_of(samples: Sequence[Sample], model: nn.Module) -> tuple[float, bool]
     return apart, apart < (ALIKE if _temperatures(samples)[0] >= COLD_BELOW else ALIKE_IF_COLD)
 
 
-def warn_of_missing_schedule() -> None:
-    warnings.warn(
-        "the sampler has run under a SamplingSchedule, in whose cycles most steps are half-trained "
-        "networks. Give it to Posterior, or to its load(), as schedule.",
-        RuntimeWarning,
-        stacklevel=3,
-    )
-
-
 def warn_of_cold_regression(samples: Sequence[Sample]) -> None:
     if (asked := _temperatures(samples)[0]) < COLD_BELOW:
         warnings.warn(
@@ -68,10 +65,10 @@ def warn_of_cold_regression(samples: Sequence[Sample]) -> None:
         )
 
 
-def doubt(
+def understatement(
     samples: Sequence[Sample],
     spread: tuple[float, bool],
-    sampler: SparseSGLD | None,
+    advise: Callable[[bool], Advice],
     noise_is_sampled: bool,
 ) -> str | None:
     """Return why the samples understate the uncertainty, if they do, with the remedy."""
@@ -81,22 +78,22 @@ def doubt(
             f"the noise was sampled at temperature {asked:.2g}, where the model can overfit it, so "
             f"these intervals may be far too narrow. {WARMER}"
         )
-    causes = []
+    causes, advice = [], advise(False)
     if alike:
         what = f"the {len(samples)} samples are all but identical ({apart:.1%} apart)"
         what = what if len(samples) > 1 else "there is only one sample"
         causes.append(f"{what}, so this understates the model's uncertainty.")
-    if _is_one_cold_cycle(samples, sampler):
-        causes.append(f"{'The' if causes else 'the'} run has one cycle, so {advice.ONE_MODE}")
-    return " ".join([*causes, advice.more_modes(sampler)]) if causes else None
+    if _is_one_cold_cycle(samples, advice):
+        causes.append(f"{'The' if causes else 'the'} run has one cycle, so {advice.one_mode}")
+    return " ".join([*causes, advice.more_modes]) if causes else None
 
 
-def _is_one_cold_cycle(samples: Sequence[Sample], sampler: SparseSGLD | None) -> bool:
-    return advice.has_one_cycle(sampler) and _temperatures(samples)[0] < WARM_FROM
+def _is_one_cold_cycle(samples: Sequence[Sample], advice: Advice) -> bool:
+    return advice.one_mode is not None and _temperatures(samples)[0] < WARM_FROM
 
 
 class Tally:
-    """Sums, over inputs, of how much the samples disagree. It is a fold for `Evaluation`.
+    """Sums, over inputs, of how much the samples disagree. It is a fold for `Ensemble.over`.
 
     Each batch gives its number of predictions, the disagreement, the total uncertainty, and for
     classes the chance that two samples name different ones. Last come whether it has several rows,
@@ -149,7 +146,7 @@ def summary(
     model: nn.Module,
     tally: Tally,
     sums: list[float],
-    sampler: SparseSGLD | None,
+    advice: Advice,
     notes: list[str],
 ) -> str:
     *sums, has_several_rows, varies = sums
@@ -157,11 +154,11 @@ def summary(
     paragraphs = [DEAD, on_temperature]
     if varies or not has_several_rows:
         paragraphs = [
-            _on_spread(samples, model, tally, sums, sampler),
+            _on_spread(samples, model, tally, sums, advice),
             *_on_reading(tally),
             on_temperature,
             *notes,
-            *advice.on_plan(sampler),
+            *advice.notes,
         ]
     return "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in paragraphs)
 
@@ -171,9 +168,9 @@ def _on_spread(
     model: nn.Module,
     tally: Tally,
     sums: list[float],
-    sampler: SparseSGLD | None,
+    advice: Advice,
 ) -> str:
-    remedy = advice.more_modes(sampler)
+    remedy = advice.more_modes
     if len(samples) == 1:
         return f"There is only one sample, which cannot show the model's uncertainty. {remedy}"
     between, total, differ = (value / max(sums[0], 1) for value in sums[1:])
@@ -188,7 +185,7 @@ def _on_spread(
         text += f", and their disagreement is {between / (total or 1):.1%} of the total uncertainty"
     if alike:
         return f"{text}. They are all but identical, so do not trust their uncertainty. {remedy}"
-    if _is_one_cold_cycle(samples, sampler):
+    if _is_one_cold_cycle(samples, advice):
         return f"{text}. They come from one cycle, so they understate the uncertainty. {remedy}"
     if tally.is_assumed and tally.is_real:
         return f"{text}."

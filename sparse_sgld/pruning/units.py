@@ -1,7 +1,7 @@
 """`Units`: the units of a model that get a switch, and what they cost."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from sparse_sgld._checks import check_choice, check_flag
+from sparse_sgld._migrations import pickles
 from sparse_sgld._modules import unwrap
 from sparse_sgld._rules.units import Costs, Flags, Indices, Values
 
@@ -143,10 +144,7 @@ class Units:
         return self._structure.table(self._structure.squares() > 0)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An earlier release pickled the structure's fields one by one."""
-        self._structure = state.get("_structure") or Structure(
-            *(state[f"_{field.name}"] for field in fields(Structure))
-        )
+        self._structure = pickles.units_structure(state, Structure)
 
 
 def structure_of(units: Units) -> Structure:

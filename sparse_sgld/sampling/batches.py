@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from torch.utils.data import DataLoader, Dataset, IterableDataset, SubsetRandomSampler
 
+from sparse_sgld._calling.inputs import as_tensor, is_array, is_packed, map_tensors, moved
 from sparse_sgld._checks import check_integer
-from sparse_sgld.posterior.inputs import as_tensor, is_array, is_packed, map_tensors, moved
 
 BATCH_SIZE = 64  # of rows that come without a loader
 MOST_CHECKED = 2000  # batches

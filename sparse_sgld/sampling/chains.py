@@ -10,15 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sparse_sgld._plan.plan import Plan
 from sparse_sgld._shards import world_size
+from sparse_sgld._spec.recipe import RECIPE, WARM_FROM
+from sparse_sgld._spec.tensors import Specs
 from sparse_sgld.likelihoods import Gaussian
-from sparse_sgld.optim import progress
-from sparse_sgld.optim.optimizer import SparseSGLD, run_of
-from sparse_sgld.optim.plan import Plan
-from sparse_sgld.optim.recipe import RECIPE, WARM_FROM
-from sparse_sgld.optim.roles import Roles
+from sparse_sgld.optim import reports
+from sparse_sgld.optim.optimizer import SparseSGLD
+from sparse_sgld.optim.status import Status, plan_of
 from sparse_sgld.posterior import Posterior
-from sparse_sgld.posterior.sample_set import samples_of
 from sparse_sgld.posterior.samples import Sample
 from sparse_sgld.sparse.training import sampled_layers
 
@@ -41,17 +41,17 @@ def sampler_for(task: Task, density: float, options: dict[str, Any]) -> SparseSG
 
 
 def _plan_of(sampler: SparseSGLD) -> Plan:
-    plan = run_of(sampler).plan
+    plan = plan_of(sampler)
     assert plan is not None
     return plan
 
 
 def _sparse_kernels(task: Task, sampler: SparseSGLD) -> contextlib.AbstractContextManager[Any]:
     """Turn them on where they can run. Each layer still stays dense while that is faster."""
-    chain = run_of(sampler).chain
-    layers = sampled_layers(task.model, chain.store.is_sparse)
+    status = Status(sampler)
+    layers = sampled_layers(task.model, status.is_sparse)
     is_local = world_size() == 1 and all(layer.weight.is_cpu for layer in layers)
-    is_possible = layers and is_local and not chain.has_centers
+    is_possible = layers and is_local and not status.is_finetuning
     return sampler.use_sparse_kernels(task.model) if is_possible else contextlib.nullcontext()
 
 
@@ -66,19 +66,19 @@ def run(task: Task, batches: Batches, sampler: SparseSGLD, bar: Any) -> None:
                 bar.update()
     finally:
         sampler.zero_grad()
-        progress.forget_at_exit()
+        reports.forget_at_exit()
 
 
 @torch.no_grad()
-def blend(roles: Roles, spared: Set[Tensor], kept: float) -> None:
+def blend(specs: Specs, spared: Set[Tensor], kept: float) -> None:
     """Make each matrix the `kept` share of itself, and for the rest a fresh draw."""
-    for parameter, role in roles.items():
-        if role.is_matrix and parameter.requires_grad and parameter not in spared:
+    for parameter, spec in specs.items():
+        if spec.is_matrix and parameter.requires_grad and parameter not in spared:
             # That of torch's own initialisation, unless the model has chosen a smaller one.
-            size = min(1 / math.sqrt(3 * role.inputs), role.size)
+            size = min(1 / math.sqrt(3 * spec.inputs), spec.size)
             fresh = torch.randn(parameter.shape, device="cpu").to(parameter)
-            if role.padding is not None:
-                fresh[role.padding] = 0
+            if spec.padding is not None:
+                fresh[spec.padding] = 0
             parameter.lerp_(size * fresh, 1 - kept)
 
 
@@ -90,7 +90,7 @@ def sampled(
     try:
         run(task, task.batches, sampler, bar)
     finally:
-        by_cycle = itertools.groupby(samples_of(posterior), lambda x: plan.cycle(x.step - 1))
+        by_cycle = itertools.groupby(posterior._samples.items, lambda x: plan.cycle(x.step - 1))
         for (start, length), some in by_cycle:
             if (samples := list(some))[-1].step == start + length:
                 found.append(_thinned(samples, chains))

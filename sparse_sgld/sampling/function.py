@@ -13,7 +13,6 @@ from sparse_sgld._modules import copied_with, unwrap
 from sparse_sgld._progress import progress_bar
 from sparse_sgld.likelihoods import Likelihood
 from sparse_sgld.posterior import Posterior
-from sparse_sgld.posterior.sample_set import fill
 from sparse_sgld.posterior.samples import Sample, refuse_sharded, tensors_of
 
 from .batches import Batches
@@ -100,7 +99,7 @@ def sample(
         if task.scaling is not None:
             samples = [task.scaling.folded(each, live) for each in samples]
         posterior = Posterior(model.eval(), None, likelihood=task.likelihood)
-        fill(posterior, samples, strategy.description())
+        posterior._samples.items, posterior._samples.origin = samples, strategy.description()
     return posterior
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
+from sparse_sgld._calling.inputs import Call
 from sparse_sgld._modules import precision_of
 from sparse_sgld.likelihoods import Gaussian
-from sparse_sgld.posterior.inputs import Call
 from sparse_sgld.posterior.samples import Sample
 
 NEAR_UNIT = 5  # the factor by which targets that cannot be standardised may differ from size 1

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from sparse_sgld.optim import planning
-from sparse_sgld.optim.optimizer import SparseSGLD, run_of
-from sparse_sgld.optim.recipe import RECIPE, WARM_FROM
-from sparse_sgld.optim.roles import is_mostly_trained
+from sparse_sgld._spec.recipe import RECIPE, WARM_FROM
+from sparse_sgld._spec.tensors import head_of, is_mostly_trained
+from sparse_sgld.optim.optimizer import SparseSGLD
+from sparse_sgld.optim.status import Status
 from sparse_sgld.posterior.samples import Sample, tensors_of
 
 from . import chains, warmth
@@ -23,28 +23,28 @@ class Strategy:
     ) -> None:
         self._task, self._density, self._count, self._options = task, density, count, dict(options)
         trial = chains.sampler_for(task, density, options | {"total_steps": 10})  # takes no step
-        self._roles = {p: role for p, role in run_of(trial).roles.items() if p.requires_grad}
+        self._specs = {p: spec for p, spec in Status(trial).specs.items() if p.requires_grad}
         self._forks = self._looks_trained() if task.is_fitted is None else task.is_fitted
-        self._spared = {parameter for parameter, role in self._roles.items() if role.trained}
+        self._spared = {parameter for parameter, spec in self._specs.items() if spec.trained}
         if self._forks and options.get("pretrained") is None:
             # So large a model has learned more than these rows could teach it again.
             least = max(RECIPE.large_model, RECIPE.weights_per_row * task.num_data)
-            self._spared = set(self._roles) if run_of(trial).chain.total > least else set()
-        is_open = warmth.is_open(task, self._roles, options) and not self._spared
+            self._spared = set(self._specs) if Status(trial).workload.weights > least else set()
+        is_open = warmth.is_open(task, self._specs, options) and not self._spared
         self._split, self._measured = warmth.split(task) if is_open else None, ""
         self._divide(trial, steps)
         live = tensors_of(task.model, task.likelihood).values()
         self._given = {tensor: tensor.detach().to("cpu", copy=True) for tensor in live}
 
     def _looks_trained(self) -> bool:
-        heads = [role for role in self._roles.values() if role.is_matrix][-1:]
-        return is_mostly_trained(self._roles) and all(head.trained for head in heads)
+        head = head_of(self._specs).matrix
+        return is_mostly_trained(self._specs) and (head is None or bool(self._specs[head].trained))
 
     def _divide(self, trial: SparseSGLD, steps: int | None) -> None:
         """Choose the steps of each chain, and of the run that measures the temperature."""
-        run, groups, count = run_of(trial), trial.param_groups, self._count
+        workload, groups, count = Status(trial).workload, trial.param_groups, self._count
         share = RECIPE.fork_share if self._forks else 1
-        needed = share * planning.cycle_steps(run, groups)
+        needed = share * workload.cycle_steps()
         if self._forks:
             least = RECIPE.shortest_fork if self._split is None else RECIPE.shortest_measured_fork
         else:
@@ -58,7 +58,7 @@ class Strategy:
             each = (steps - self._probe) // count
         self.steps, self._lengths = self._probe + count * each, [each] * count
         # Pruning takes steps. If forks have too few, the first is pruned for all the others.
-        to_prune = share * planning.cycle_steps(run, groups, labels=self._task.labels_per_row)
+        to_prune = share * workload.cycle_steps(labels=self._task.labels_per_row)
         can_share = self._forks and count > 1 and self._density < 1
         self._has_trunk = can_share and each < RECIPE.too_short * to_prune
         if self._has_trunk:
@@ -90,19 +90,19 @@ class Strategy:
 
     def _measure_temperature(self, split: warmth.Split, bar: Any) -> None:
         if self._forks:  # the network has seen the rows that are held out
-            chains.blend(self._roles, self._spared, 0)
+            chains.blend(self._specs, self._spared, 0)
         sampler = self._sampler(self._probe, temperature=RECIPE.cold_temperature)
         chains.run(self._task, split.rest, sampler, bar)
         self._options["temperature"], self._measured = warmth.choice(self._task, split)
         if not self._forks:  # the first cycle starts from a trace of this one, as the others do
-            chains.blend(self._roles, self._spared, RECIPE.kept_in_fork)
+            chains.blend(self._specs, self._spared, RECIPE.kept_in_fork)
             self._options["pretrained"] = False
 
     @torch.no_grad()
     def _fork(self) -> None:
         for tensor, values in self._given.items():
             tensor.copy_(values)
-        chains.blend(self._roles, self._spared, RECIPE.kept_in_fork)
+        chains.blend(self._specs, self._spared, RECIPE.kept_in_fork)
 
     def _sampler(self, steps: int, cycles: int = 1, **options: Any) -> SparseSGLD:
         options |= {"total_steps": steps, "cycles": cycles}
@@ -115,20 +115,21 @@ class Strategy:
         """Say what was decided, and how to change it."""
         how = "forks of a trained network" if self._forks else "cycles of a run from the start"
         steps = f"{self._lengths[0]:,} steps each"
-        if self._has_trunk:
-            how = "continuations of one fork of a trained network"
-            steps = f"{self._lengths[0]:,} steps and then {self._lengths[1]:,} each"
         sentences = [f"The chains are {how}, of {steps}, on {self._task.num_data:,} rows."]
         if self._has_trunk:
-            sentences.append("With more steps each would be a fork, and they would differ more.")
-        if spared := sum(self._roles[parameter].is_matrix for parameter in self._spared):
+            sentences = [
+                f"One copy was pruned in {self._lengths[0]:,} steps on {self._task.num_data:,} "
+                f"rows, and then trained for {self._lengths[1]:,} more for each further sample. "
+                "With more steps each would be pruned on its own, and they would differ more."
+            ]
+        if spared := sum(self._specs[parameter].is_matrix for parameter in self._spared):
             sentences.append(
                 f"{spared} of the matrices were taken for pretrained, and not disturbed: give "
                 "pretrained to say otherwise."
             )
         elif self._forks:
             sentences.append(
-                "A fork first forgets a part of the network. If that was pretrained on other data, "
-                "name those tensors in pretrained."
+                "Each chain starts from the trained weights, mixed half and half with a random "
+                "initialisation. Name in pretrained any tensors that were trained on other data."
             )
         return " ".join([*sentences, self._measured]).rstrip()

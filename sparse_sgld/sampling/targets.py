@@ -3,12 +3,17 @@
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld.likelihoods import Bernoulli, Categorical, Gaussian, Likelihood, shaped_like
-from sparse_sgld.optim.recipe import RECIPE
-from sparse_sgld.posterior.inputs import Call
-from sparse_sgld.posterior.predictive import Assumed
-
-IGNORED = -100
+from sparse_sgld._calling.inputs import Call
+from sparse_sgld._spec.recipe import RECIPE
+from sparse_sgld.likelihoods import (
+    IGNORED,
+    Bernoulli,
+    Categorical,
+    Gaussian,
+    Likelihood,
+    shaped_like,
+)
+from sparse_sgld.posterior.reading import Assumed
 
 
 def inferred(output: Tensor, targets: Tensor, y: Tensor) -> Likelihood:

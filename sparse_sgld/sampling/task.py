@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from sparse_sgld._calling.inputs import Call, arity, from_batch
 from sparse_sgld._modules import fails, precision_of
+from sparse_sgld._spec.params import check_likelihood
 from sparse_sgld.likelihoods import Gaussian, Likelihood, has_classes
-from sparse_sgld.optim.params import check_likelihood
-from sparse_sgld.posterior.inputs import Call, arity, from_batch
 
 from . import targets
 from .batches import Batches, rows_in, tensors_in

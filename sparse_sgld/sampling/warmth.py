@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch.utils._pytree import tree_map
 
+from sparse_sgld._spec.recipe import RECIPE
+from sparse_sgld._spec.tensors import Specs, is_perceptron
 from sparse_sgld.likelihoods import has_classes
-from sparse_sgld.optim.recipe import RECIPE
-from sparse_sgld.optim.roles import Kind, Roles
 
 from .batches import Batches, Rows
 from .task import Task
@@ -22,12 +22,11 @@ class Split(NamedTuple):
     held: Batches
 
 
-def is_open(task: Task, roles: Roles, options: dict[str, Any]) -> bool:
+def is_open(task: Task, specs: Specs, options: dict[str, Any]) -> bool:
     """Say whether the choice is ours, for a model and rows of the kind that can gain by warmth."""
-    is_perceptron = all(role.kind is Kind.MATRIX for role in roles.values() if role.is_matrix)
     is_small = FEWEST_ROWS <= task.num_data <= RECIPE.most_rows_to_warm
     is_given = options.keys() & {"temperature", "slab_precision", "weight_decay", "units"}
-    return has_classes(task.reader) and is_perceptron and is_small and not is_given
+    return has_classes(task.reader) and is_perceptron(specs) and is_small and not is_given
 
 
 def split(task: Task) -> Split | None:

@@ -9,7 +9,6 @@ from sparse_sgld._checks import check_flag
 from sparse_sgld._modules import copied, unwrap
 
 from . import layers, storage
-from .linear import SparseLinear  # noqa: F401, which the first release's pickles look for here
 from .running import SparseForward, choose_forward
 
 

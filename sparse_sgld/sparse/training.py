@@ -64,19 +64,6 @@ class SparseKernels:
         self.remove()
 
 
-class _DenseForward(StandIn):
-    """The `forward` of a copied layer, as earlier releases pickled it: a partial function."""
-
-    def __init__(self, _: Any, layer: Any = None) -> None:
-        self.layer = layer
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return StandIn, (self.layer,)
-
-    def __setstate__(self, state: Any) -> None:
-        self.layer = state[1][0]
-
-
 class _Forward(StandIn):
     """Decides on each call whether to be sparse."""
 

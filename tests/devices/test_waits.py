@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from sparse_sgld import Posterior, SparseSGLD, sample
-from sparse_sgld.optim import store
+from sparse_sgld._chain import store
 from tests.devices.waits import waits_of
 from tests.helpers import assert_same, backward, batch, mlp, sampler_for, train
 

@@ -42,9 +42,7 @@ def test_format_1_opens_and_stretches():
     assert recipe.posterior == {"burn_in": 340, "thin": 10}
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 @pytest.mark.parametrize("newline", ["\r\n", "\r"])
 def test_a_recipe_reads_the_same_however_it_was_saved(newline, encoding, tmp_path):
     text = "# Atchadé\n" + FIXTURE.read_text()
@@ -52,10 +50,16 @@ def test_a_recipe_reads_the_same_however_it_was_saved(newline, encoding, tmp_pat
     assert read_recipe(tmp_path / "saved.toml") == read_recipe(FIXTURE)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
-def test_letter_case_and_no_break_spaces_do_not_matter(encoding, tmp_path):
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-32", "cp1252"])
+def test_another_encoding_is_refused_with_the_remedy(encoding, tmp_path):
+    (tmp_path / "saved.toml").write_bytes(f"# Atchadé\n{FIXTURE.read_text()}".encode(encoding))
+    with pytest.raises(ValueError, match=r"saved\.toml has another encoding.*save it as UTF-8"):
+        read_recipe(tmp_path / "saved.toml")
+
+
+def test_letter_case_and_no_break_spaces_do_not_matter(tmp_path):
     text = FIXTURE.read_text().upper().replace(" ", "\N{NO-BREAK SPACE}")
-    (tmp_path / "pasted.toml").write_bytes(text.encode(encoding))
+    (tmp_path / "pasted.toml").write_bytes(text.encode())
     assert read_recipe(tmp_path / "pasted.toml") == read_recipe(FIXTURE)
 
 

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import SparseSGLD, Units, _fingerprints, _kernels, likelihoods
-from sparse_sgld.optim import store
-from sparse_sgld.optim.optimizer import chain_of
+from sparse_sgld._chain import store
 from tests.finetuning.models import LABELS, TOKENS, Mixed, finetuned, sampler_for, train
 from tests.helpers import FIXTURES, assert_same, backward, batch, mlp, through_file
 
@@ -111,7 +110,7 @@ def test_many_parts_make_the_chain_of_one(monkeypatch):
     monkeypatch.setattr(_kernels, "choose", lambda *_: _kernels.Reference)
     monkeypatch.setattr(store, "LEAST_IN_PART", 1)
     model, sampler, _ = finetuned(steps=5)
-    assert len(chain_of(sampler).store.parts) > 2
+    assert len(sampler._run.chain.store.parts) > 2
     for ours, theirs in ((model.conv, expected.conv), (model.embedding, expected.embedding)):
         torch.testing.assert_close(ours.weight, theirs.weight, atol=1e-4, rtol=0)
 

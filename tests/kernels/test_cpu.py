@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from sparse_sgld import _kernels, _threads
+from sparse_sgld._chain import store
 from sparse_sgld._kernels.cpu import backend, switch
 from sparse_sgld._kernels.cpu.arrays import rounded, widened
 from sparse_sgld._kernels.table import FORMATS, Table
-from sparse_sgld.optim import store
 from tests.helpers import assert_same
 from tests.kernels.cases import CASES, assert_same_chain, run
 

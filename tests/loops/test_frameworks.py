@@ -328,10 +328,13 @@ def test_trainer_finetunes_and_resumes(tmp_path):
         )
         options = {"num_data": 16, "density": 0.4, "total_steps": 20, "cycles": 2}
         options["new"], callback = model.network[2].parameters(), HuggingFaceCallback()
-        transformers.Trainer(
+        trainer = transformers.Trainer(
             model, arguments, train_dataset=rows, callbacks=[callback],
             optimizer_cls_and_kwargs=(SparseSGLD.finetune, options),
-        ).train(checkpoint)  # fmt: skip
+        )  # fmt: skip
+        # Older versions shuffle anew when they resume within an epoch.
+        trainer._get_train_sampler = lambda *_: torch.utils.data.SequentialSampler(rows)
+        trainer.train(checkpoint)
         assert 40 < (model.network[0].weight != mlp()[0].weight).sum() <= 60
         return callback.posterior.predict({"x": X})
 

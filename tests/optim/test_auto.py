@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import SamplingSchedule, SparseSGLD, likelihoods
-from sparse_sgld.optim.initial_weights import looks_trained
-from sparse_sgld.optim.optimizer import run_of
+from sparse_sgld._spec.initial_weights import looks_trained
+from sparse_sgld.optim.status import Status
 from tests.helpers import FIXTURES, Run, mlp, train
 
 INITS = [nn.init.normal_, nn.init.kaiming_uniform_, nn.init.orthogonal_, nn.init.zeros_]
@@ -31,7 +31,7 @@ def test_trained_weights_do_and_their_biases_with_them():
     model = mlp(width=64)
     train(model, SparseSGLD([{"params": model.parameters(), "sparse": False}], 0.5, 10**6), 150)
     model[2].reset_parameters()
-    roles = run_of(SparseSGLD.auto(model.parameters(), 100, 0.5)).roles
+    roles = Status(SparseSGLD.auto(model.parameters(), 100, 0.5)).specs
     assert [role.trained for role in roles.values()] == [True] * 2 + [False] * 2
 
 

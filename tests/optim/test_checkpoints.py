@@ -106,11 +106,11 @@ def test_each_format_opens_whole(version, device):
         "fingerprints": [None] * 4,
     }
     expected["sampler"]["settings"] |= {
-        "uses_relevance": version > 1,
         "fall_from": 1,
         "fall_step": 0,
         "fall_delay": 0,
     }
+    expected["sampler"]["settings"].pop("uses_relevance", None)
     for group in expected["param_groups"]:
         group.setdefault("recent_lr", 0)
     assert_same(sampler.state_dict(), expected)

@@ -82,7 +82,7 @@ def test_a_scheduler_that_cycles_betas_is_followed():
         ({"amsgrad": True}, "larger eps"),
         ({"capturable": True}, "outside the CUDA graph"),
         ({"differentiable": True}, "no gradient"),
-        ({"betas": (0.9, 0.9999)}, "use 0.999"),
+        ({"betas": (0.9, 0.9999)}, "at most 0.999"),
         ({"betas": (0.9, 0.99), "momentum": 0.5}, "not both"),
         ({"eps": 1e-6}, "add betas"),
     ],

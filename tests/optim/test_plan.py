@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD, likelihoods
-from sparse_sgld.optim import progress
-from sparse_sgld.optim.optimizer import run_of
+from sparse_sgld._plan.plan import Keep
+from sparse_sgld.optim import reports
+from sparse_sgld.optim.status import Status
 from tests.helpers import (
     FIXTURES,
     STRICT,
@@ -239,8 +240,8 @@ def test_the_fall_suits_the_cycle(num_data, total_steps, options, landing):
 )
 def test_a_warm_chain_keeps_more_samples_if_it_is_long_and_small(width, total_steps, samples):
     plan = {"total_steps": total_steps, "cycles": 2, "temperature": 1}
-    cycles = run_of(SparseSGLD.auto(mlp(width=width), 100, 0.2, **plan)).plan
-    assert sum(map(cycles.is_due, range(total_steps + 1))) == samples
+    cycles = Status(SparseSGLD.auto(mlp(width=width), 100, 0.2, **plan)).plan
+    assert [*map(cycles.keep, range(total_steps + 1))].count(Keep.SAMPLE) == samples
 
 
 @pytest.mark.parametrize("options", [{}, {"cycles": 1}, {"temperature": 1}])
@@ -252,29 +253,6 @@ def test_the_fall_is_the_usual_one_if_a_script_sets_the_lr(options):
     assert sampler.state_dict()["sampler"]["settings"]["density_steps"] == 28_000
 
 
-@pytest.mark.parametrize("temperature", [None, 0.5])
-@pytest.mark.parametrize("density", [0.005, 0.5])
-def test_a_loss_that_collapses_warns_and_one_that_holds_does_not(density, temperature, recwarn):
-    model, x = nn.Sequential(nn.Linear(64, 64), nn.Linear(64, 10)), torch.randn(4000, 64)
-    y = (x @ torch.randn(64, 10)).argmax(1)
-    sampler, _ = swapped(model, lr=0.1, density=density, total_steps=300, temperature=temperature)
-    for rows in torch.randint(4000, (300, 64)):
-        sampler.zero_grad()
-        F.cross_entropy(model(x[rows]), y[rows]).backward()
-        sampler.step()
-    assert any("collapsed" in str(each.message) for each in recwarn) == (density < 0.5)
-
-
-def test_a_noise_that_shrinks_as_the_fit_improves_is_no_collapse():
-    model, noise, x = nn.Linear(20, 1), likelihoods.Gaussian(), torch.randn(400, 20)
-    sampler = SparseSGLD.auto([*model.parameters(), *noise.parameters()], 400, 0.5, total_steps=400)
-    for rows in torch.randint(400, (400, 32)):
-        sampler.zero_grad()
-        noise(model(x[rows]), x[rows, :1] + 0.05 * torch.randn(32, 1)).backward()
-        sampler.step()  # a warning would be an error
-    assert noise.log_std < -1.5
-
-
 def test_a_run_that_is_far_too_short_or_too_long_is_told():
     model = mlp()
     sampler, posterior = swapped(model)
@@ -282,7 +260,7 @@ def test_a_run_that_is_far_too_short_or_too_long_is_told():
     with pytest.raises(RuntimeError, match="step 20 of total_steps=60"):
         posterior.predict(batch()[0])
     with pytest.warns(RuntimeWarning, match="ended short of its density"):
-        progress._warn_at_exit()
+        reports._warn_at_exit()
     with pytest.warns(RuntimeWarning, match="well past total_steps=60"):
         train(model, sampler, 60)
 

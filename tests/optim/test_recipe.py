@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from sparse_sgld import SamplingSchedule, SparseSGLD
+from sparse_sgld._plan.plan import Keep
 from sparse_sgld.sampling import chains, warmth
 from sparse_sgld.sampling.batches import Batches
 from sparse_sgld.sampling.strategy import Strategy
@@ -195,7 +196,7 @@ def test_the_budget_lands_with_time_to_settle(steps, options, share):
 def samples_of(steps, build=SparseSGLD.auto, rows=100, size=10, **options):
     """Return the steps at which samples are due, without taking those steps."""
     plan = schedule(steps, rows, options.pop("cycles", 1), size, build, **options)
-    return [step for step in range(steps + 1) if plan._cycles.is_due(step)]
+    return [step for step in range(steps + 1) if plan._plan.keep(step) is Keep.SAMPLE]
 
 
 def test_a_warm_chain_keeps_dozens_of_samples_and_more_if_they_are_cheap():
@@ -270,9 +271,7 @@ def test_forks_grow_with_the_rows_and_share_a_trunk_if_they_are_short():
     task = task_of(nn.Linear(5, 2))
     task.num_data = 60_000
     assert 3500 < Strategy(task, 0.5, 4, None, {}).steps < 7000
-    lengths = re.search(
-        r"([\d,]+) steps and then (\d+)", Strategy(task, 0.5, 4, 2000, {}).description()
-    )
+    lengths = re.search(r"pruned in ([\d,]+) steps", Strategy(task, 0.5, 4, 2000, {}).description())
     assert 900 < int(lengths[1].replace(",", "")) < 1700
 
 

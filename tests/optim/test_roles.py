@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import Posterior, SparseSGLD, likelihoods
-from sparse_sgld.optim.groups import each_of
-from sparse_sgld.optim.optimizer import run_of
+from sparse_sgld._spec.groups import each_of
+from sparse_sgld.optim.status import Status
 from tests.helpers import STRICT, assert_same, backward, batch, mlp, through_file, train
 
 pytestmark = STRICT
@@ -38,7 +38,7 @@ def options_by_name(model, sampler):
         lrs = [group["lr"] * scale for scale in each_of(group, "lr_scale", 1)]
         others = (each_of(group, x) for x in ("slab_precision", "spike_precision", "sparse"))
         found |= dict(zip(group["params"], zip(lrs, *others, strict=True), strict=True))
-    roles = run_of(sampler).roles
+    roles = Status(sampler).specs
     return {name: (*found[p], roles[p].trained) for name, p in model.named_parameters()}
 
 
@@ -74,7 +74,7 @@ def test_kinds_come_from_the_layers():
     nn.init.ones_(model.up.bias)  # which looks like a normalisation's scales
     with pytest.warns(RuntimeWarning, match=r"normed\.parametrizations\.weight\.original1 seems"):
         sampler = SparseSGLD.auto(model, 100, 0.5)
-    roles = run_of(sampler).roles
+    roles = Status(sampler).specs
     kinds = ["embedding", "scale", "bias", "convolution", "bias", "bias", "scale", "matrix"]
     assert [role.kind for role in roles.values()] == kinds
     assert (roles[model.tokens.weight].padding, roles[model.up.weight].inputs) == (3, 6)
@@ -86,7 +86,7 @@ def test_vectors_of_a_frozen_trained_body_count_as_trained_whenever_they_join():
     model = mixed()
     sampler = SparseSGLD(model[5].parameters(), 0.1, 100, model=model, density=0.9, total_steps=9)
     sampler.add_param_group({"params": model[2].parameters()})
-    assert [role.trained for role in run_of(sampler).roles.values()] == [True, True, False, False]
+    assert [role.trained for role in Status(sampler).specs.values()] == [True, True, False, False]
     assert "2.weight" in sampler.summary()
 
 
@@ -99,7 +99,7 @@ def test_the_summary_says_what_was_assumed():
     assert "assumed" not in read
     assert "assumed" in guessed
     assert "Embeddings: 0.weight. With a padding row: 0.weight." in guessed
-    assert all(text.endswith("says otherwise: 1.weight; 3.weight.") for text in (read, guessed))
+    assert all("look pretrained: 1.weight; 3.weight. Pass" in text for text in (read, guessed))
 
 
 def test_a_sampler_copies_and_resumes_with_its_roles_where_its_model_cannot_be_copied():

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD
-from sparse_sgld.optim.optimizer import run_of
+from sparse_sgld._plan.plan import Keep
+from sparse_sgld.optim.status import Status
 from tests.helpers import FIXTURES, WARM, Run, assert_same, batch, mlp, through_file, train
 
 
@@ -16,10 +17,10 @@ def test_every_cycle_ends_in_a_sample_and_none_comes_before_the_landing(
     n, length, rest, warm, rows
 ):
     total = n * length + rest
-    cycles = run_of(
+    cycles = Status(
         SparseSGLD.auto(mlp(), rows, 0.2, total_steps=total, cycles=n, temperature=warm + 0)
     ).plan
-    due = [steps for steps in range(total + 9) if cycles.is_due(steps)]
+    due = [steps for steps in range(total + 9) if cycles.keep(steps) is Keep.SAMPLE]
     assert {total * i // n for i in range(1, n + 1)} <= set(due)
     assert all(cycles.fall(steps - 1)[1] <= steps <= total for steps in due)
     assert all(0 < cycles.at(step).lr <= 1 for step in range(total + 9))
@@ -111,8 +112,12 @@ def test_misuse_is_named():
 
 @given(st.integers(15, 2000), st.integers(1, 10**7))
 def test_fine_tunings_first_cycle_has_the_time_to_learn_and_the_others_are_gentler(total, rows):
-    cycles = run_of(SparseSGLD.finetune(mlp(), rows, 0.2, total_steps=total, cycles=3)).plan
-    ends = [step for step in range(max(2 * total // 3 - 2, 0), total + 1) if cycles.is_due(step)]
+    cycles = Status(SparseSGLD.finetune(mlp(), rows, 0.2, total_steps=total, cycles=3)).plan
+    ends = [
+        step
+        for step in range(max(2 * total // 3 - 2, 0), total + 1)
+        if cycles.keep(step) is Keep.SAMPLE
+    ]
     assert len(ends) == 3
     assert ends[-1] == total
     assert ends[0] >= 0.93 * min(4 * rows**0.6, 0.9 * total, total - 45) - 1

@@ -132,12 +132,11 @@ def test_a_script_gets_as_many_cycles_as_its_lr_can_learn_in(options, count):
     assert SamplingSchedule(sampler, 3500).cycles == count
 
 
-def test_a_schedule_may_name_the_cycles_that_the_sampler_left_open():
+def test_a_schedule_cannot_change_the_samplers_own_plan():
     sampler = SparseSGLD(mlp(), 0.5, 100, total_steps=1000)
     assert SamplingSchedule(sampler, 1000).cycles == 2
-    assert SamplingSchedule(sampler, 1000, 1).cycles == 1
     with pytest.raises(ValueError, match="its own plan"):
-        SamplingSchedule(sampler, 1000, 2)
+        SamplingSchedule(sampler, 1000, 1)
 
 
 def test_cycles_too_short_to_learn_in_warn_at_once():

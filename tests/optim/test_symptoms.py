@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from sparse_sgld import Posterior, SparseSGLD, likelihoods
-from sparse_sgld.optim import progress
+from sparse_sgld.optim import reports
 from tests.helpers import STRICT, batch, mlp, train
 
 pytestmark = STRICT
@@ -129,16 +129,16 @@ def test_every_dead_end_gives_the_call_of_sample():
     with pytest.raises(RuntimeError, match=CALL):
         posterior.predict(x)
     with pytest.warns(RuntimeWarning, match=f"short of its density.*{CALL}"):
-        progress._warn_at_exit()
+        reports._warn_at_exit()
 
     train(model, sampler, 40)  # it has a single cycle
     with pytest.warns(RuntimeWarning, match=f"one cycle.*{CALL}"):
         posterior.uncertainty(x)
     posterior.load_sample(0, model)
-    sampler.density(), progress._warn_at_exit()  # another sample is as sparse
+    sampler.density(), reports._warn_at_exit()  # another sample is as sparse
 
     model.load_state_dict(best)  # it restores a dense checkpoint
-    for ask in (sampler.density, progress._warn_at_exit):
+    for ask in (sampler.density, reports._warn_at_exit):
         with pytest.warns(RuntimeWarning, match=f"170 more weights.*{CALL}"):
             ask()
     assert all(

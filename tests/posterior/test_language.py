@@ -7,7 +7,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from sparse_sgld import Posterior, SparseSGLD
-from sparse_sgld.posterior import language
+from sparse_sgld._calling import inputs
 
 SMALL = {"vocab_size": 16, "pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 1}
 IDS = (torch.arange(12)[:, None] * 5 + torch.arange(6)) % 16
@@ -58,7 +58,7 @@ def one_sample(model):
 
 @pytest.mark.parametrize("build", [causal, masked, encoder_decoder, Wrapped])
 def test_the_log_likelihood_is_the_models_own_loss(build, monkeypatch):
-    monkeypatch.setattr(language, "MOST_TOKENS", 30)
+    monkeypatch.setattr(inputs, "MOST_TOKENS", 30)
     posterior = one_sample(model := build())
     rows = [{name: x[i : i + 1] for name, x in BATCH.items()} for i in range(12)]
     counts = (LABELS[:, int(build in (causal, Wrapped)) :] != -100).sum(1)

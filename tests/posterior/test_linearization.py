@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from sparse_sgld import Posterior, SparseSGLD, likelihoods
-from sparse_sgld.posterior import linearization
+from sparse_sgld.posterior import linearization, summaries
 from tests.helpers import FIXTURES, assert_same, mlp
 from tests.posterior.test_module import REAL, X, posterior_of
 
@@ -60,7 +60,7 @@ def test_for_a_linear_model_it_is_bayesian_linear_regression(rows, monkeypatch):
 def test_it_widens_conformal_intervals_and_is_saved_but_not_merged_or_exported(
     case, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(linearization, "ALREADY_SAMPLED", 0)  # the noise is still large
+    monkeypatch.setattr(summaries, "ALREADY_SAMPLED", 0)  # the noise is still large
     fitted, y = posterior_of(case), REAL if case == "gaussian" else REAL[:, 0]
     with pytest.raises(RuntimeError, match="comes before calibrate"):
         fitted.linearize(X)
@@ -72,7 +72,7 @@ def test_it_widens_conformal_intervals_and_is_saved_but_not_merged_or_exported(
         0.81, abs=0.02
     )
     assert not torch.allclose(interval.upper, fitted.predict_interval(X, 0.8).upper)
-    close(Posterior.load(tmp_path / "p", fitted._model).predict_interval(X, 0.8), interval)
+    close(Posterior.load(tmp_path / "p", fitted._samples.model).predict_interval(X, 0.8), interval)
     close(module(X)["upper"], interval.upper)
     assert "is linearised" not in Posterior.merge([posterior]).summary(X)
     with pytest.raises(NotImplementedError, match="linearised posterior"):

@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from sparse_sgld import Posterior, SparseSGLD, likelihoods
-from sparse_sgld.posterior import evaluation
+from sparse_sgld.posterior import ensemble
 from tests.helpers import batch, mlp, sampler_for, train
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:there is only one sample")
@@ -100,7 +100,7 @@ def test_groups_of_batches_and_reused_weights_change_nothing(monkeypatch):
     with pytest.warns(RuntimeWarning, match="step 1 is kept.*burn_in to 4"):
         train(model, sampler, 7, posterior)
     each = torch.stack([posterior.load_sample(i, mlp())(x).softmax(1) for i in range(7)])
-    monkeypatch.setattr(evaluation, "GROUP_BATCHES", 2)
+    monkeypatch.setattr(ensemble, "GROUP_BATCHES", 2)
     close(posterior.predict_proba(x, batch_size=3), each.mean(0))
     close(posterior.log_likelihood(x, y, batch_size=3), each.mean(0)[range(16), y].log())
     with pytest.raises(ValueError, match="needs targets"):

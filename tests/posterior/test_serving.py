@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import Posterior, likelihoods
-from sparse_sgld.posterior import batched, evaluation, networks
+from sparse_sgld._calling import batched
+from sparse_sgld.posterior import borrowing, ensemble
 from tests.finetuning.models import TOKENS, Mixed, finetuned
 from tests.helpers import FIXTURES, assert_same, mlp
 from tests.posterior.test_module import CLASSES, X, posterior_of
@@ -40,7 +41,7 @@ class Roundabout(nn.Module):
 @pytest.mark.parametrize("way", ["plain", "closure", "method", "helper"])
 @pytest.mark.parametrize("is_kept", [True, False])
 def test_threads_get_right_answers_and_the_model_stays_whole(way, is_kept, monkeypatch):
-    monkeypatch.setattr(networks, "MOST_KEPT", 10**6 * is_kept)
+    monkeypatch.setattr(borrowing, "MOST_KEPT", 10**6 * is_kept)
     model = Roundabout(way)
     posterior, params = posterior_of("none", model), list(model.parameters())
     expected = torch.stack([posterior.load_sample(i, Roundabout("plain"))(X) for i in range(3)])
@@ -90,9 +91,9 @@ def test_no_shortcut_and_no_batch_size_changes_an_answer(case, batch_size, is_ke
     expected = ask(X)[:3]
     outputs = torch.stack([posterior.load_sample(i, mlp())(X) for i in range(9)]).detach()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(networks, "MOST_KEPT", 10**6 * is_kept)
+        patch.setattr(borrowing, "MOST_KEPT", 10**6 * is_kept)
         patch.setattr(batched, "FEWEST_SAMPLES", 2 if at_once else 99)
-        patch.setattr(evaluation, "STACK_BYTES", 300)
+        patch.setattr(ensemble, "STACK_BYTES", 300)
         copied = pickle.loads(pickle.dumps(posterior))
         close(copied.to_module()(X[:batch_size])["samples"], outputs[:, :batch_size])
         close(getattr(copied, ask.__name__)(X, batch_size=batch_size)[:3], expected)
@@ -109,14 +110,16 @@ def test_what_is_kept_follows_new_samples_and_the_models_precision():
 
 def test_whether_outputs_are_logits_is_decided_for_each_row():
     posterior = with_biases([[0.0, 0.0]])
-    posterior._model.register_forward_hook(lambda _, x, __: torch.cat([x[0], 1 - x[0]], 1))
+    posterior._samples.model.register_forward_hook(lambda _, x, __: torch.cat([x[0], 1 - x[0]], 1))
     found = posterior.predict_proba(torch.tensor([[0.3], [2.0]]))
     close(found, torch.stack([torch.tensor([0.3, 0.7]), torch.tensor([2.0, -1.0]).softmax(0)]))
 
 
 def test_rows_that_tie_with_the_bound_stay_in_their_sets():
     posterior = with_biases([[2.0, 0.0]]).calibrate(torch.zeros(20, 1), torch.ones(20).long())
-    posterior._model.register_forward_hook(lambda *given: given[2] * (1 + 1e-6))  # as rounding does
+    posterior._samples.model.register_forward_hook(
+        lambda *given: given[2] * (1 + 1e-6)
+    )  # as rounding does
     assert posterior.predict_set(torch.zeros(1, 1)).tolist() == [[True, True]]
 
 
@@ -137,10 +140,12 @@ def test_sets_by_class_cover_a_rare_class_too(tmp_path):
         return torch.randn(count, 10) + y[:, None] * 0.2, y
 
     posterior, (x, y) = posterior_of("categorical"), rows(8000)
-    posterior._model.register_forward_hook(lambda *given: given[2] + torch.tensor([3.0, 0, 0]))
+    posterior._samples.model.register_forward_hook(
+        lambda *given: given[2] + torch.tensor([3.0, 0, 0])
+    )
     assert posterior.calibrate(*rows(4000)).predict_set(x, 0.8)[y == 2, 2].float().mean() < 0.3
     posterior.calibrate(*rows(4000), by_class=True).save(tmp_path / "p")
-    sets = Posterior.load(tmp_path / "p", posterior._model).predict_set(x, 0.8)
+    sets = Posterior.load(tmp_path / "p", posterior._samples.model).predict_set(x, 0.8)
     for label, error in ((0, 0.025), (2, 0.075)):  # three standard errors
         assert sets[y == label, label].float().mean() == pytest.approx(0.8, abs=error)
     assert sets[:, 1].all()

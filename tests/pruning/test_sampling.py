@@ -11,7 +11,6 @@ from torch import nn
 
 from sparse_sgld import Posterior, SamplingSchedule, SparseSGLD, Units, shrink
 from sparse_sgld._rules.units import within
-from sparse_sgld.optim.optimizer import chain_of
 from sparse_sgld.pruning.units import structure_of
 from tests.helpers import (
     Run,
@@ -62,7 +61,7 @@ def test_a_checkpoint_goes_on_bit_for_bit(stop):
     resumed.load_state_dict(through_file(whole.state_dict()))
     model, sampler = copy.deepcopy((whole.model, whole.sampler))
     assert_same(sampler, whole.sampler)
-    assert chain_of(sampler).switches.structure.readers[0].weight is model[0].weight
+    assert sampler._run.chain.units.structure.readers[0].weight is model[0].weight
     assert_same(resumed.on(40).state_dict(), UnitRun().on(stop + 40).state_dict())
 
 

@@ -1,6 +1,7 @@
 """What `sample` achieves with no tuning, on problems whose truth is known."""
 
 import copy
+import re
 
 import pytest
 import torch
@@ -101,6 +102,6 @@ def test_short_forks_of_a_model_of_tokens_go_on_from_one_that_is_pruned_for_all(
     trained(model, tokens[:50].flatten(), y[:50].flatten(), steps=40)
     posterior = sample(model, (tokens, y), 0.3, steps=200, seed=0)
     summary = " ".join(posterior.summary(tokens[:9]).split())
-    assert "continuations of one fork of a trained network, of 140 steps and then 20" in summary
+    assert re.search("One copy was pruned in 140 steps .* for 20 more", summary)
     assert (posterior.predict(tokens[:9]).argmax(-1) == y[:9]).all()
     assert posterior.chains == [0, 1, 2, 3]

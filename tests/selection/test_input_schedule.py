@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import InputSchedule, Posterior, SparseSGLD, Units, likelihoods
-from sparse_sgld.optim.optimizer import chain_of
 from sparse_sgld.selection.neural.changes import POWERS, FirstLayer
 
 
@@ -160,7 +159,7 @@ def test_its_units_still_prune_in_a_second_sampler():
     (x, y), model = product(8), Own(8)
     _, likelihood, first, _, units = parts(model, x, y, 40)
     first.load_state_dict(first.state_dict())
-    assert chain_of(first).switches.are_scheduled
+    assert first._run.chain.units.are_scheduled
     sampler = SparseSGLD(model.parameters(), 0.01, 400, density=0.3, density_steps=5, units=units)
     for _ in range(6):
         sampler.zero_grad()

@@ -15,10 +15,9 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from sparse_sgld._files import check_version
+from sparse_sgld._migrations import estimators
 from sparse_sgld.selection.grouping import FORCED
-from sparse_sgld.selection.reports.selection import Selection
 from sparse_sgld.selection.selector import Selector, Training, tails
-from sparse_sgld.selection.tables.factors import Encoding
 from sparse_sgld.selection.tables.standardising import Table
 
 from . import effects
@@ -66,7 +65,7 @@ class SpikeSlab(Selector):
     """The arguments, which `SpikeSlabRegressor` describes. Subclasses prepare y, and predict."""
 
     _logistic: ClassVar[bool]
-    _unknown = None  # an `effects.Unknown`, which earlier releases did not keep
+    _unknown = None  # an `effects.Unknown`, once it is fitted
     prior: str = "fixed"
     method: str = "exact"
     u: float | None = None
@@ -111,18 +110,9 @@ class SpikeSlab(Selector):
         return {**super().__getstate__(), "_format_version": PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Complete an estimator that an earlier release pickled. Those have no version."""
-        state = {"prior": "fixed", "groups": None} | state
         check_version("estimator", version := state.pop("_format_version", 1), PICKLE_VERSION)
-        for name, default in (("u", 1.5), ("slab_precision", 1.0)):
-            if version == 1 and state[name] == default:  # which then stood for "not given"
-                state[name] = None
-        super().__setstate__(state)
-        if "coef_" in state and "_selection" not in state:
-            self._encoding, inputs = Encoding(self._names(), {}), np.arange(self.n_features_in_)
-            batches = self.chain_inclusion_probability_[:, None]
-            self._selection = Selection(inputs, inputs < 0, self.coef_draws_, batches)
-            self._correlation = np.eye(len(self._selection.seen))
+        super().__setstate__(estimators.upgraded(state, version))
+        estimators.complete(self)
 
     def _check_arguments(self) -> dict[str, bool]:
         check_arguments(self, self._logistic)

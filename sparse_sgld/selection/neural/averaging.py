@@ -16,7 +16,6 @@ from torch import Tensor, nn
 
 from sparse_sgld import Posterior
 from sparse_sgld.likelihoods import Likelihood
-from sparse_sgld.posterior.sample_set import replace_sample
 from sparse_sgld.selection.linear.estimators import SpikeSlabClassifier, SpikeSlabRegressor
 
 from .chains import PER_CYCLE, Run, likelihood_for, log_densities, network
@@ -52,7 +51,7 @@ def average(posterior: Posterior, densities: ndarray, linear: Any, run: Run) -> 
     in_a_cycle = round(PER_CYCLE * chance_of_gain(gains))
     for index in (i for i in range(count) if i % PER_CYCLE < in_a_cycle):
         load_draw(linear, draws[index], model, likelihood)
-        replace_sample(posterior, index, model, likelihood)
+        posterior._samples.replace(index, model, likelihood)
     return in_a_cycle / PER_CYCLE
 
 

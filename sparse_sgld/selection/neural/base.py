@@ -234,7 +234,7 @@ class SparseNet(Selector):
             "missing": list((encoding.missing or {}).items()),
             "widths": self._widths,
             "steps": self.n_iter_,
-            "linear_share": getattr(self, "linear_share_", 0.0),  # earlier releases had none
+            "linear_share": getattr(self, "linear_share_", 0.0),
             "response": self._response(),
         }
         arrays = {"centre": self._centre, "scale": self._scale, "correlation": self._correlation}

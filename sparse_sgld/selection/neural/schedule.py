@@ -10,10 +10,12 @@ from numpy import ndarray
 from torch import Tensor, nn
 
 from sparse_sgld._checks import check_integer, check_number
+from sparse_sgld._migrations import pickles
 from sparse_sgld._shards import world_size
 from sparse_sgld.likelihoods import Likelihood
-from sparse_sgld.optim.optimizer import SparseSGLD, chain_of, sampler_inside
+from sparse_sgld.optim.optimizer import SparseSGLD, sampler_inside
 from sparse_sgld.optim.schedule import CyclicalLR
+from sparse_sgld.optim.status import Status, UnitControl
 from sparse_sgld.pruning.layout import INPUTS
 from sparse_sgld.pruning.units import Structure
 from sparse_sgld.selection.grouping import FORCED, numbered, with_forced
@@ -78,7 +80,7 @@ class InputSchedule(CyclicalLR):
         sampler, u = sampler_inside(sampler), check_number("u", u, "[0, inf)")
         check_integer("cycle_steps", cycle_steps, 10)
         units = _units_of(sampler)
-        _check_data(likelihood, x, y, chain_of(sampler).settings.num_data)
+        _check_data(likelihood, x, y, Status(sampler).num_data)
         layer, members = _reader_of(model, units, x.shape[1])
         first = FirstLayer(model, layer, likelihood, x, y)
         if not first.is_only_reader():
@@ -111,17 +113,16 @@ class InputSchedule(CyclicalLR):
             inputs.swap(rng)
 
     def _generator(self) -> np.random.Generator:
-        return np.random.default_rng([chain_of(self.optimizer).seed, self.optimizer.steps, ROUNDS])
+        return np.random.default_rng([Status(self.optimizer).seed, self.optimizer.steps, ROUNDS])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._penalty = state["_price" if "_price" in state else "_penalty"]  # its earlier name
+        vars(self).update(pickles.schedule_state(state))
         self._inputs.take_over()
 
     def state_dict(self) -> dict[str, Any]:
         """Return that of a `CyclicalLR`. The switches are in the sampler's."""
         state = super().state_dict()
-        return {x: state[x] for x in state if x not in ("_inputs", "_penalty", "_price")}
+        return {x: state[x] for x in state if x not in ("_inputs", "_penalty")}
 
 
 _ONE_READER = (
@@ -131,19 +132,16 @@ _ONE_READER = (
 
 
 def _units_of(sampler: SparseSGLD) -> Structure:
-    switches, density = chain_of(sampler).switches, chain_of(sampler).settings.density
-    if (
-        switches is None
-        or density not in (None, 1)
-        or not switches.on[~_inputs(switches.structure)].all()
-    ):
+    control, density = UnitControl(sampler), Status(sampler).density
+    units = control.structure
+    if units is None or density not in (None, 1) or not control.on[~_inputs(units)].all():
         raise ValueError(
             "InputSchedule needs a sampler with units=Units(model, example, inputs=True), a "
             "density of 1, and all hidden units on"
         )
     if world_size() > 1:
         raise RuntimeError("InputSchedule judges inputs on all rows: run it in a single process")
-    return switches.structure
+    return units
 
 
 def _inputs(units: Structure) -> ndarray:

@@ -8,8 +8,8 @@ from numpy import ndarray
 from numpy.random import Generator
 from torch import Tensor
 
-from sparse_sgld.optim.optimizer import SparseSGLD, chain_of
-from sparse_sgld.optim.unit_switches import UnitSwitches
+from sparse_sgld.optim.optimizer import SparseSGLD
+from sparse_sgld.optim.status import UnitControl
 from sparse_sgld.selection.grouping import CONSTANT, FORCED
 
 from .candidates import rankings
@@ -34,23 +34,17 @@ class InputSwitches:
         self.is_single = (switch_of >= 0) & (widths == 1)
         self._close: dict[int, ndarray] = {}
 
-    def _unit_switches(self) -> UnitSwitches:
-        """The flags live in the sampler, and so in its checkpoints."""
-        switches = chain_of(self.sampler).switches
-        assert switches is not None
-        return switches
-
     def take_over(self) -> None:
         """Keep the sampler's own steps from choosing units."""
-        self._unit_switches().are_scheduled = True
+        self.turn(np.zeros(0, int), True)
 
     def columns_on(self) -> ndarray:
-        return self._unit_switches().on[self.units]
+        return UnitControl(self.sampler).on[self.units]
 
     def turn(self, columns: ndarray | Tensor, on: bool) -> None:
-        flags = self._unit_switches().on.copy()
+        flags = (control := UnitControl(self.sampler)).on.copy()
         flags[self.units[np.asarray(columns)]] = on
-        self._unit_switches().set(flags, chain_of(self.sampler).store, set())
+        control.set(flags)
 
     def _active(self) -> Tensor:
         return torch.from_numpy(np.flatnonzero(self.columns_on()))

@@ -19,7 +19,7 @@ UNSEEN = -1  # in place of the position of a level
 
 @dataclass
 class Encoding:
-    """Earlier releases stored only the `names` and the `levels`."""
+    """How a table's inputs become columns of numbers."""
 
     names: list[str]
     levels: dict[int, pd.Index]

@@ -1,0 +1,1 @@
+"""Turning what earlier releases stored into the present formats. Only loading calls these."""

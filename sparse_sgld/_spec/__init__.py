@@ -1,0 +1,1 @@
+"""What a sampler is told, and what it reads from the model: options, tensors and defaults."""

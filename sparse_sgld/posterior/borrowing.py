@@ -1,0 +1,178 @@
+"""Running the live model, or a stand-in for it, with each sample's tensors. It leaves no trace."""
+
+import functools
+import math
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from sparse_sgld._calling import batched, inputs
+from sparse_sgld._calling.inputs import Call, moved
+from sparse_sgld._calling.replicas import has_own_modes, replica, slots_of, tie_to_original
+from sparse_sgld._modules import borrowed, fails, precision_of
+
+from .changes import Changes, changes_in, toggle
+from .networks import MOST_KEPT, Read, dense
+from .samples import Change, Sample, Stored, Tensors
+
+_LOCK = threading.RLock()  # held while a user's own model has a sample's tensors
+_NEED_THEMSELVES: "weakref.WeakSet[nn.Module]" = weakref.WeakSet()  # models that no replica runs
+
+
+@dataclass(frozen=True)
+class Kept:
+    """All the samples of a small posterior, made dense once."""
+
+    samples: list[Sample]
+    layout: list[object]
+    stacked: Tensors  # as [samples, …]
+    each: list[Tensors]
+
+    @staticmethod
+    def of(samples: Sequence[Sample], live: Tensors, before: "Kept | None") -> "Kept | None":
+        """Return None if the samples are too large, or are changes."""
+        layout: list[object] = [(name, x.dtype, x.device, x.stride()) for name, x in live.items()]
+        if before and before.layout == layout and are_same(before.samples, samples):
+            return before
+        size = len(samples) * sum(tensor.numel() for tensor in live.values())
+        if size > MOST_KEPT or changes_in(samples[0]):
+            return None
+        stacked, columns = {}, {}
+        for name, like in live.items():
+            columns[name] = [dense(sample.tensors[name], like) for sample in samples]
+            stacked[name] = torch.stack(columns[name])
+            if like.is_contiguous():
+                columns[name] = list(stacked[name])  # so that the memory is held once
+        each = [{name: columns[name][i] for name in live} for i in range(len(samples))]
+        return Kept(list(samples), layout, stacked, each)
+
+
+def are_same(first: Sequence[Sample], second: Sequence[Sample]) -> bool:
+    return len(first) == len(second) and all(a is b for a, b in zip(first, second, strict=True))
+
+
+class Room:
+    """Room for one sample's tensors, so that memory does not grow with the number of samples.
+
+    `base` has the pretrained values of the tensors that are changes.
+    """
+
+    def __init__(self, samples: Sequence[Sample], live: Tensors, base: Tensors) -> None:
+        self._live, self._held = live, dict[str, Stored]()
+        self._changes: Changes = {}  # that the tensors now have on top of the base
+        self._tensors = {
+            name: base[name].detach()
+            if not any(len(sample.tensors[name].values) for sample in samples)
+            else base[name].detach().clone()
+            for name in changes_in(samples[0]).keys() & live.keys()
+        }
+
+    def holding(self, sample: Sample) -> Tensors:
+        toggle(self._tensors, self._changes)
+        for name, like in self._live.items():
+            stored, before = sample.tensors[name], self._held.get(name)
+            if isinstance(stored, Change) or stored is before:
+                continue
+            if before is not None and like.is_contiguous():
+                stored.write(self._tensors[name].view(-1), before)
+            else:
+                self._tensors[name] = dense(stored, like)
+            self._held[name] = stored
+        self._changes = changes_in(sample)
+        toggle(self._tensors, self._changes)
+        return self._tensors
+
+
+class Borrowed(ExitStack):
+    """The `Networks` of one prediction. Use it in a `with` block, and `start` it there.
+
+    A model may reach its layers by a way that a replica does not follow, such as a closure. That
+    model is borrowed itself, by one thread at a time, and given back as it was.
+    """
+
+    _shifts: bool | None = None  # whether the model's own loss pairs a token with the next label
+    _casts: bool | None = None  # whether the model refuses inputs of another precision
+
+    def __init__(self, model: nn.Module, samples: list[Sample]) -> None:
+        super().__init__()
+        self.original, self._samples, self.count = model, samples, len(samples)
+
+    def start(self, kept: Kept | None, base: Callable[[], Tensors]) -> Self:
+        """`base` returns the pretrained values, which samples that are changes need."""
+        self.enter_context(torch.inference_mode(False))
+        self.enter_context(torch.no_grad())
+        model = self.original
+        with _LOCK:
+            is_tied = tie_to_original(model, of_replica=True) or has_own_modes(model)
+            self._use(model if is_tied else replica(model))
+            live = {name: store[key] for store, key, name in self._slots}
+            self.kept = Kept.of(self._samples, live, kept)
+            self._holder = self.kept or Room(self._samples, live, base())
+        self.shares_memory, self.device = self.kept is None, next(iter(live.values())).device
+        # Iterating over a DataLoader draws from the global generator, even without shuffling.
+        self.callback(torch.set_rng_state, torch.get_rng_state())
+        if self.device.type == "cuda":
+            self.enter_context(torch.random.fork_rng([self.device], device_type="cuda"))
+        return self
+
+    def _use(self, model: nn.Module) -> None:
+        if model is self.original:
+            self.enter_context(_LOCK)
+            self.enter_context(borrowed(model))
+        names = self._samples[0].tensors
+        self._model, self._slots = model, [x for x in slots_of(model) if x.name in names]
+        for store, key, _ in self._slots if model is self.original else ():
+            self.callback(store.__setitem__, key, store[key])
+
+    def run(self, index: int, calls: Sequence[Call], read: Read) -> list[Tensor]:
+        holder = self._holder
+        tensors = (
+            holder.each[index] if isinstance(holder, Kept) else holder.holding(self._samples[index])
+        )
+        return [self._output(tensors, call, read) for call in calls]
+
+    def _output(self, tensors: Tensors, call: Call, read: Read) -> Tensor:
+        for store, key, name in self._slots:
+            store[key] = tensors[name]
+        if self._model is self.original:
+            return read(self._model(*call.args, **call.kwargs))
+        # No sample's tensor takes a gradient, so an output that does has met the model's own.
+        with torch.enable_grad():
+            output = read(self._model(*call.args, **call.kwargs))
+        if output.requires_grad or self.original in _NEED_THEMSELVES:
+            _NEED_THEMSELVES.add(self.original)
+            self._use(self.original)
+            return self._output(tensors, call, read)
+        return output
+
+    def at_once(self, call: Call) -> Tensor | None:
+        if self.kept is None or self._model is self.original:
+            return None
+        return batched.run(self._model, self.kept.stacked, call, self.count)
+
+    def readable(self, call: Call, read: Read) -> Call:
+        """Bring a batch to the model's device, and to its precision if it takes no other."""
+        call = call.map(lambda tensor: moved(tensor.detach(), self.device))
+        dtype, given = precision_of(self.original), call._replace(y=None).tensors()
+        if all(x.dtype == dtype or not x.is_floating_point() for x in given):
+            return call
+        if self._casts is None:
+            self._casts = fails(lambda: self.run(0, [call.map(Tensor.clone)], read))
+        return call.in_dtype(dtype) if self._casts else call
+
+    def paired(self, call: Call) -> Call:
+        """Shift the labels if the model's own loss does, which is tried once."""
+        if call.y is None or not inputs.may_need_shift(self.original, call):
+            return call
+        if self._shifts is None:
+            labelled = call._replace(kwargs={**call.kwargs, "labels": call.y})
+            read = functools.partial(inputs.gain_by_shift, labels=call.y)
+            gain = float(self.run(0, [labelled], read)[0])
+            self._shifts = None if math.isnan(gain) else gain > 0
+        return call._replace(y=inputs.shifted(call.y)) if self._shifts else call
