@@ -4,17 +4,56 @@ import ast
 import importlib.util
 from functools import cache
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from sklearn import datasets
 from torch import Tensor
+from torchvision.transforms.functional import rotate
 
 from sparse_sgld.datasets import fashion_mnist
+from unfamiliar import mean_image
 
 Data = tuple[Tensor, Tensor, Tensor, Tensor]  # to train on, and to test
 MINI_LM = "sentence-transformers/all-MiniLM-L6-v2"
 LIBRARIES = ("matplotlib", "pandas", "scipy", "sklearn")
+
+
+class Scored(NamedTuple):
+    """Rows to score, with their targets, and three kinds of rows that training has not met."""
+
+    x: Any
+    y: Tensor
+    far: Any = None  # from another data set, or jumbled
+    shifted: Any = None  # `x`, disturbed; its targets are `y`
+    unseen: Any = None  # of classes that were withheld
+
+    def inputs(self) -> dict[str, Any]:
+        return {name: x for name, x in self._asdict().items() if name != "y" and x is not None}
+
+
+def with_noise(x: Tensor, std: float) -> Tensor:
+    return x + std * torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
+
+
+def shifted_images(images: Tensor) -> Tensor:
+    """Turn every other image by 30 degrees, and add noise to the pixels of the rest."""
+    shifted, mean = with_noise(images, 0.2), mean_image(images)
+    shifted[::2] = rotate(images[::2] + mean, 30) - mean
+    return shifted
+
+
+def with_random_tokens(tokens: Tensor, share: float, low: int, high: int) -> Tensor:
+    generator = torch.Generator().manual_seed(0)
+    stays = torch.rand(tokens.shape, generator=generator) >= share
+    return tokens.where(stays, torch.randint(low, high, tokens.shape, generator=generator))
+
+
+def jumbled(table: Tensor) -> Tensor:
+    """Shuffle each column on its own, and double it."""
+    order = torch.rand(table.shape, generator=torch.Generator().manual_seed(0)).argsort(0)
+    return 2 * table.gather(0, order)
 
 
 def _shuffled(x: Tensor, y: Tensor) -> Data:

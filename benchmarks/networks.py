@@ -1,5 +1,8 @@
 """Small networks that several benchmarks train."""
 
+from typing import Any
+
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -60,3 +63,21 @@ def pretrained_resnet18() -> nn.Module:
     import timm
 
     return timm.create_model("resnet18.a1_in1k", pretrained=True, in_chans=1, num_classes=10)
+
+
+@torch.no_grad()
+def outputs_and_features(
+    model: nn.Module, x: Any
+) -> tuple[Tensor, Tensor | None, nn.Module | None]:
+    """Return a model's outputs, its last linear layer's inputs, and that layer."""
+    last: list[Any] = [None, None]
+
+    def note(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        last[:] = inputs[0].clone(), layer
+
+    linear = (layer for layer in model.modules() if isinstance(layer, nn.Linear))
+    handles = [layer.register_forward_pre_hook(note) for layer in linear]
+    outputs = model(**x).logits if isinstance(x, dict) else model(x)
+    for handle in handles:
+        handle.remove()
+    return outputs, *last

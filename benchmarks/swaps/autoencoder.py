@@ -3,14 +3,16 @@
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.utils.data import DataLoader
 
+from benchmarks.data import Scored
 from sparse_sgld import Posterior, SparseSGLD
 
 from . import common
 
 args = common.arguments(density=0.1)
-train_set, x_test, y_test, digits = common.images(args, 20_000)
-loader, epochs = common.shuffled(args, train_set, 128), 10
+train_set, scored = common.images(args, 20_000)
+loader, epochs = DataLoader(train_set, 128, shuffle=True), 10
 model = nn.Sequential(
     nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 32), nn.Linear(32, 256), nn.ReLU(),
     nn.Linear(256, 784),
@@ -29,5 +31,7 @@ for _ in range(epochs):
         optimizer.zero_grad()
         F.mse_loss(model(x.flatten(1)), x.flatten(1)).backward()
         optimizer.step()
-report.trained(model, posterior)
-report.values(x_test.flatten(1), x_test.flatten(1), digits.flatten(1))
+
+x, known = scored.x.flatten(1), train_set.tensors[0].flatten(1)
+scored = Scored(x, x, scored.far.flatten(1), unseen=scored.unseen.flatten(1))
+report.trained(model, posterior, (known, known), scored)

@@ -2,14 +2,15 @@
 
 import torch
 from torch import nn
+from torch.utils.data import DataLoader
 
 from sparse_sgld import Posterior, SparseSGLD
 
 from . import common
 
 args = common.arguments(density=0.1)
-train_set, x_test, y_test, digits = common.images(args, 30_000)
-loader, epochs = common.shuffled(args, train_set, 64), 8
+train_set, scored = common.images(args, 30_000)
+loader, epochs = DataLoader(train_set, 64, shuffle=True), 8
 model = nn.Sequential(
     nn.Flatten(), nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 128), nn.ReLU(), nn.Linear(128, 10)
 )
@@ -28,5 +29,4 @@ for _ in range(epochs):
         loss_fn(model(x), y).backward()
         optimizer.step()
         optimizer.zero_grad()
-report.trained(model, posterior)
-report.classes(x_test, y_test, digits)
+report.trained(model, posterior, train_set.tensors, scored)

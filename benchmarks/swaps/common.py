@@ -2,19 +2,19 @@
 
 import argparse
 import pydoc_data.topics
-import re
 import time
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, RandomSampler, TensorDataset
+from torch.utils.data import TensorDataset
 
-from benchmarks.scores import of_classes, of_values
+from benchmarks.data import Scored, shifted_images
 from sparse_sgld import Posterior
 from sparse_sgld.datasets import fashion_mnist
 from unfamiliar import digits_like
+
+WITHHELD = torch.tensor([3, 7])  # of ten classes: dresses and sneakers, or those digits
 
 
 def arguments(density: float, schedulers: tuple[str, ...] = ()) -> argparse.Namespace:
@@ -22,9 +22,10 @@ def arguments(density: float, schedulers: tuple[str, ...] = ()) -> argparse.Name
     parser.add_argument("--swap", action="store_true", help="use SparseSGLD")
     parser.add_argument("--density", type=float, default=density)
     parser.add_argument("--cycles", type=int)
-    parser.add_argument("--members", type=int, default=1, help="take 1/MEMBERS of the steps")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--validate", action="store_true", help="score on unused training rows")
+    parser.add_argument("--table", help="the file that `table` reads")
+    parser.add_argument("--width", type=int, default=128, help="of the head in `table`")
     if schedulers:
         parser.add_argument("--scheduler", choices=schedulers, default=schedulers[0])
     options = parser.parse_args()
@@ -38,19 +39,16 @@ def added(options: argparse.Namespace, num_data: int, total_steps: int) -> dict[
     return {"num_data": num_data, "total_steps": total_steps, **chosen}
 
 
-def shuffled(options: argparse.Namespace, rows: TensorDataset, batch_size: int) -> DataLoader:
-    """Return a loader. For one of several networks an epoch is shorter, and schedulers follow."""
-    drawn = RandomSampler(rows, num_samples=len(rows) // options.members)
-    return DataLoader(rows, batch_size, sampler=drawn)
-
-
 def images(
     options: argparse.Namespace, rows: int, scored: int = 10_000
-) -> tuple[TensorDataset, Tensor, Tensor, Tensor]:
-    """Return FashionMNIST's first rows to train on, images to score, their labels, and digits."""
+) -> tuple[TensorDataset, Scored]:
+    """Return so many of FashionMNIST's first rows to train on, less two classes, and others."""
     train_set, test_set = fashion_mnist()
     x, y = train_set[-scored:] if options.validate else test_set[:scored]
-    return TensorDataset(*train_set[:rows]), x, y, digits_like(x)
+    known = (~torch.isin(train_set.tensors[1], WITHHELD)).nonzero()[:rows, 0]
+    is_seen = ~torch.isin(y, WITHHELD)
+    others = digits_like(x), shifted_images(x[is_seen]), x[~is_seen]
+    return TensorDataset(*train_set[known]), Scored(x[is_seen], y[is_seen], *others)
 
 
 def split(options: argparse.Namespace, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,39 +68,18 @@ def characters() -> Tensor:
 
 
 class Report:
-    """Make it just before the loop, and call `trained` just after.
-
-    It keeps the `outputs` of each sample, on familiar and on any unfamiliar inputs, so that the
-    runs of several dense networks can be scored as one ensemble.
-    """
+    """Make it just before the loop, and call `trained` just after. `running` scores it."""
 
     def __init__(self) -> None:
         self._start = time.perf_counter()
 
-    def trained(self, model: nn.Module, posterior: Posterior | None) -> None:
+    def trained(
+        self,
+        model: nn.Module,
+        posterior: Posterior | None,
+        known: tuple[Any, Tensor],
+        scored: Scored,
+    ) -> None:
+        """`known` are training rows, which other detectors of unfamiliar rows are fitted on."""
         self.figures = {"seconds": time.perf_counter() - self._start}
-        self._model, self._posterior = model.eval(), posterior
-
-    def classes(self, x: Any, labels: Tensor, unfamiliar: Any, **others: float) -> None:
-        self._score(of_classes, [x, unfamiliar], labels, others)
-
-    def values(self, x: Tensor, true: Tensor, unfamiliar: Tensor | None, **others: float) -> None:
-        self._score(of_values, [x] if unfamiliar is None else [x, unfamiliar], true, others)
-
-    @torch.no_grad()
-    def _score(self, score: Callable[..., Any], inputs: list[Any], y: Tensor, others: Any) -> None:
-        self.score, self.y = score, y
-        self.outputs = [self._last_model(x)[None] for x in inputs]
-        if self._posterior is not None:
-            last = score(y, *self.outputs)
-            others |= {f"last model's {x}": last[x] for x in ("accuracy", "RMSE") if x in last}
-            self.outputs = [self._posterior.predict(x) for x in inputs]
-            summary = self._posterior.summary(inputs[0])
-            advice = re.search(r"[Pp]ass\s+cycles=(\d+)", summary)
-            others["cycles"] = int(re.search(r"run\s+has\s+(\d+)\s+cycle", summary)[1])
-            others["advised cycles"] = int(advice[1]) if advice else 0
-        self.figures |= score(y, *self.outputs) | others
-        print(self.figures)
-
-    def _last_model(self, x: Any) -> Tensor:
-        return self._model(**x).logits if isinstance(x, dict) else self._model(x)
+        self.model, self.posterior, self.known, self.scored = model.eval(), posterior, known, scored

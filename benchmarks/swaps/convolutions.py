@@ -3,14 +3,15 @@
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.utils.data import DataLoader
 
 from sparse_sgld import Posterior, SparseSGLD
 
 from . import common
 
 args = common.arguments(0.1, ("cosine", "none"))
-train_set, x_test, y_test, digits = common.images(args, 10_000)
-loader, epochs = common.shuffled(args, train_set, 64), 20
+train_set, scored = common.images(args, 10_000)
+loader, epochs = DataLoader(train_set, 64, shuffle=True), 20
 model = nn.Sequential(
     nn.Conv2d(1, 16, 5, 2, 2), nn.ReLU(), nn.Conv2d(16, 32, 3, 2, 1), nn.ReLU(), nn.Flatten(),
     nn.Linear(32 * 7 * 7, 128), nn.ReLU(), nn.Linear(128, 10),
@@ -33,5 +34,4 @@ for _ in range(epochs):
         optimizer.step()
     if args.scheduler == "cosine":
         scheduler.step()
-report.trained(model, posterior)
-report.classes(x_test, y_test, digits)
+report.trained(model, posterior, train_set.tensors, scored)

@@ -6,13 +6,14 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from benchmarks.data import Scored, with_random_tokens
 from benchmarks.networks import BLOCK, GPT
 from sparse_sgld import Posterior, SparseSGLD
 
 from . import common
 
 args = common.arguments(density=0.1)
-STEPS, LR = 1000 // args.members, 2e-3
+STEPS, LR = 1000, 2e-3
 
 
 def lr_at(step: int) -> float:
@@ -44,7 +45,8 @@ for step in range(STEPS):
     nn.utils.clip_grad_norm_(model.parameters(), 1.0)
     optimizer.step()
     optimizer.zero_grad(set_to_none=True)
-report.trained(model, posterior)
 
-batch = held.unfold(0, BLOCK + 1, BLOCK)
-report.classes(batch[:, :-1], batch[:, 1:], batch[:, :-1].flip(1))  # the text backwards
+known, batch = (part.unfold(0, BLOCK + 1, BLOCK) for part in (text, held))
+x = batch[:, :-1]
+scored = Scored(x, batch[:, 1:], x.flip(1), with_random_tokens(x, 0.15, 97, 123))  # far: backwards
+report.trained(model, posterior, (known[:, :-1], known[:, 1:]), scored)

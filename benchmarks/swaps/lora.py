@@ -2,11 +2,10 @@
 
 import tempfile
 
-import torch
 from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForSequenceClassification, Trainer, TrainingArguments
 
-from benchmarks.data import MINI_LM, docstrings
+from benchmarks.data import MINI_LM, Scored, docstrings, with_random_tokens
 from sparse_sgld import SparseSGLD
 from sparse_sgld.integrations.transformers import PosteriorCallback
 
@@ -23,7 +22,7 @@ rows = [
 base = AutoModelForSequenceClassification.from_pretrained(MINI_LM, num_labels=4)
 model = get_peft_model(base, LoraConfig(task_type="SEQ_CLS", r=8, lora_alpha=16))
 
-steps, swap = 300 // args.members, {}
+steps, swap = 300, {}
 if args.swap:
     options = {"lr": 1e-3, "betas": (0.9, 0.999), "decoupled_weight_decay": True}
     options |= common.added(args, len(rows), steps)
@@ -37,9 +36,13 @@ with tempfile.TemporaryDirectory() as folder:
     )  # fmt: skip
     trainer, report = Trainer(model, settings, train_dataset=rows, **swap), common.Report()
     trainer.train()
-    report.trained(model, callback.posterior if args.swap else None)
 
-x = {"input_ids": test_tokens, "attention_mask": (test_tokens != 0).long()}
-torch.manual_seed(0)
-random_words = torch.randint(2000, 30_000, test_tokens.shape).where(test_tokens > 102, test_tokens)
-report.classes(x, test_labels, x | {"input_ids": random_words})
+# In the far rows all words are random, and in the shifted ones a quarter.
+random = (with_random_tokens(test_tokens, share, 2000, 30_000) for share in (1, 0.25))
+others = (each.where(test_tokens > 102, test_tokens) for each in random)
+known, x, far, shifted = (
+    {"input_ids": ids, "attention_mask": (ids != 0).long()}
+    for ids in (tokens[:3000], test_tokens, *others)
+)
+posterior = callback.posterior if args.swap else None
+report.trained(model, posterior, (known, labels[:3000]), Scored(x, test_labels, far, shifted))

@@ -3,14 +3,15 @@
 import timm
 import torch
 import torch.nn.functional as F
+from torch.utils.data import DataLoader
 
 from sparse_sgld import Posterior, SparseSGLD
 
 from . import common
 
 args = common.arguments(density=0.3)
-train_set, x_test, y_test, digits = common.images(args, 2048, 4000)
-loader, epochs = common.shuffled(args, train_set, 32), 5
+train_set, scored = common.images(args, 2048, 4000)
+loader, epochs = DataLoader(train_set, 32, shuffle=True), 5
 model = timm.create_model("resnet18.a1_in1k", pretrained=True, in_chans=1, num_classes=10)
 
 if args.swap:
@@ -28,5 +29,4 @@ for _ in range(epochs):
         F.cross_entropy(model(x), y).backward()
         optimizer.step()
     scheduler.step()
-report.trained(model, posterior)
-report.classes(x_test, y_test, digits)
+report.trained(model, posterior, train_set.tensors, scored)

@@ -3,8 +3,9 @@
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
+from benchmarks.data import Scored
 from sparse_sgld import Posterior, SparseSGLD
 
 from . import common
@@ -42,7 +43,7 @@ def ratings() -> tuple[Tensor, Tensor]:
 args = common.arguments(density=0.3)
 (x, x_test), (y, y_test) = (common.split(args, values) for values in ratings())
 train_set, model = TensorDataset(x, y), Factorisation()
-loader, epochs = common.shuffled(args, train_set, 256), 12
+loader, epochs = DataLoader(train_set, 256, shuffle=True), 12
 
 if args.swap:
     swap = common.added(args, len(train_set), epochs * len(loader))
@@ -57,7 +58,7 @@ for _ in range(epochs):
         optimizer.zero_grad()
         F.mse_loss(model(pairs), targets).backward()
         optimizer.step()
-report.trained(model, posterior)
+report.trained(model, posterior, (x, y), Scored(x_test, y_test))
 
 is_erased = (model.user.weight[x[:, 0].unique()] == 0).all(1)
-report.values(x_test, y_test, None, **{"users erased": int(is_erased.sum())})
+report.figures["users erased"] = int(is_erased.sum())

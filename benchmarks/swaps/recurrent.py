@@ -3,6 +3,7 @@
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from sparse_sgld import Posterior, SparseSGLD
 
@@ -19,8 +20,8 @@ class Reader(nn.Module):
 
 
 args = common.arguments(density=0.1)
-train_set, x_test, y_test, digits = common.images(args, 20_000)
-loader, epochs, model = common.shuffled(args, train_set, 64), 4, Reader()
+train_set, scored = common.images(args, 20_000)
+loader, epochs, model = DataLoader(train_set, 64, shuffle=True), 4, Reader()
 
 if args.swap:
     swap = common.added(args, len(train_set), epochs * len(loader))
@@ -36,5 +37,4 @@ for _ in range(epochs):
         F.cross_entropy(model(x), y).backward()
         nn.utils.clip_grad_norm_(model.parameters(), 5.0)
         optimizer.step()
-report.trained(model, posterior)
-report.classes(x_test, y_test, digits)
+report.trained(model, posterior, train_set.tensors, scored)

@@ -4,8 +4,9 @@ import torch
 import torch.nn.functional as F
 from sklearn.datasets import make_friedman1
 from torch import nn
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
+from benchmarks.data import Scored
 from sparse_sgld import Posterior, SparseSGLD
 
 from . import common
@@ -14,7 +15,7 @@ args = common.arguments(density=0.1)
 columns = (torch.tensor(a).float() for a in make_friedman1(5000, 20, noise=1, random_state=0))
 (x, x_test), (y, y_test) = (common.split(args, a.view(5000, -1)) for a in columns)
 train_set = TensorDataset(x - 0.5, (y - y.mean()) / y.std())
-loader, epochs = common.shuffled(args, train_set, 64), 50
+loader, epochs = DataLoader(train_set, 64, shuffle=True), 50
 model = nn.Sequential(nn.Linear(20, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
 
 if args.swap:
@@ -35,7 +36,7 @@ for _ in range(epochs):
         optimizer.step()
         total += loss.item()
     scheduler.step(total)
-report.trained(model, posterior)
 
-# The unfamiliar rows reach twice as far as the others.
-report.values(x_test - 0.5, (y_test - y.mean()) / y.std(), 2 * (x_test - 0.5))
+# The far rows reach twice as far as the others.
+scored = Scored(x_test - 0.5, (y_test - y.mean()) / y.std(), 2 * (x_test - 0.5))
+report.trained(model, posterior, train_set.tensors, scored)

@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch.optim.lr_scheduler import CosineAnnealingLR, LinearLR, SequentialLR
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
+from torch.utils.data import DataLoader
 
 from benchmarks.networks import small_resnet
 from sparse_sgld import Posterior, SparseSGLD
@@ -11,8 +12,8 @@ from sparse_sgld import Posterior, SparseSGLD
 from . import common
 
 args = common.arguments(density=0.1)
-train_set, x_test, y_test, digits = common.images(args, 12_800)
-loader, epochs = common.shuffled(args, train_set, 64), 6
+train_set, scored = common.images(args, 12_800)
+loader, epochs = DataLoader(train_set, 64, shuffle=True), 6
 model = small_resnet()
 ema = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(0.99), use_buffers=True)
 groups = [
@@ -39,10 +40,10 @@ for _ in range(epochs):
         optimizer.step()
         scheduler.step()
         ema.update_parameters(model)
-report.trained(model, posterior)
+report.trained(model, posterior, train_set.tensors, scored)
 
 if args.swap:
     optimizer.mask_copy(ema, model)
 with torch.no_grad():
-    share = float((ema.eval()(x_test).argmax(1) == y_test).float().mean())
-report.classes(x_test, y_test, digits, **{"EMA copy's accuracy": 100 * share})
+    share = float((ema.eval()(scored.x).argmax(1) == scored.y).float().mean())
+report.figures["EMA copy's accuracy"] = 100 * share

@@ -1,22 +1,24 @@
-"""Running a script in this process, alone or as the members of a dense ensemble."""
+"""Running a script in this process."""
 
 import contextlib
 import io
 import runpy
 import sys
 import warnings
+from typing import Any
 from unittest import mock
 
 import torch
 
+from benchmarks.networks import outputs_and_features
 from benchmarks.results import resumable
 
 from .common import Report
 
-MEMBERS = 4
+MOST_KNOWN = 10_000  # training rows or tokens, on which the other detectors are fitted
 
 
-def _report_of(script: str, seed: int, *flags: str) -> Report:
+def report_of(script: str, seed: int, *flags: str) -> Report:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     with (
@@ -27,18 +29,18 @@ def _report_of(script: str, seed: int, *flags: str) -> Report:
         return runpy.run_module(f"{__package__}.{script}")["report"]
 
 
-def _dense(script: str, seed: int, members: int, *flags: str) -> dict[str, float]:
-    """Return the figures of the script as it is written, or of several that share its steps."""
-    seeds = range(members * seed, members * (seed + 1))
-    reports = [_report_of(script, each, "--members", str(members), *flags) for each in seeds]
-    if members == 1:
-        return reports[0].figures
-    outputs = (torch.cat(some) for some in zip(*(each.outputs for each in reports), strict=True))
-    return reports[0].score(reports[0].y, *outputs)
+def _dense(script: str, seed: int, *flags: str) -> dict[str, Any]:
+    """Run the script as it is written. Return its outputs, and its head with that one's inputs."""
+    report = report_of(script, seed, *flags)
+    x, y = report.known
+    rows = MOST_KNOWN // (1 if y.is_floating_point() else y[0].numel())
+    known = {name: each[:rows] for name, each in x.items()} if isinstance(x, dict) else x[:rows]
+    found = {"figures": report.figures, "y": report.scored.y, "labels": y[:rows]}
+    for name, inputs in {"known": known, **report.scored.inputs()}.items():
+        outputs, features, head = outputs_and_features(report.model, inputs)
+        found.setdefault("outputs", {})[name] = outputs
+        found.setdefault("features", {})[name] = features
+    return found | {"head": head and head.state_dict()}
 
 
-def _swapped(script: str, seed: int, *flags: str) -> dict[str, float]:
-    return _report_of(script, seed, "--swap", *flags).figures
-
-
-dense, swapped = resumable(_dense, of_a_rival=True), resumable(_swapped)
+dense = resumable(_dense, of_a_rival=True)

@@ -4,14 +4,15 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 from torch.optim import lr_scheduler
+from torch.utils.data import DataLoader
 
 from sparse_sgld import Posterior, SparseSGLD
 
 from . import common
 
 args = common.arguments(0.1, ("cosine", "steps", "one-cycle", "plateau", "by hand", "none"))
-train_set, x_test, y_test, digits = common.images(args, 10_000)
-loader, epochs = common.shuffled(args, train_set, 64), 24
+train_set, scored = common.images(args, 10_000)
+loader, epochs = DataLoader(train_set, 64, shuffle=True), 24
 model = nn.Sequential(
     nn.Flatten(), nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 128), nn.ReLU(), nn.Linear(128, 10)
 )
@@ -50,5 +51,4 @@ for epoch in range(epochs):
         each_epoch.step()
     if args.scheduler == "plateau":
         plateau.step(total)
-report.trained(model, posterior)
-report.classes(x_test, y_test, digits)
+report.trained(model, posterior, train_set.tensors, scored)

@@ -15,10 +15,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.data import rows_of
+from benchmarks.data import jumbled, rows_of, shifted_images, with_noise, with_random_tokens
 from benchmarks.networks import BLOCK, GPT, small_resnet
 from benchmarks.results import resumable
 from benchmarks.swaps import common
+from sparse_sgld.datasets import fashion_mnist
+from unfamiliar import digits_like
 
 PATIENCE, MOST_EPOCHS = 10, 300
 
@@ -30,6 +32,7 @@ class Problem:
     held: tuple[Tensor, Tensor]  # for early stopping and for temperature scaling
     scored: tuple[Tensor, Tensor]
     unfamiliar: Tensor
+    shifted: Tensor  # the scored rows, disturbed
     build: Callable[[], nn.Module]
     train: Callable[["Problem", nn.Module], int]  # which returns its steps
     batch_size: int = 64
@@ -99,16 +102,14 @@ def _convolutions() -> nn.Module:
 
 
 def _of_table(path: Path, seed: int, part: str) -> Problem:
-    """Unfamiliar rows have each column shuffled on its own, and doubled."""
     is_regression = "test_rows" in np.load(path)
     x, y, scored, truth = rows_of(path, seed, part, is_regression)
-    order = torch.rand(scored.shape, generator=torch.Generator().manual_seed(0)).argsort(0)
     outputs, cut = 1 if is_regression else int(max(y.max(), truth.max())) + 1, len(y) * 85 // 100
     build, train = partial(_mlp, x.shape[1], outputs), _stopped_early
     if is_regression:
         y, truth = (((values - y.mean()) / y.std())[:, None] for values in (y, truth))
         train = partial(_stopped_early, lr=3e-3)
-    rest = (x[cut:], y[cut:]), (scored, truth), 2 * scored.gather(0, order)
+    rest = (x[cut:], y[cut:]), (scored, truth), jumbled(scored), with_noise(scored, 1)
     return Problem(x[:cut], y[:cut], *rest, build, train)
 
 
@@ -122,11 +123,13 @@ def problem_of(task: str, seed: int, part: str) -> Problem:
         (x, y), *rest = ((each[:, :-1], each[:, 1:]) for each in (rows[200:], rows[:200], scored))
         adamw = partial(torch.optim.AdamW, lr=2e-3, betas=(0.9, 0.95), weight_decay=0.1)
         train = partial(_one_cycle, optimizer=adamw, steps=2000)
-        return Problem(x, y, *rest, scored[:, :-1].flip(1), GPT, train, batch_size=16)
+        others = scored[:, :-1].flip(1), with_random_tokens(scored[:, :-1], 0.15, 97, 123)
+        return Problem(x, y, *rest, *others, GPT, train, batch_size=16)
     if task not in ("Adadelta", "ResNet"):
         return _of_table(Path(task), seed, part)
-    rows, *scored, digits = common.images(options, 12_000, 5000)
-    data = *rows[:10_000], rows[10_000:], tuple(scored), digits
+    rows, test_set = fashion_mnist()
+    x, y = rows[-5000:] if options.validate else test_set[:5000]
+    data = *rows[:10_000], rows[10_000:12_000], (x, y), digits_like(x), shifted_images(x)
     if task == "Adadelta":
         return Problem(*data, _convolutions, _adadelta)
     sgd = partial(torch.optim.SGD, lr=0.1, momentum=0.9, nesterov=True, weight_decay=5e-4)

@@ -15,11 +15,11 @@ from tests.test_datasets import write_idx
 
 # Each script's flags, the score that it prints, and the least that shows that it has learned.
 SCRIPTS = {
-    "active_learning": ("--rounds 2 --steps 400", r"information: 60 labels, test accuracy (.*)%", 45),
+    "active_learning": ("--rounds 2 --steps 400", r"information: 60 .* accuracy (.*)%", 45),
     "bayesian_optimization": ("--rounds 1 --steps 400", r"R² (.*)", 0.5),
     "diabetes_selection": ("", r"test R² (.*);", 0.3),
     "distributed": ("--steps 60 --independent", r"accuracy (.*)%", 60),
-    "finetune_text": ("--model tiny --csv rows.csv --steps 30 --density 0.2", r"accuracy (.*)%", 90),
+    "finetune_text": ("--model tiny --csv rows.csv --steps 30 --density .2", r"accuracy (.*)%", 90),
     "linear_regression": ("--steps 200", r"(\d+) of them true", 10),
     "logistic_regression": ("--steps 400", r"test accuracy (.*)%", 75),
     "regression_interval": ("--steps 400", r"R² (.*),", 0.8),
