@@ -1,7 +1,7 @@
 """`sample` after a script's own training, untuned and at 10%, beside other ways to uncertainty.
 
 DATA has classification tables as classes/*.npz, each with `X` and `y`, and concrete.npz. Seconds
-are those of one thread, after the script has run and with prediction.
+are those of one thread, after the script has run.
 """
 
 import argparse
@@ -15,39 +15,49 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
-from sparse_sgld import sample
+from sparse_sgld import Posterior, sample
 
+from . import scores
+from .data import Scored
 from .results import Row, by_seed, resumable, store
 from .trained import rivals
-from .trained.scripts import problem_of, trained
+from .trained.scripts import Problem, problem_of, trained
 
-DENSITY, SEEDS, OURS = 0.1, range(3), "`sample`"
+DENSITY, SEEDS, OURS = 0.1, range(3), ("`sample`", "one of its samples")
+
+
+def figures_of_posterior(posterior: Posterior, problem: Problem) -> Row:
+    (x, y), far = problem.scored, problem.unfamiliar
+    with tempfile.TemporaryDirectory() as folder:
+        posterior.save(path := Path(folder) / "posterior")
+        size = {"kB": path.stat().st_size / 1000}
+    if not problem.is_regression:
+        found = scores.of_posterior(posterior, Scored(x, y, far, problem.shifted))
+        return {name: value for name, value in found.items() if " of " not in name} | size
+    (mean, lower, upper, _), module = posterior.predict_interval(x), posterior.to_module()
+    return size | scores.aurocs({"x": module(x)["std"], "far": module(far)["std"]}) | {
+        "RMSE": float((mean - y).square().mean().sqrt()),
+        "NLL": -float(posterior.log_likelihood(x, y).mean()),
+        "coverage": 100 * float(((lower <= y) & (y <= upper)).float().mean()),
+    }  # fmt: skip
 
 
 @resumable
-def sampled(task: str, seed: int, part: str) -> Row:
+def sampled(task: str, seed: int, part: str) -> dict[str, Row]:
     problem, model = problem_of(task, seed, part), trained(task, seed, part)[0]
     loader = DataLoader(TensorDataset(problem.x, problem.y), problem.batch_size, shuffle=True)
     start = time.process_time()
     posterior = sample(model, loader, DENSITY, seed=seed, progress=False)
-    outputs = posterior.predict(problem.scored[0]), posterior.predict(problem.unfamiliar)
-    seconds, noise = time.process_time() - start, None
-    with tempfile.TemporaryDirectory() as folder:
-        posterior.save(path := Path(folder) / "posterior")
-        size = path.stat().st_size / 1000
-    if problem.is_regression:
-        stored = posterior.state_dict()["tensors"]
-        noise = stored["values/likelihood:log_std"][stored["which/likelihood:log_std"]]
-        noise = (noise.exp().view(-1, 1, 1),) * 2
-    figures = rivals.scored(problem, rivals.Prediction(*outputs, 0, noise))
-    return figures | {"kB": size, "seconds": seconds}
+    seconds = {"seconds": time.process_time() - start}
+    found = posterior, posterior.select(samples=1)
+    return {x: figures_of_posterior(y, problem) | seconds for x, y in zip(OURS, found, strict=True)}
 
 
 def figures_of(task: str, seed: int, part: str) -> dict[str, Row]:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     found = {method: rivals.figures(method, task, seed, part) for method in rivals.METHODS}
-    return found | {OURS: sampled(task, seed, part)}
+    return found | sampled(task, seed, part)
 
 
 def averaged(runs: list[Row]) -> Row:
@@ -70,7 +80,7 @@ def main() -> None:
             for (name, task), seed in product((others | tables).items(), SEEDS)
         }
     rows = []
-    for method in (*rivals.METHODS, OURS):
+    for method in (*rivals.METHODS, *OURS):
         own = {
             x: by_seed([jobs[x, seed].result()[method] for seed in SEEDS]) for x in tables | others
         }

@@ -1,4 +1,4 @@
-"""Intervals away from the data: linearised, beside a Gaussian process and a dense ensemble.
+"""Intervals away from the data: ours, beside a Gaussian process and a dense ensemble.
 
 DATA has concrete.npz, energy.npz, yacht.npz and wine.npz, each with `X` and `y`. A problem holds
 out the middle or the top third of a column, or the line beyond a function's range. A tenth of the
@@ -6,6 +6,7 @@ other rows is held out too, to score near the data.
 """
 
 import argparse
+import dataclasses
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 
 from sparse_sgld import Posterior, likelihoods, sample
 
-from .results import Row, resumable, store
+from .results import Row, by_seed, resumable, store
 from .scores import of_normals
 from .timing import mlp
 
@@ -25,7 +26,7 @@ FUNCTIONS = {
     "bump": lambda x: torch.exp(-x * x),
     "sinc": lambda x: torch.sinc(x),
 }
-# The width of the prior was chosen on the first set of columns and functions.
+# How fast the intervals widen was chosen on the first set of columns and functions.
 PROBLEMS = {
     "validation": ["concrete top 0", "concrete middle 3", "energy top 1", "energy middle 6",
                    "yacht middle 5", "yacht top 2", "wine top 1", "bump", "sinc",
@@ -98,23 +99,24 @@ def _ensemble(known: Rows, *scored: Rows) -> list[Row]:
 
 
 @resumable
-def figures(data: Path, problem: str) -> list[Row]:
+def figures(data: Path, problem: str, seed: int) -> dict[str, Row]:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     known, *scored = rows_of(data, problem)
-    posterior = sample(mlp(known[0].shape[1], WIDTH, WIDTH, 1), known, 0.1, steps=STEPS, seed=0)
-    found = {"the samples": [_of_posterior(posterior, *rows) for rows in scored]}
-    posterior.linearize(known[0])
-    found["linearised"] = [_of_posterior(posterior, *rows) for rows in scored]
+    torch.manual_seed(seed)
+    posterior = sample(mlp(known[0].shape[1], WIDTH, WIDTH, 1), known, 0.1, steps=STEPS, seed=seed)
+    found = {"`sample`": [_of_posterior(posterior, *rows) for rows in scored]}
+    held = posterior._samples
+    held.items = [dataclasses.replace(each, moments=None) for each in held.items]
+    found["its samples alone"] = [_of_posterior(posterior, *rows) for rows in scored]
     found["Gaussian process"], found["dense ensemble"] = (
         _process(known, *scored),
         _ensemble(known, *scored),
     )
-    return [
-        {"problem": problem, "method": method, "coverage": [far["coverage"]], "NLL": [far["NLL"]]}
-        | {"NLL near the data": [near["NLL"]]}
+    return {
+        method: {"coverage": far["coverage"], "NLL": far["NLL"], "NLL near the data": near["NLL"]}
         for method, (near, far) in found.items()
-    ]
+    }
 
 
 def main() -> None:
@@ -122,18 +124,19 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     data, problems = parser.parse_args().data.resolve(), PROBLEMS["test"]
     with ProcessPoolExecutor(2) as pool:
-        by_problem = list(pool.map(figures, [data] * len(problems), problems))
-    summary = [
-        {
-            "problem": "all",
-            "method": rows[0]["method"],
-            "mean coverage": [float(np.mean([row["coverage"] for row in rows]))],
-            "median NLL": [float(np.median([row["NLL"] for row in rows]))],
-            "mean NLL near the data": [float(np.mean([row["NLL near the data"] for row in rows]))],
+        jobs = {x: [pool.submit(figures, data, x, seed) for seed in range(3)] for x in problems}
+    rows = []
+    for method in jobs[problems[0]][0].result():
+        own = [by_seed([job.result()[method] for job in jobs[x]]) for x in problems]
+        columns = {name: np.array([row[name] for row in own]) for name in own[0]}
+        summary = {
+            "mean coverage": columns["coverage"].mean(0).tolist(),
+            "median NLL": np.median(columns["NLL"], 0).tolist(),
+            "mean NLL near the data": columns["NLL near the data"].mean(0).tolist(),
         }
-        for rows in zip(*by_problem, strict=True)
-    ]
-    store("extrapolation", [*summary, *(row for rows in by_problem for row in rows)])
+        pairs = zip(["all", *problems], [summary, *own], strict=True)
+        rows += [{"problem": problem, "method": method, **row} for problem, row in pairs]
+    store("extrapolation", rows)
 
 
 if __name__ == "__main__":

@@ -114,9 +114,8 @@ def run(options: argparse.Namespace, model_class: type[nn.Module]) -> None:
                 folder.save_checkpoint(parts, recipe, curve)
 
     print(sampler.summary())
-    if not len(posterior):  # the run ended within the burn-in, so its last state has to do
-        posterior = Posterior(model, sampler)
-        posterior.collect()
+    # A run gathers its moments from batches in memory. These rows make a resumed run's the same.
+    posterior.linearize(images[:2048])
     folder.report(posterior, recipe, curve, test_set)
 
 

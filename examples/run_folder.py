@@ -4,7 +4,6 @@ import dataclasses
 import io
 import json
 import pickle
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -100,23 +99,24 @@ class RunFolder:
     ) -> None:
         images, labels = test.tensors
         outputs = posterior.predict(images, batch_size=250)
-        each = outputs.softmax(-1)
-        mean = each.mean(0)
-        with warnings.catch_warnings(action="ignore"):  # the summary says if samples are alike
-            disagreement = {
-                name: posterior.uncertainty(x, batch_size=250).mutual_information
-                for name, x in {"test": images, "digits": digits_like(images)}.items()
-            }
+        mean, _, information = posterior.uncertainty(images, batch_size=250)
+        digits = digits_like(images)
+        doubt_of_digits = posterior.uncertainty(digits, batch_size=250).mutual_information
+        novelty = {
+            name: posterior.novelty(x, batch_size=250)
+            for name, x in {"test images": images, "digits, never seen": digits}.items()
+        }
         included = torch.cat([p.flatten() for p in posterior.inclusion_probability().values()])
         scores = {
             "accuracy": float((outputs.argmax(-1) == labels).double().mean()),
             # The paper's definition: the chance that a label drawn from the sample is right.
-            "drawn_accuracy": float(mean[range(len(labels)), labels].double().mean()),
+            "drawn_accuracy": float(outputs.softmax(-1)[:, range(len(labels)), labels].mean()),
             "ensemble_accuracy": metrics.accuracy(mean, labels),
             "nll": metrics.nll(mean, labels),
             "brier": metrics.brier(mean, labels),
             "ece": metrics.calibration_error(mean, labels),
-            "auroc": auroc(*disagreement.values()),
+            "auroc": auroc(information, doubt_of_digits),
+            "novelty_auroc": auroc(*novelty.values()),
             "density": float(included.double().mean()),
             "samples": len(posterior),
             "steps": recipe.steps,
@@ -130,9 +130,9 @@ class RunFolder:
         names = FASHION_MNIST_CLASSES
         pictures, wrong = images + mean_image(images), mean.argmax(1) != labels
         groups = {
-            "test images, classified correctly": disagreement["test"][~wrong],
-            "test images, misclassified": disagreement["test"][wrong],
-            "digits, never seen": disagreement["digits"],
+            "test images, classified correctly": information[~wrong],
+            "test images, misclassified": information[wrong],
+            "digits, never seen": doubt_of_digits,
         }
         figures = {
             "run": plots.run(
@@ -140,6 +140,7 @@ class RunFolder:
             ),
             "averaging": plots.averaging(outputs, labels),
             "uncertainty": plots.uncertainty(groups),
+            "novelty": plots.novelty(novelty),
             "accuracy_by_class": plots.accuracy_by_class(outputs, labels, names),
             "reliability": plots.reliability(mean, labels),
             "density_by_layer": plots.density_by_layer(posterior),
@@ -151,12 +152,10 @@ class RunFolder:
         for name, figure in figures.items():
             with atomic_write(self.path / f"{name}.png") as file:
                 figure.savefig(file, format="png")
-        gain = 100 * (scores["ensemble_accuracy"] - scores["accuracy"])
-        print(posterior.summary(images[:CURVE_IMAGES], batch_size=250))
+        print(posterior.summary(images, labels, batch_size=250))
         print(
-            f"Test accuracy {scores['accuracy']:.2%} per sample and "
-            f"{scores['ensemble_accuracy']:.2%} averaged, with {scores['density']:.2%} of the "
-            f"weights: averaging gains {gain:.2f} "
-            f"points, and NLL is {scores['nll']:.3f}.\nThe samples' disagreement tells digits from "
-            f"test images with an AUROC of {scores['auroc']:.3f}. Results are in {self.path}."
+            f"\nOn the test images, one sample is right {scores['accuracy']:.2%} of the time, and "
+            f"their average {scores['ensemble_accuracy']:.2%}.\nNovelty tells handwritten digits "
+            f"from garments with an AUROC of {scores['novelty_auroc']:.3f}, where 1 is perfect."
+            f"\nThe scores, the plots and the posterior are in {self.path}."
         )

@@ -98,6 +98,7 @@ class Categorical(Likelihood):
     """One class of several, from logits along `dim`: 1 for images, −1 for tokens.
 
     Labels are whole numbers, shaped like the logits without `dim`. Those of −100 are ignored.
+    Labels that are shaped like the logits are each class's share, as one-hot and soft labels are.
 
     Args:
         dim: The dimension of the classes.
@@ -126,7 +127,13 @@ class Categorical(Likelihood):
 
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         logarithms = self._checked(output).log_softmax(self.dim).movedim(self.dim, -1)
-        if y.is_floating_point() or y.shape != logarithms.shape[:-1]:
+        if y.shape == output.shape:  # one-hot or soft labels
+            shares = y.movedim(self.dim, -1).to(logarithms.dtype)
+            return _by_row((shares * logarithms.clamp(min=-1e30)).sum(-1))
+        if y.dim() == output.dim() and y.shape[self.dim] == 1:
+            y = y.squeeze(self.dim)
+        is_fraction = y.is_floating_point() and y.is_cpu and bool((y != y.round()).any())
+        if is_fraction or y.shape != logarithms.shape[:-1]:
             raise ValueError(
                 f"{self} needs integer labels shaped like the logits {list(output.shape)} without "
                 f"their classes, and got {y.dtype} of shape {list(y.shape)}: check dim"

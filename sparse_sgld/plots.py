@@ -17,6 +17,7 @@ __all__ = [
     "averaging",
     "density_by_layer",
     "least_certain",
+    "novelty",
     "reliability",
     "run",
     "uncertainty",
@@ -107,21 +108,47 @@ def uncertainty(groups: Mapping[str, Tensor]) -> Figure:
         >>> plots.uncertainty({"test": torch.rand(50)}).savefig("plot.png")
     """
     least = 1e-5
+    edges = torch.logspace(-5, 1, 37, device="cpu").tolist()
+    figure, axes = _histograms({x: y.clamp(1.01 * least, 9.9) for x, y in groups.items()}, edges)
+    axes.set(xscale="log", xlabel=f"mutual information (nats; at least {least:g})")
+    axes.set_title("Where the posterior is in doubt")
+    return figure
+
+
+def novelty(groups: Mapping[str, Tensor]) -> Figure:
+    """Plot the spread of `Posterior.novelty`, in named groups of inputs.
+
+    Familiar rows spread evenly, and unfamiliar ones gather in the last bin, above 0.95.
+
+    Args:
+        groups: A tensor of novelties for each name.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Examples:
+        >>> plots.novelty({"test": torch.rand(50)}).savefig("plot.png")
+    """
+    figure, axes = _histograms(groups, [step / 20 for step in range(21)])
+    axes.set(xlabel="novelty: the share of familiar rows that look less novel")
+    axes.set_title("Which inputs are unfamiliar")
+    return figure
+
+
+def _histograms(groups: Mapping[str, Tensor], edges: list[float]) -> tuple[Figure, Any]:
     figure, (axes,) = new_figure(7, 3.8)
     axes.set_prop_cycle(color=[BLUE, ORANGE, GREEN, GREY])
-    edges, lines, names = torch.logspace(-5, 1, 37, device="cpu").tolist(), [], []
+    lines, names = [], []
     for name, values in groups.items():
-        if values.numel():
-            clipped = values.detach().cpu().double().flatten().clamp(1.01 * least, 9.9).numpy()
-            share = [1 / len(clipped)] * len(clipped)
-            drawn: Any = axes.hist(clipped, edges, weights=share, histtype="step", lw=2)
+        if count := values.numel():
+            flat = values.detach().cpu().double().flatten().numpy()
+            drawn: Any = axes.hist(flat, edges, weights=[1 / count] * count, histtype="step", lw=2)
             lines.append(drawn[2][0])
             names.append(plain(name))
-    axes.set(xscale="log", xlabel=f"mutual information (nats; at least {least:g})")
-    axes.set(ylabel="share of the group", title="Where the samples disagree")
+    axes.set_ylabel("share of the group")
     axes.yaxis.set_major_formatter(_PERCENT)
     axes.legend(lines, names)
-    return figure
+    return figure, axes
 
 
 def accuracy_by_class(

@@ -109,12 +109,14 @@ class Laplace(likelihoods.Likelihood):
         return distributions.Laplace(mean, spread).cdf(y)
 
 
-@pytest.mark.filterwarnings("ignore:there is only one sample")
 @pytest.mark.parametrize(
     ("kind", "truth"),
     [
         (likelihoods.Poisson, lambda output: stats.poisson(output.exp())),
-        (lambda: likelihoods.StudentT(1.5), lambda output: stats.t(1.5, output)),
+        (
+            lambda: likelihoods.StudentT(1.5).requires_grad_(False),
+            lambda output: stats.t(1.5, output),
+        ),
         (Laplace, lambda output: stats.laplace(output, torch.e**0.5)),
     ],
 )
@@ -142,7 +144,6 @@ def test_a_likelihood_goes_through_prediction_and_a_file(kind, truth, tmp_path):
     for found, end in zip(ends, expected.interval(0.99), strict=True):
         close(found.view(-1), torch.tensor(end).float(), atol=1e-3, rtol=1e-3)
     assert includes_noise
-    assert "only one sample" in loaded.summary(x)
 
 
 def test_auto_runs_warm_for_counts():

@@ -7,21 +7,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
-from torch.utils.data import DataLoader, TensorDataset
 
+from benchmarks import detectors
+from benchmarks.networks import outputs_and_features
 from benchmarks.results import Row, resumable
-from benchmarks.scores import of_classes, of_normals
+from benchmarks.scores import of_normals, of_outputs
 
 from .scripts import Problem, problem_of, trained
 
-EXTRA_STEPS = 2000  # for SWAG and the ensemble: what `sample` takes on all of these problems
+EXTRA_STEPS = 2000  # for SWAG: what `sample` takes on all of these problems
 SWAG_LR, SNAPSHOTS, SWAG_SAMPLES = 0.01, 20, 12
-LAPLACE_SAMPLES = 12  # for the GPT, whose linearised predictive would take hours
+MEMBERS = 4
 
 
 class Prediction(NamedTuple):
     outputs: Tensor  # [samples, rows, …]
     unfamiliar: Tensor
+    shifted: Tensor
     weights: int  # that have to be stored
     noise: tuple[Tensor, Tensor] | None = None  # a regression's, on both
 
@@ -32,10 +34,7 @@ def _of_networks(
     """A regression's noise is that of its errors on the training rows, or on other `rows`."""
     x, y = rows or (problem.x, problem.y)
     with torch.no_grad():
-        outputs = [
-            torch.stack([m(some) for m in models])
-            for some in (problem.scored[0], problem.unfamiliar)
-        ]
+        outputs = [torch.stack([m(some) for m in models]) for some in problem.sets()]
         errors = [problem.loss(m(x), y).sqrt() for m in models if problem.is_regression]
     noise = (torch.stack(errors).view(-1, 1, 1),) * 2 if errors else None
     return Prediction(*outputs, sum(p.numel() for m in models for p in m.parameters()), noise)
@@ -52,37 +51,26 @@ def temperature_scaling(problem: Problem, model: nn.Module) -> Prediction:
         return found
     logits, y = model(problem.held[0]), problem.held[1]
     power = min(torch.logspace(-1, 1, 101), key=lambda x: problem.loss(x * logits, y))
-    return found._replace(outputs=power * found.outputs, unfamiliar=power * found.unfamiliar)
+    return Prediction(*(power * outputs for outputs in found[:3]), found.weights)
 
 
 def laplace(problem: Problem, model: nn.Module) -> Prediction:
-    """Its defaults: the last layer, Kronecker factors, and a prior by the marginal likelihood."""
-    from laplace import Laplace
-
-    head, features = [x for x in model.modules() if isinstance(x, nn.Linear)][-1], []
-    head.register_forward_pre_hook(lambda _, inputs: features.append(inputs[0].flatten(0, -2)))
-    with torch.no_grad():
-        shapes = [model(x).shape for x in (problem.x, problem.scored[0], problem.unfamiliar)]
-    own, *others = features
-    head = nn.Sequential(copy.deepcopy(head))
-    head[0]._forward_pre_hooks.clear()
-    fitted = Laplace(head, "regression" if problem.is_regression else "classification", "all")
+    _, known, head = outputs_and_features(model, problem.x)
+    found = [outputs_and_features(model, x)[:2] for x in problem.sets()]
     y = problem.y if problem.is_regression else problem.y.flatten()
-    fitted.fit(DataLoader(TensorDataset(own, y), 1024))
-    weights = sum(p.numel() for p in model.parameters()) + sum(x**2 for x in head[0].weight.shape)
+    fitted = detectors.fitted_laplace(copy.deepcopy(head), known.flatten(0, -2), y)
+    weights = sum(p.numel() for p in model.parameters()) + sum(x**2 for x in head.weight.shape)
     if problem.is_regression:
-        fitted.sigma_noise = problem.loss(head(own), y).sqrt().item()
-    fitted.optimize_prior_precision("glm")
-    if problem.is_regression:
-        means, variances = zip(*map(fitted, others), strict=True)
-        noise = tuple((x[None, :, 0] + fitted.sigma_noise**2).sqrt() for x in variances)
-        return Prediction(means[0][None], means[1][None], weights, noise)
-    if problem.y.dim() > 1:
-        drawn = (fitted.predictive_samples(x, "nn", LAPLACE_SAMPLES) for x in others)
-    else:
-        drawn = (torch.cat([fitted(part) for part in x.split(100)])[None] for x in others)
-    pairs = zip(drawn, shapes[1:], strict=True)
-    return Prediction(*(x.detach().view(-1, *shape) for x, shape in pairs), weights)
+        means, variances = zip(*(fitted(features) for _, features in found), strict=True)
+        noise = tuple((x[None, :, 0] + fitted.sigma_noise**2).sqrt() for x in variances[:2])
+        return Prediction(*(mean[None] for mean in means), weights, noise)
+    drawn = (
+        detectors.laplace_probabilities(
+            fitted, features.flatten(0, -2), y.dim() < problem.y.dim()
+        ).view(-1, *outputs.shape)
+        for outputs, features in found
+    )
+    return Prediction(*drawn, weights)
 
 
 def swag(problem: Problem, model: nn.Module) -> Prediction:
@@ -112,12 +100,14 @@ METHODS = {
 
 def scored(problem: Problem, found: Prediction) -> Row:
     if found.noise is None:
-        return of_classes(problem.scored[1], found.outputs, found.unfamiliar)
+        return of_outputs(
+            problem.scored[1], dict(zip(("x", "far", "shifted"), found, strict=False))
+        )
     return of_normals(problem.scored[1], found.outputs, found.unfamiliar, *found.noise)
 
 
 def _figures(method: str, task: str, seed: int, part: str) -> Row:
-    """The seconds are those after the script has run. The ensemble reruns it for as many steps."""
+    """The seconds are those after the script has run. The ensemble runs it three more times."""
     problem, model = problem_of(task, seed, part), trained(task, seed, part)[0]
     torch.manual_seed(seed)
     if (after := METHODS[method]) is not None:
@@ -125,9 +115,7 @@ def _figures(method: str, task: str, seed: int, part: str) -> Row:
         found = after(problem, model)
         seconds = time.process_time() - start
     else:
-        others = [trained(task, seed, part, 1)]
-        while sum(run[1] for run in others) + others[-1][1] / 2 < EXTRA_STEPS:
-            others.append(trained(task, seed, part, len(others) + 1))
+        others = [trained(task, seed, part, member) for member in range(1, MEMBERS)]
         found = _of_networks(problem, [model, *(run[0] for run in others)])
         seconds = sum(run[2] for run in others)
     return scored(problem, found) | {"kB": found.weights * 4 / 1000, "seconds": seconds}

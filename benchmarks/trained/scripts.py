@@ -41,6 +41,9 @@ class Problem:
     def is_regression(self) -> bool:
         return self.y.is_floating_point()
 
+    def sets(self) -> tuple[Tensor, ...]:
+        return self.scored[0], self.unfamiliar, self.shifted
+
     def loss(self, output: Tensor, y: Tensor) -> Tensor:
         if self.is_regression:
             return F.mse_loss(output, y)

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from .inputs import Call
+from .recorder import Recorder
+from .taps import Tap
 
 FEWEST_SAMPLES, MOST_ROWS = 8, 4096  # the rows are counted over all samples
 # Layers without weights that treat each row on its own, in evaluation mode.
@@ -14,6 +16,7 @@ _ROW_BY_ROW = {
     nn.LeakyReLU, nn.ELU, nn.Softplus,
 }  # fmt: skip
 
+Batched = tuple[Tensor, dict[str, Tensor]]  # the outputs and each layer's inputs, by sample
 Layers = list[tuple[str, nn.Module]]
 
 
@@ -22,14 +25,19 @@ def layers_of(model: nn.Module) -> Layers | None:
     layers = list(_in_order(model, ""))
     weights = [id(p) for _, layer in layers for p in layer._parameters.values() if p is not None]
     is_plain = all(type(layer) in _ROW_BY_ROW or type(layer) is nn.Linear for _, layer in layers)
-    has_hooks = any(layer._forward_hooks or layer._forward_pre_hooks for _, layer in layers)
+    has_hooks = any(_has_hooks(layer) for _, layer in layers)
     flattens_rows = any(isinstance(x, nn.Flatten) and x.start_dim < 1 for _, x in layers)
     is_tied = len(set(weights)) < len(weights)
     return layers if is_plain and not (has_hooks or flattens_rows or is_tied) else None
 
 
+def _has_hooks(layer: nn.Module) -> bool:
+    hooks = (*layer._forward_hooks.values(), *layer._forward_pre_hooks.values())
+    return not all(isinstance(hook, Tap | Recorder) for hook in hooks)
+
+
 def _in_order(module: nn.Module, prefix: str) -> Iterator[tuple[str, nn.Module]]:
-    if type(module) is not nn.Sequential or module._forward_hooks or module._forward_pre_hooks:
+    if type(module) is not nn.Sequential or _has_hooks(module):
         yield prefix, module
         return
     for name, child in module._modules.items():
@@ -44,19 +52,20 @@ def _suits(call: Call, count: int) -> bool:
     return isinstance(x, Tensor) and x.dim() > 1 and 0 < count * x.shape[:-1].numel() <= MOST_ROWS
 
 
-def run(model: nn.Module, stacked: dict[str, Tensor], call: Call, count: int) -> Tensor | None:
-    """Return [samples, rows, …], given each tensor as [samples, …], or None if this cannot."""
+def run(model: nn.Module, stacked: dict[str, Tensor], call: Call, count: int) -> Batched | None:
+    """Run all samples, given each tensor as [samples, …]. Return None if this cannot."""
     if not _suits(call, count) or (layers := layers_of(model)) is None:
         return None
-    x = torch.cat([call.args[0]] * count)
+    x, inputs = torch.cat([call.args[0]] * count), {}
     for prefix, layer in layers:
         if not isinstance(layer, nn.Linear):
             x = layer.forward(x)
             continue
+        inputs[prefix[:-1]] = x.unflatten(0, (count, -1))
         rows, weight = x.reshape(count, -1, x.shape[-1]), stacked[f"{prefix}weight"].mT
         if layer.bias is None:
             product = torch.bmm(rows, weight)
         else:
             product = torch.baddbmm(stacked[f"{prefix}bias"][:, None], rows, weight)
         x = product.view(*x.shape[:-1], -1)
-    return x.unflatten(0, (count, -1))
+    return x.unflatten(0, (count, -1)), inputs

@@ -48,6 +48,11 @@ class Call(NamedTuple):
         leaves = self.args if self._is_one_tensor() else tree_leaves(self)
         return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
 
+    def row_count(self) -> int:
+        if packed := next(filter(is_packed, (*self.args, *self.kwargs.values())), None):
+            return int(packed.batch_sizes[0])
+        return next((len(tensor) for tensor in self.tensors() if tensor.dim()), 0)
+
     def bytes(self) -> int:
         return sum(x.numel() * x.element_size() for x in self.tensors())
 

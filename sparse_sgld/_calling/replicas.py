@@ -10,6 +10,8 @@ from torch import Tensor, nn
 
 from sparse_sgld._modules import StandIn, is_plain_rnn
 
+from .recorder import without_recorders
+
 _OWN = frozenset(vars(nn.Module()))  # the attributes that every module has
 _FUNCTIONS = FunctionType, MethodType, functools.partial
 
@@ -43,7 +45,9 @@ def replica(model: Any, made: dict[int, Any] | None = None) -> Any:
     stores = {"_parameters": dict(model._parameters), "_buffers": dict(model._buffers)}
     trains = model.training and is_plain_rnn(model) and not model.dropout
     vars(new).update(vars(model), **stores, _modules=children, training=trains)
-    for name in vars(model).keys() - _OWN:
+    if "__getstate__" in vars(new):
+        new.__dict__ = without_recorders(vars(new))
+    for name in vars(new).keys() - _OWN:
         value = vars(model)[name]
         if isinstance(value, StandIn):  # it would run the model's own layer
             del vars(new)[name]

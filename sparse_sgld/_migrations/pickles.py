@@ -28,6 +28,7 @@ MOVED = {
     "posterior._predictive": ["posterior.summaries"],
     "posterior._samples": ["posterior.samples"],
     "posterior.collection": ["posterior.collector"],
+    "posterior.linearization": ["_migrations.linearization"],
     "posterior.members": ["posterior.networks"],
     "posterior.module": ["posterior.ensemble"],
     "posterior.predictive": ["posterior.summaries", "posterior.reading"],

@@ -133,6 +133,10 @@ class Plan:
             size *= self.later_length / 2
         return size
 
+    def ends_cycle(self, steps: int) -> bool:
+        """A plan that began in the middle of a run takes any earlier sample for a cycle's last."""
+        return steps <= self.start or steps == sum(self.cycle(steps - 1))
+
     def keep(self, steps: int) -> Keep:
         if self._is_due(steps):
             return Keep.SAMPLE

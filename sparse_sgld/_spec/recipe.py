@@ -88,6 +88,18 @@ class Recipe:
     overconfident: float = 1.2  # times the NLL on them that softer probabilities would give
     very_overconfident: float = 2  # from which the temperature is 1
 
+    # A sample's own doubt.
+    variance_floor: float = 0.001  # of each direction of a layer's inputs, over their mean square
+    hidden_variance: float = 0.5  # of a lone cold network's logits, from the layers below its head
+    most_directions_unsure: float = 256  # of a head's inputs; its prior pins down any more
+    laplace_share: float = 0.1  # of the Laplace variance that a dense last layer would have
+    novel_from: float = 1.5  # standard deviations, beyond which the logits' variance grows
+    most_excess: float = 5  # and for how many more
+    novel_logit_share: float = 0.15  # of the logits' own variance, for each square of that excess
+    usual_share: float = 0.95  # of the familiar rows, which a regression does not widen
+    novel_output_share: float = 0.3  # of the outputs' variance, for each squared log of a distance
+    agreement: float = 0.6  # the usual correlation between two samples' novelty on familiar rows
+
     # Fine-tuning.
     change_lr: float = 0.09  # over the size of the weights
     change_in_convolutions: float = 3  # times that

@@ -5,6 +5,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from sparse_sgld._calling.inputs import arity, from_batch
 from sparse_sgld.optim.optimizer import sampler_inside
 from sparse_sgld.optim.status import Status
 from sparse_sgld.posterior import Posterior
@@ -43,6 +44,14 @@ class PosteriorCallback(Collecting, Callback):
         kinds = (kind.__name__ for each in trainer.callbacks for kind in type(each).__mro__)
         for kind in set(kinds).intersection(AVERAGING):
             _warn_of_averaging(kind, Status(sampler_inside(trainer.optimizers[0])).is_finetuning)
+
+    def on_train_batch_start(
+        self, trainer: Trainer, module: LightningModule, batch: Any, _: int
+    ) -> None:
+        """A `training_step` may call the module's parts, and then no hook sees its inputs."""
+        if (recorder := self.posterior._collector.recorder) is not None:
+            with warnings.catch_warnings(action="ignore"):
+                recorder.offer(from_batch(batch, *arity(module)))
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         self.posterior.collect()

@@ -78,5 +78,9 @@ def mask_copy(run: Run, copy: nn.Module, model: nn.Module) -> None:
         )
     for parameter, average in zip(mine, theirs, strict=True):
         if parameter in chain.store.names:
-            mask = chain.store.mask(parameter).to(average.device)
+            # Its zeros say what is off, since the model may have been restored from a checkpoint.
+            is_centered = chain.store.is_centered(parameter)
+            mask = (chain.store.mask(parameter) if is_centered else parameter != 0).to(
+                average.device
+            )
             average.copy_(average.where(mask, parameter.to(average)))

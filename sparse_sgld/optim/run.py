@@ -245,11 +245,11 @@ class Run:
     def _notice_script_lr(self, plan: Plan) -> None:
         """A restart needs large steps, which a script's scheduler would no longer give.
 
-        So the script is obeyed only if the run can still be one cycle, and no more were asked for.
+        So the present cycle becomes the last, unless `cycles` was given.
         """
         has_scheduler = not self.has_view and any("initial_lr" in group for group in self.groups)
         if has_scheduler or self.rates.have_changed(self.groups):
-            if plan.count > 1 and (plan.is_count_given or self.has_restarted):
+            if plan.count > 1 and plan.is_count_given:
                 self.plan = dataclasses.replace(plan, lr_source=LrSource.PLAN_AND_SCRIPT)
             else:
                 self.obey()

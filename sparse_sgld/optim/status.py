@@ -8,11 +8,10 @@ from sparse_sgld._chain.changes import ChangeSwitcher
 from sparse_sgld._chain.temperature import temperatures
 from sparse_sgld._chain.units import UnitSwitcher
 from sparse_sgld._plan.choosing import Workload
-from sparse_sgld._plan.plan import LrSource, Plan
+from sparse_sgld._plan.plan import Plan
 from sparse_sgld._spec.groups import sampling_temperature
 from sparse_sgld._spec.recipe import RECIPE
 
-from . import reports
 from .optimizer import SparseSGLD
 
 
@@ -31,7 +30,6 @@ class Status:
         self.likelihood, self.specs, self.seed = run.likelihood, dict(chain.specs), chain.seed
         self.num_data, self.density = chain.settings.num_data, chain.settings.density
         self.is_finetuning, self.falls = chain.is_finetuning, chain.switcher.falls
-        self.has_restarted, self.is_regression = run.has_restarted, run.is_regression
         self.is_sparse, self.is_centered = self._store.is_sparse, self._store.is_centered
         self.mask, self.raise_faults = self._store.mask, chain.report
 
@@ -40,18 +38,9 @@ class Status:
         return self._run.workload
 
     @property
-    def has_one_cycle(self) -> bool:
-        """Whether a run that has cycles has, so far, been through no restart."""
-        return self.lr_source is not LrSource.GROUPS and not self.has_restarted
-
-    @property
     def has_warmed(self) -> bool:
         is_warm = sampling_temperature(self._run.groups[0]) == RECIPE.warmed_temperature
         return is_warm and self._run.errors is not None
-
-    def shortfall(self) -> str | None:
-        """Say why the model is denser than was asked for, if it is."""
-        return reports.shortfall(self._run) or reports.overwritten(self._run)
 
     def changed(self, parameter: Tensor) -> Changed:
         return changed_in(self._store, parameter)

@@ -5,20 +5,22 @@ import math
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from typing import Self
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from sparse_sgld._calling import batched, inputs
 from sparse_sgld._calling.inputs import Call, moved
 from sparse_sgld._calling.replicas import has_own_modes, replica, slots_of, tie_to_original
-from sparse_sgld._modules import borrowed, fails, precision_of
+from sparse_sgld._calling.taps import Tap, hooked
+from sparse_sgld._modules import borrowed, fails
 
 from .changes import Changes, changes_in, toggle
-from .networks import MOST_KEPT, Read, dense
+from .networks import MOST_KEPT, Found, Read, dense, found_by
 from .samples import Change, Sample, Stored, Tensors
 
 _LOCK = threading.RLock()  # held while a user's own model has a sample's tensors
@@ -53,7 +55,7 @@ class Kept:
         return Kept(list(samples), layout, stacked, each)
 
 
-def are_same(first: Sequence[Sample], second: Sequence[Sample]) -> bool:
+def are_same(first: Sequence[object], second: Sequence[object]) -> bool:
     return len(first) == len(second) and all(a is b for a, b in zip(first, second, strict=True))
 
 
@@ -115,6 +117,7 @@ class Borrowed(ExitStack):
             self.kept = Kept.of(self._samples, live, kept)
             self._holder = self.kept or Room(self._samples, live, base())
         self.shares_memory, self.device = self.kept is None, next(iter(live.values())).device
+        self._dtype = next((x.dtype for x in live.values() if x.is_floating_point()), torch.float32)
         # Iterating over a DataLoader draws from the global generator, even without shuffling.
         self.callback(torch.set_rng_state, torch.get_rng_state())
         if self.device.type == "cuda":
@@ -126,40 +129,46 @@ class Borrowed(ExitStack):
             self.enter_context(_LOCK)
             self.enter_context(borrowed(model))
         names = self._samples[0].tensors
-        self._model, self._slots = model, [x for x in slots_of(model) if x.name in names]
+        self.model, self._slots = model, [x for x in slots_of(model) if x.name in names]
         for store, key, _ in self._slots if model is self.original else ():
             self.callback(store.__setitem__, key, store[key])
 
-    def run(self, index: int, calls: Sequence[Call], read: Read) -> list[Tensor]:
+    def run(
+        self, index: int, calls: Sequence[Call], read: Read, layers: Sequence[str] = ()
+    ) -> list[Found]:
         holder = self._holder
         tensors = (
             holder.each[index] if isinstance(holder, Kept) else holder.holding(self._samples[index])
         )
-        return [self._output(tensors, call, read) for call in calls]
+        return [self._output(tensors, call, read, layers) for call in calls]
 
-    def _output(self, tensors: Tensors, call: Call, read: Read) -> Tensor:
+    def _output(self, tensors: Tensors, call: Call, read: Read, layers: Sequence[str]) -> Found:
         for store, key, name in self._slots:
             store[key] = tensors[name]
-        if self._model is self.original:
-            return read(self._model(*call.args, **call.kwargs))
+        is_replica = self.model is not self.original
         # No sample's tensor takes a gradient, so an output that does has met the model's own.
-        with torch.enable_grad():
-            output = read(self._model(*call.args, **call.kwargs))
-        if output.requires_grad or self.original in _NEED_THEMSELVES:
+        with (
+            torch.set_grad_enabled(is_replica),
+            hooked(self.model, layers, Tap) if layers else nullcontext(),
+        ):
+            found = found_by(self.model, call, read, layers)
+        outputs = [found[0]] if isinstance(found[0], Tensor) else tree_leaves(found[0])
+        has_met = any(getattr(output, "requires_grad", False) for output in outputs)
+        if is_replica and (has_met or self.original in _NEED_THEMSELVES):
             _NEED_THEMSELVES.add(self.original)
             self._use(self.original)
-            return self._output(tensors, call, read)
-        return output
+            return self._output(tensors, call, read, layers)
+        return found
 
-    def at_once(self, call: Call) -> Tensor | None:
-        if self.kept is None or self._model is self.original:
+    def at_once(self, call: Call) -> batched.Batched | None:
+        if self.kept is None or self.model is self.original:
             return None
-        return batched.run(self._model, self.kept.stacked, call, self.count)
+        return batched.run(self.model, self.kept.stacked, call, self.count)
 
     def readable(self, call: Call, read: Read) -> Call:
         """Bring a batch to the model's device, and to its precision if it takes no other."""
         call = call.map(lambda tensor: moved(tensor.detach(), self.device))
-        dtype, given = precision_of(self.original), call._replace(y=None).tensors()
+        dtype, given = self._dtype, call._replace(y=None).tensors()
         if all(x.dtype == dtype or not x.is_floating_point() for x in given):
             return call
         if self._casts is None:
@@ -173,6 +182,6 @@ class Borrowed(ExitStack):
         if self._shifts is None:
             labelled = call._replace(kwargs={**call.kwargs, "labels": call.y})
             read = functools.partial(inputs.gain_by_shift, labels=call.y)
-            gain = float(self.run(0, [labelled], read)[0])
+            gain = float(self.run(0, [labelled], read)[0][0])
             self._shifts = None if math.isnan(gain) else gain > 0
         return call._replace(y=inputs.shifted(call.y)) if self._shifts else call

@@ -44,6 +44,7 @@ class Calibration:
     of_classes: bool
     is_stale: bool = False
     by_class: "list[Calibration] | None" = None  # of the rows that have each label
+    familiar: Tensor | None = None  # quantiles of the novelty's score on these rows
 
     def bound(self, level: float) -> Tensor:
         """Return the score that a new row stays within, with probability `level` or more.
@@ -66,19 +67,13 @@ class Calibration:
         return level * (self.rows + 1) <= self.rows * (1 + 1e-12)
 
     def describe(self) -> str:
-        if self.is_stale:
-            return STALE
-        scale = "with no scale to fit"
-        if self.power != 1:
-            scale = f"which multiply its logits by {self.power:.2f}"
-            if not self.of_classes:
-                scale = f"which multiply its noise by {self.power**-0.5:.2f}"
-        what = "sets" if self.of_classes else "intervals"
-        where = ", in each class" if self.by_class else ""
-        return (
-            f"The posterior is calibrated on {self.rows:,} rows, {scale}. Its {what} have their "
-            f"coverage on average over new rows like those{where}."
+        """Say what was fitted, for a summary."""
+        what = (
+            f"logits times {self.power:.2f}"
+            if self.of_classes
+            else f"noise times {self.power**-0.5:.2f}"
         )
+        return f"{self.rows:,} held-out rows; {what}" + "; by class" * bool(self.by_class)
 
     def to_file(self) -> tuple[dict[str, Any], Tensor]:
         """Return a header, and the scores. Those of each class follow those of all."""
@@ -103,23 +98,18 @@ class Calibration:
 
 
 STALE = "The calibration is stale, since samples were collected after it: call calibrate again."
-NONE = "The posterior is not calibrated. With held-out rows, calibrate makes its coverage exact."
 
 
 def class_scores(reader: Likelihood, probabilities: Tensor) -> Tensor:
     """Return each class's score, with the classes last: the less probable, the higher."""
-    if (dim := getattr(reader, "dim", -1)) is not None:
-        return -probabilities.movedim(dim, -1)
-    is_single = probabilities.dim() == 2 and probabilities.shape[1] == 1
-    yes = probabilities[:, 0] if is_single else probabilities
-    return -torch.stack([1 - yes, yes], -1)
+    return -summaries.classes_last(reader, probabilities)
 
 
 def center_and_width(reader: Likelihood, stack: Tensor) -> tuple[Tensor, Tensor]:
     """Return what a real target's score is measured from and in, given [samples, 2, …]."""
     means, spreads = stack.unbind(1)
     if not has_noise(reader):  # the samples' spread alone can be near 0 where the error is not
-        return means.mean(0), torch.ones_like(means[0])
+        return means.mean(0), torch.where(spreads[0] > 0, spreads.mean(0), 1)
     variance = ((means - means.mean(0)).square() + spreads.square()).mean(0)
     return means.mean(0), variance.sqrt().clamp(min=1e-30)
 
@@ -170,7 +160,7 @@ class Scoring:
     def fold(self, totals: Any, outputs: Outputs, call: Call) -> Any:
         if (y := call.y) is None:
             raise ValueError("calibrate needs targets: pass y, or batches of (inputs, y)")
-        is_assumed, outputs = isinstance(self._reader, Assumed), summaries.with_variance(outputs)
+        is_assumed = isinstance(self._reader, Assumed)
         labels = self._labels(outputs.stack[0], y) if is_assumed else y
 
         def by_power(reader: Likelihood, output: Tensor) -> Tensor:
@@ -181,12 +171,12 @@ class Scoring:
 
         densities = y.new_zeros(len(LOG_POWERS), len(y), dtype=torch.float32)
         if self.of_classes or (has_scale(self._reader) and not is_assumed):
-            densities = outputs.each(by_power).logsumexp(0)
+            densities = summaries.with_doubt(outputs).each(by_power).logsumexp(0)
         own, before = totals[:2] if totals else ([], densities)
         if self.of_classes:
             own = [sum(own, summaries.probabilities(outputs, 1).sum(0))]
         else:
-            own = [*own, summaries.means_and_spreads(outputs).cpu()]
+            own = [*own, summaries.predictive(outputs).cpu()]
         return own, before.logaddexp(densities) if totals else densities, labels
 
     def finish(self, totals: Any) -> list[Tensor]:
@@ -215,7 +205,7 @@ class Scoring:
         ]
 
     def result(
-        self, scores: Tensor, labels: Tensor, rows: Tensor, densities: Tensor, by_class: bool
+        self, scores: Tensor, labels: Tensor, rows: Tensor, densities: Tensor, *, by_class: bool
     ) -> Calibration:
         if not len(scores) or not scores.isfinite().all():
             raise ValueError(

@@ -1,28 +1,32 @@
 """Taking samples from a live run. If its model is sharded, every rank gets all of each."""
 
 import math
+import threading
 import warnings
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from sparse_sgld import _shards
+from sparse_sgld._calling.recorder import Recorder
 from sparse_sgld._checks import call_of_sample, check_integer
 from sparse_sgld._plan.plan import Keep, LrSource, Plan
 from sparse_sgld._spec.groups import parameters_of
-from sparse_sgld.optim import advice
+from sparse_sgld._spec.recipe import RECIPE
+from sparse_sgld.likelihoods import Likelihood
 from sparse_sgld.optim.optimizer import SparseSGLD, sampler_inside
 from sparse_sgld.optim.schedule import SamplingSchedule, schedule_among
 from sparse_sgld.optim.status import Status, plan_of
 
-from . import snapshot
+from . import gathering, snapshot
 from .sample_set import ModelState, Samples
 from .samples import Sample, check_architecture, shapes_of, tensors_of
-from .trust import Advice
 
+_LOCK = threading.RLock()  # threads that predict may all find that something is to be taken
 __all__ = ["Collection", "Collector", "SamplingSchedule", "SparseSGLD"]
 
 
@@ -92,6 +96,9 @@ class Collector:
         self.schedule = schedule_among([schedule])
         self.unsampled: dict[str, int] = {}  # fingerprints of what a fine-tuning sampler lacks
         self.seen_step = 0  # the sampler's step at the last `collect`
+        self.recorder: Recorder | None = None
+        self._first_noise: tuple[int, Tensor] | None = None  # a step, and the noise at that step
+        self._stood: object = None  # what the model was when it was taken as it stood
         self._has_warned_of_fall = False
         if schedule is not None and getattr(self.schedule, "optimizer", 0) is not sampler:
             raise ValueError("schedule must be the SamplingSchedule of this posterior's sampler")
@@ -118,16 +125,63 @@ class Collector:
         return None if self.sampler is None else Status(self.sampler)
 
     def follow_steps(self, owner: Any, collect: Callable[[Any], object]) -> None:
-        """Collect after each step that is part of a plan, for as long as the owner lives."""
-        reference = weakref.ref(owner)
+        """Record batches, and collect after each step of a plan, for as long as the owner lives."""
+        if self.sampler is None:
+            return
+        reference, collector = weakref.ref(owner), weakref.ref(self)
 
         @torch._disable_dynamo
         def after_step(sampler: Any, *_: Any) -> None:
-            if (alive := reference()) is not None and plan_of(sampler):
-                collect(alive)
+            if (alive := reference()) is not None and (own := collector()) is not None:
+                if own.recorder is not None:
+                    own.recorder.keep(sampler.steps)
+                if plan_of(sampler):
+                    collect(alive)
 
-        if self.sampler is not None:
-            weakref.finalize(owner, self.sampler.register_step_post_hook(after_step).remove)
+        weakref.finalize(owner, self.sampler.register_step_post_hook(after_step).remove)
+
+    def record(self, owner: Any, likelihood: Likelihood | None) -> None:
+        """Start to keep some of the loop's batches. A sharded model cannot be run on them."""
+        if self.sampler is None:
+            return
+        if (noise := getattr(likelihood, "log_std", None)) is not None and noise.requires_grad:
+            self._first_noise = self.sampler.steps, _shards.local(noise).detach().clone()
+        plan, status = self._plan(), Status(self.sampler)
+        if not any(map(_shards.is_sharded, status.specs)):
+            steps = math.inf if plan is None else plan.total_steps / plan.count
+            self.recorder = Recorder(self.model, status.num_data, steps)
+            weakref.finalize(owner, self.recorder.stop)
+
+    def stop_recording(self) -> None:
+        if self.recorder is not None:
+            self.recorder.stop()
+            self.recorder = None
+
+    def _plan(self) -> Plan | None:
+        if self.schedule is not None:
+            return self.schedule._present_plan
+        return None if self.sampler is None else plan_of(self.sampler)
+
+    def gather(self, samples: Samples) -> None:
+        """Give the last sample moments, unless it has some or that has failed before.
+
+        They replace those of an earlier sample of the same cycle.
+        """
+        recorder, plan = self.recorder, self._plan()
+        if not samples or samples[-1].moments or samples.why_no_moments or samples.linearization:
+            return
+        is_calibrated = samples.calibration is not None and not samples.calibration.is_stale
+        if recorder is None or self.sampler is None or not recorder.calls or is_calibrated:
+            return
+        count, rows = 1 if plan is None else plan.count, Status(self.sampler).num_data
+        try:
+            gathering.gather(samples, [len(samples) - 1], recorder.calls, rows, count)
+        except Exception as error:  # whatever the model does with them, it must not end the run
+            samples.why_no_moments = str(error)
+            return
+        for place in samples.carriers()[:-1]:
+            if plan is None or not plan.ends_cycle(samples[place].step):
+                samples.items[place] = replace(samples[place], moments=None)
 
     def collect(self, samples: Samples) -> bool:
         sampler, collection = self.sampler, self.collection
@@ -142,13 +196,15 @@ class Collector:
                 "chain in a new Posterior and merge the two."
             )
         _refuse_unsampled_noise(samples.likelihood, sampler)
-        if lost := self._lost_samples(sampler, steps - 1):
+        if lost := self._lost_samples(steps - 1):
             warnings.warn(lost, RuntimeWarning, stacklevel=3)
         self.seen_step, plan = steps, plan_of(sampler)
         is_due, stands_in = None if self.schedule is None else self.schedule.is_due(), False
         if plan is not None:
             is_due = (keep := plan.keep(steps)) is Keep.SAMPLE
-            stands_in = keep is Keep.STAND_IN and collection.has_room(steps, len(samples))
+            stands_in = keep is Keep.STAND_IN and collection.has_room(
+                steps, len(samples) - samples.is_provisional
+            )
         if not (collection.wants(steps, is_due) or stands_in):
             return False
         status = Status(sampler)
@@ -156,10 +212,16 @@ class Collector:
             self._warn_of_untrained_steps(status, steps)
         self._keep(samples, status, steps, plan)
         status.raise_faults()
+        if (plan := self._plan()) and plan.ends_cycle(steps):
+            self.gather(samples)
+            if steps >= plan.total_steps:
+                self.stop_recording()
         return True
 
     def _keep(self, samples: Samples, status: Status, steps: int, plan: Plan | None) -> None:
         check_architecture(samples.shapes, shapes_of(self.model, samples.likelihood))
+        if samples.is_provisional:
+            samples.items, samples.is_provisional = [], False
         previous = samples[-1] if samples else None
         tensors = snapshot.tensors_now(
             self.model, samples.likelihood, status, previous, self.unsampled
@@ -167,13 +229,19 @@ class Collector:
         if plan and previous and plan.keep(previous.step) is Keep.STAND_IN:
             samples.items.pop()
         samples.add(Sample(tensors, 0, steps, status.temperatures()))
+        self._note_unused_noise(samples, steps)
         if len(samples) > (self.collection.max_samples or math.inf):
             samples.items = samples.items[1::2]
             self.collection.stride *= 2
 
-    def _lost_samples(self, sampler: SparseSGLD, until: int) -> str | None:
+    def _note_unused_noise(self, samples: Samples, steps: int) -> None:
+        if self._first_noise is not None and steps > self._first_noise[0]:
+            noise = _shards.local(samples.likelihood.log_std)  # type: ignore[union-attr]
+            samples.is_noise_unused = torch.equal(noise.cpu(), self._first_noise[1].cpu())
+
+    def _lost_samples(self, until: int) -> str | None:
         """Say so if samples were due, up to a step, while this posterior was not there."""
-        plan = plan_of(sampler) if self.schedule is None else self.schedule._present_plan
+        plan = self._plan()
         first = max(self.seen_step, self.collection.last_step, self.collection.burn_in) + 1
         due = [plan.keep(step) for step in range(first, until + 1)] if plan else []
         if not (count := due.count(Keep.SAMPLE)):
@@ -203,27 +271,35 @@ class Collector:
             )
 
     def require(self, samples: Samples) -> None:
-        """Raise if there are no samples, and warn if some are missing, with the cause."""
-        sampler, collection = self.sampler, self.collection
-        if sampler is not None and (lost := self._lost_samples(sampler, sampler.steps)):
-            if not samples:
-                raise RuntimeError(f"the posterior has no samples: {lost}")
-            warnings.warn(lost, RuntimeWarning, stacklevel=3)
-        if samples:
-            return
-        if sampler is not None and (plan := plan_of(sampler)):
+        """See to it that there are samples, and that the last has moments.
+
+        A run that has no sample yet gives the model as it stands, until its first real one.
+        """
+        sampler = self.sampler
+        if sampler is not None and (lost := self._lost_samples(sampler.steps)):
+            warnings.warn(lost, RuntimeWarning, stacklevel=4)
+        with _LOCK:
+            if sampler is not None and sampler.steps and (not samples or samples.is_provisional):
+                self._take_as_it_stands(samples, sampler)
+            self.gather(samples)
+        if not samples:
             raise RuntimeError(
-                f"the posterior has no samples yet: the sampler is at step {sampler.steps:,} of "
-                f"total_steps={plan.total_steps:,}, and samples come at the end of a cycle. Build "
-                "the posterior before the loop, and give as total_steps the steps that the loop "
-                f"takes. If the script stops early, call {call_of_sample(Status(sampler).density)} "
-                "after it."
+                "the posterior has no samples yet: build it before the loop, and take a step"
             )
-        until = f"past burn_in={collection.burn_in} by thin={collection.thin} steps or more"
-        until = "to the end of the schedule's first cycle" if self.schedule else until
-        raise RuntimeError(
-            f"the posterior has no samples yet: call collect() after each step, and run {until}"
+
+    def _take_as_it_stands(self, samples: Samples, sampler: SparseSGLD) -> None:
+        live = tensors_of(self.model, samples.likelihood)
+        stood = sampler.steps, [(id(x), x._version) for x in live.values()]
+        if samples and stood == self._stood:
+            return
+        status = Status(sampler)
+        status.raise_faults()
+        tensors = snapshot.tensors_as_they_stand(
+            self.model, samples.likelihood, status, self.unsampled
         )
+        samples.items, samples.is_provisional, self._stood = [], True, stood
+        samples.add(Sample(tensors, 0, sampler.steps, (status.temperatures()[0], math.nan)))
+        self._note_unused_noise(samples, sampler.steps)
 
     def live_state(self) -> ModelState:
         """Return what the sampler has changed in a fine-tuned model by now."""
@@ -236,13 +312,25 @@ class Collector:
         }
         return {name: (change.values, change.index) for name, change in found.items()}
 
-    def advice(self, with_notes: bool = True) -> Advice:
+    def findings(self, samples: Samples, density: float) -> list[str]:
+        """Return what a summary says of the live run, given the samples' density."""
         if (status := self.status()) is None:
-            return Advice(None, advice.more_modes(None), [])
-        one_mode = advice.ONE_MODE if status.has_one_cycle else None
-        return Advice(
-            one_mode, advice.more_modes(status), advice.on_plan(status) if with_notes else []
-        )
+            return []
+        found, call = [], call_of_sample(status.density)
+        if samples.is_provisional:
+            found.append(
+                f"The run is at step {samples[0].step:,} and has no sample yet, so this is the "
+                "model as it stands."
+            )
+            if status.density is not None and density > 1.05 * status.density:
+                found[0] += f" It is denser than density={status.density}: to thin it, call {call}."
+        if status.has_warmed:
+            found.append(
+                "The chain turned warm, since it had memorised its rows. That suits noisy labels, "
+                "and leaves it too unsure of clean ones: for those give temperature="
+                f"{RECIPE.cold_temperature}. {call} measures which is better."
+            )
+        return found
 
 
 def _refuse_unsampled_noise(likelihood: nn.Module | None, sampler: SparseSGLD) -> None:

@@ -10,13 +10,15 @@ from torch import Tensor, nn
 from sparse_sgld._calling import batched
 from sparse_sgld._calling.inputs import Call
 from sparse_sgld._calling.replicas import slots_of, tie_to_original, with_tensors
+from sparse_sgld._calling.taps import Tap, tapped
 from sparse_sgld._modules import copied, set_evaluating
 from sparse_sgld.likelihoods import Likelihood
 
 from .samples import OF_LIKELIHOOD, Change, Sample, Stored, Tensors
 
 MOST_KEPT = 2**23  # weights, over all samples, that may be held stacked
-Read = Callable[[Any], Tensor]  # picks the prediction from a model's output
+Read = Callable[[Any], Any]  # picks the prediction from a model's result
+Found = tuple[Any, Tensors]  # that prediction, and the inputs of some layers
 # A strict export by torch 2.6 ignores the tensors that are put in, and 2.14 is known to be right.
 _IS_OLD_TORCH = torch.__version__ < "2.14"
 _may_be_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
@@ -32,11 +34,28 @@ class Networks(Protocol):
     def shares_memory(self) -> bool:
         """Whether one network's output may be overwritten when the next is asked for."""
 
-    def run(self, index: int, calls: Sequence[Call], read: Read) -> list[Tensor]:
-        """Return one sample's output for each batch."""
+    def run(
+        self, index: int, calls: Sequence[Call], read: Read, layers: Sequence[str] = ()
+    ) -> list[Found]:
+        """Return one sample's output for each batch, with the inputs of these layers."""
 
-    def at_once(self, call: Call) -> Tensor | None:
+    def at_once(self, call: Call) -> batched.Batched | None:
         """Return all samples' outputs from one batched pass, if they are many and small."""
+
+
+def found_by(network: Any, call: Call, read: Read, layers: Sequence[str]) -> Found:
+    if not layers:
+        return read(network(*call.args, **call.kwargs)), {}
+    result, inputs = tapped(network, call)
+    return read(result), inputs
+
+
+def _tap(network: nn.Module, samples: Sequence[Sample]) -> nn.Module:
+    """Give a copy the hooks that these samples' moments need."""
+    every = (each for sample in samples for each in (sample.moments or {}).values())
+    for name in dict.fromkeys(name for moments in every for name in moments.layers):
+        network.get_submodule(name).register_forward_hook(Tap(name))
+    return network
 
 
 def dense(stored: Stored, like: Tensor) -> Tensor:
@@ -67,7 +86,7 @@ class Copies(nn.Module):
         super().__init__()
         _refuse_ties(model, of_replica=False)
         made: dict[Stored, Tensor] = {}
-        self.networks = nn.ModuleList(_network(model, sample, {}, made) for sample in samples)
+        self.networks = nn.ModuleList(_tap(_network(model, x, {}, made), [x]) for x in samples)
         each = [dict(network.named_parameters()) for network in self.networks]
         is_small = len(each) * sum(x.numel() for x in each[0].values()) <= MOST_KEPT
         is_batched = len(each) >= batched.FEWEST_SAMPLES and is_small and batched.layers_of(model)
@@ -79,10 +98,13 @@ class Copies(nn.Module):
     def count(self) -> int:
         return len(self.networks)
 
-    def run(self, index: int, calls: Sequence[Call], read: Read) -> list[Tensor]:
-        return [read(self.networks[index](*call.args, **call.kwargs)) for call in calls]
+    def run(
+        self, index: int, calls: Sequence[Call], read: Read, layers: Sequence[str] = ()
+    ) -> list[Found]:
+        network = self.networks._modules[str(index)]  # which is far quicker than indexing
+        return [found_by(network, call, read, layers) for call in calls]
 
-    def at_once(self, call: Call) -> Tensor | None:
+    def at_once(self, call: Call) -> batched.Batched | None:
         if not self.stacked_names or torch.compiler.is_compiling():
             return None
         stacked = dict(zip(self.stacked_names, self.buffers(recurse=False), strict=True))
@@ -97,7 +119,8 @@ class Changes(nn.Module):
     def __init__(self, model: nn.Module, samples: Sequence[Sample], base: Tensors) -> None:
         super().__init__()
         _refuse_ties(model, of_replica=True)
-        self.network, self.samples = _network(model, samples[0], base, {}), nn.ModuleList()
+        self.network = _tap(_network(model, samples[0], base, {}), samples)
+        self.samples = nn.ModuleList()
         own = {name: store[key] for store, key, name in slots_of(self.network)}
         self.names = [
             name
@@ -118,7 +141,9 @@ class Changes(nn.Module):
     def count(self) -> int:
         return len(self.samples)
 
-    def run(self, index: int, calls: Sequence[Call], read: Read) -> list[Tensor]:
+    def run(
+        self, index: int, calls: Sequence[Call], read: Read, layers: Sequence[str] = ()
+    ) -> list[Found]:
         if _IS_OLD_TORCH and torch.compiler.is_dynamo_compiling() and _may_be_exporting():
             raise RuntimeError(
                 "a strict export of a fine-tuned posterior may be wrong before torch 2.14: pass "
@@ -134,9 +159,9 @@ class Changes(nn.Module):
             tensors[name] = values
         if torch.compiler.is_compiling():  # a replica is for threads, and cannot be traced
             traced = functools.partial(torch.func.functional_call, self.network, tensors)
-            return [read(traced(call.args, call.kwargs)) for call in calls]
+            return [found_by(traced, Call((x.args, x.kwargs), {}), read, layers) for x in calls]
         network = with_tensors(self.network, tensors)
-        return [read(network(*call.args, **call.kwargs)) for call in calls]
+        return [found_by(network, call, read, layers) for call in calls]
 
     def at_once(self, call: Call) -> None:
         return None

@@ -1,5 +1,6 @@
 """`Posterior`: collects samples during a run, and predicts with them."""
 
+import copy
 import dataclasses
 import math
 import warnings
@@ -10,33 +11,44 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld._calling.inputs import Inputs, as_tensor
-from sparse_sgld._checks import call_of_sample, check_flag, check_integer, check_number
+from sparse_sgld._calling.inputs import Call, Inputs, as_tensor, calls
+from sparse_sgld._calling.recorder import spread_over
+from sparse_sgld._checks import check_flag, check_integer, check_number
 from sparse_sgld._diagnostics import LEAST_DRAWS, diagnose
 from sparse_sgld._files import PathLike, damaged, read_tensors
 from sparse_sgld._migrations import posterior as migrations
+from sparse_sgld._migrations.linearization import STALE, Variance
 from sparse_sgld._modules import copied, unwrap
 from sparse_sgld._shards import is_sharded
 from sparse_sgld._spec.params import check_likelihood
-from sparse_sgld.likelihoods import Categorical, Gaussian, Likelihood, has_noise
+from sparse_sgld.likelihoods import Categorical, Gaussian, Likelihood, has_classes, has_noise
 from sparse_sgld.pruning import Units
 
-from . import calibration, ensemble, linearization, storage, summaries, trust, weights
+from . import calibration, ensemble, gathering, report, storage, summaries, weights
 from .borrowing import Borrowed, Kept, are_same
 from .calibration import Calibration
 from .changes import changes_in
 from .collector import Collection, Collector, SamplingSchedule, SparseSGLD
-from .ensemble import Ensemble, Finish, Fold
-from .linearization import Linearization, Variance
+from .ensemble import Doubts, Ensemble, Finish, Fold
+from .moments import quantiles_of, share_below
 from .networks import Changes, Copies, noise_of
 from .reading import Assumed
-from .sample_set import Samples
-from .samples import Sample, refuse_sharded
+from .sample_set import COLD_BELOW, Samples
+from .samples import refuse_sharded
 from .summaries import Interval, Outputs, Uncertainty
 
 _CLASSES_LAST = Categorical()
 # A pickle holds these attributes of the samples and of the collector, and none of their classes.
-_OF_SAMPLES = "shapes", "calibration", "linearization", "origin", "expected", "likelihood"
+_OF_SAMPLES: tuple[str, ...] = (
+    "shapes",
+    "calibration",
+    "linearization",
+    "origin",
+    "expected",
+    "likelihood",
+)
+_OF_SAMPLES += storage.FLAGS
+MOST_CARRIERS = 8  # the samples that `linearize` gives moments
 _OF_COLLECTOR = "model", "sampler", "schedule", "collection", "unsampled", "seen_step"
 
 
@@ -49,6 +61,10 @@ class Posterior:
     Predictions take a tensor, a mapping or tuple of inputs, or a `DataLoader`. They run in
     evaluation mode on the model's device, come back on the CPU, and leave the model, its mode and
     all random streams as they were. Any number of threads may predict at once.
+
+    The last sample of each cycle has *moments*: those of its head's inputs, on some of the loop's
+    batches. They let a single network say how unfamiliar a row is, and widen its answer there.
+    If the run stops before its first sample, the posterior is the model as it stands.
 
     After `SparseSGLD.finetune` a sample is only its change to the model's pretrained weights.
 
@@ -80,8 +96,7 @@ class Posterior:
 
     # What predictions keep for the next, while the samples stay the same.
     _kept: Kept | None = None
-    _variance: tuple[Linearization, Variance] | None = None
-    _spread: tuple[list[Sample], tuple[float, bool]] | None = None
+    _doubts: tuple[list[Any], object, Doubts] | None = None
 
     def __init__(
         self,
@@ -102,6 +117,7 @@ class Posterior:
         if (status := collector.begin()) is not None and likelihood is None:
             likelihood = status.likelihood
         self._hold(collector, Samples(collector.model, likelihood))
+        collector.record(self, likelihood)
 
     def _hold(self, collector: Collector, samples: Samples) -> None:
         self._collector, self._samples = collector, samples
@@ -109,6 +125,7 @@ class Posterior:
         collector.follow_steps(self, type(self).collect)
 
     def __getstate__(self) -> dict[str, Any]:
+        self._collector.gather(self._samples)
         state = {f"_{name}": getattr(self._samples, name) for name in _OF_SAMPLES}
         state |= {f"_{name}": getattr(self._collector, name) for name in _OF_COLLECTOR}
         return state | {"_samples": self._samples.items}
@@ -116,11 +133,13 @@ class Posterior:
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = migrations.pickled_state(state)
         collector = Collector(state["_model"], None, None, state["_collection"])
-        samples = Samples(state["_model"], state["_likelihood"])
+        samples = Samples(nn.Module(), None)  # a model that holds its posterior is not yet built
         for part, names in ((samples, _OF_SAMPLES), (collector, _OF_COLLECTOR)):
             vars(part).update({name: state[f"_{name}"] for name in names})
-        samples.items = list(state["_samples"])
+        samples.model, samples.items = collector.model, list(state["_samples"])
         self._hold(collector, samples)
+        if all(vars(part) for part in (collector.model, collector.sampler) if part is not None):
+            collector.record(self, samples.likelihood)
 
     def collect(self) -> bool:
         """Keep the model as a sample if one is due, and say whether one was."""
@@ -159,8 +178,47 @@ class Posterior:
             raise ValueError("merge needs at least one posterior")
         first = parts[0]._samples
         merged = cls(first.model, None, likelihood=first.likelihood)
-        merged._samples.merge([part._samples for part in parts])
+        merged._samples.merge(
+            [part._held() if part._can_answer() else part._samples for part in parts]
+        )
         return merged
+
+    def _can_answer(self) -> bool:
+        sampler = self._collector.sampler
+        return bool(len(self) or (sampler is not None and sampler.steps))
+
+    def select(
+        self,
+        samples: int | Sequence[int] | None = None,
+        output: str | int | None = None,
+        likelihood: Likelihood | None = None,
+    ) -> Self:
+        """Return a posterior with some of the samples, or for one of the model's outputs.
+
+        Args:
+            samples: How many to keep, or their indexes. Those that have moments come first, and
+                among them one of each chain, and the latest.
+            output: A key or a place in the model's result.
+            likelihood: How that output is read. None keeps this posterior's, unless `output` is
+                given.
+
+        Returns:
+            A posterior that only predicts, and is not calibrated.
+
+        Examples:
+            >>> model, x = nn.Linear(20, 2), torch.randn(100, 20)
+            >>> posterior = sample(model, (x, (x[:, 0] > 0).long()), 0.5, steps=800, chains=2)
+            >>> len(posterior.select(samples=1))
+            1
+        """
+        held = self._held()
+        if likelihood is None and output is None:
+            likelihood = held.likelihood
+        new = type(self)(held.model, None, likelihood=likelihood)
+        new._samples.take_from(
+            held, held.chosen(samples), held.output if output is None else output
+        )
+        return new
 
     def inclusion_probability(self, units: Units | None = None) -> dict[str, Tensor]:
         """Return, by parameter name, the share of samples in which each weight is active.
@@ -246,13 +304,42 @@ class Posterior:
         Returns:
             The named tuple (`probabilities`, `entropy`, `mutual_information`).
         """
-        self._warn_if_understated()
         reader, power = self._samples.likelihood or _CLASSES_LAST, self._power()
         fold = ensemble.summing(lambda outputs: summaries.sums_of_classes(outputs, power))
         found = self._fold(
             x, None, batch_size, fold, lambda sums: summaries.uncertainty(reader, sums, len(self))
         )
         return Uncertainty(*found)
+
+    def novelty(self, x: Inputs, batch_size: int | None = 512) -> Tensor:
+        """Return, for each row, the share of familiar rows that look less novel.
+
+        Familiar rows are the training rows, or after `calibrate` its rows. `novelty > 0.95` then
+        flags 5% of such rows. Beyond the most novel of them, it goes on rising towards 1.
+
+        Args:
+            x: A tensor, a mapping or tuple of inputs, or a `DataLoader`.
+            batch_size: Rows in each forward pass; None never cuts `x`.
+
+        Returns:
+            A value between 0 and 1 for each row, on the CPU.
+        """
+        held = self._held()
+        if not (carriers := held.carriers()):
+            raise RuntimeError(
+                report.NO_MOMENTS.format(held.why_no_moments and f" ({held.why_no_moments})")
+            )
+        if held.output is None and "" not in (keys := list(held[carriers[-1]].moments or ())):
+            output = int(keys[0]) if keys[0].isdecimal() else keys[0]  # none is the prediction
+            return self.select(output=output).novelty(x, batch_size)
+        fold, finish = ensemble.with_novelty(lambda *_: None, lambda _: ())
+        return self._as_novelty(self._fold(x, None, batch_size, fold, finish)[0])
+
+    def _as_novelty(self, scores: Tensor) -> Tensor:
+        familiar = self._fresh_doubts().familiar
+        if familiar is None:
+            raise RuntimeError(report.NO_MOMENTS.format(" of this output"))
+        return share_below(scores, familiar)
 
     def log_likelihood(
         self, x: Inputs, y: Tensor | None = None, batch_size: int | None = 512
@@ -267,8 +354,10 @@ class Posterior:
         Returns:
             A value for each row, in nats. It is NaN if all of a row's labels are ignored.
         """
+        if self._held().is_noise_unused:
+            self._require_noise()
         fold = ensemble.log_densities(self._power())
-        total = self._fold(x, y, batch_size, fold, lambda total: [total], widens=True)[0]
+        total = self._fold(x, y, batch_size, fold, lambda total: [total])[0]
         return total - math.log(len(self))
 
     def predict_interval(
@@ -293,24 +382,20 @@ class Posterior:
         Returns:
             The named tuple (`mean`, `lower`, `upper`, `includes_noise`).
         """
+        self._held()
         tail = (1 - check_number("level", level, "(0, 1)")) / 2
         if noise_std is not None:
             noise_std = check_number("noise_std", noise_std, "(0, inf)")
         reader = self._samples.likelihood or Likelihood()
         held = None if noise_std is not None else self._fresh_calibration()
         bound = held.bound(level) if held is not None and not held.of_classes else None
-        if bound is None:
-            self._warn_if_understated(noise_std is None and isinstance(reader, Gaussian))
-            if self._samples.likelihood is None:
-                trust.warn_of_cold_regression(self._samples.items)
+        if bound is None and noise_std is None:
+            self._require_noise()
+            asked = report.temperatures(self._samples.items)[0]
+            if isinstance(reader, Gaussian) and asked < COLD_BELOW:
+                warnings.warn(report.COLD_NOISE.format(asked), RuntimeWarning, stacklevel=2)
         with torch.device("cpu"):
             noise = Gaussian() if noise_std is not None else reader
-
-        def read(outputs: Outputs) -> Tensor:
-            both = summaries.means_and_spreads(summaries.with_variance(outputs, noise_std))
-            if noise_std is not None and outputs.variance is None:
-                both[:, 1] = noise_std
-            return both
 
         def finish(stack: tuple[Tensor, int]) -> Sequence[Tensor]:
             if bound is not None:
@@ -324,9 +409,15 @@ class Posterior:
             )
             return means.mean(0), *ends
 
-        fold = ensemble.stacking(read, len(self))
-        mean, lower, upper = self._fold(x, None, batch_size, fold, finish, widens=True)
+        fold = ensemble.stacking(
+            lambda outputs: summaries.predictive(outputs, noise_std), len(self)
+        )
+        mean, lower, upper = self._fold(x, None, batch_size, fold, finish)
         return Interval(mean, lower, upper, bound is not None or has_noise(noise))
+
+    def _require_noise(self) -> None:
+        if problem := self._held().lack_of_noise():
+            raise RuntimeError(f"this regression's intervals would be wrong: {problem}")
 
     def calibrate(
         self,
@@ -364,11 +455,13 @@ class Posterior:
             torch.Size([4, 3])
         """
         by_class, y = check_flag("by_class", by_class), None if y is None else as_tensor(y)
-        scoring = calibration.Scoring(self._reader(), len(self), y)
-        scores, labels, rows, densities = self._fold(
-            x, y, batch_size, scoring.fold, scoring.finish, widens=True
+        scoring = calibration.Scoring(self._reader(), len(self._held()), y)
+        *found, novelty = self._fold(
+            x, y, batch_size, *ensemble.with_novelty(scoring.fold, scoring.finish)
         )
-        self._samples.calibration = scoring.result(scores, labels, rows, densities, by_class)
+        fitted = self._samples.calibration = scoring.result(*found, by_class=by_class)
+        if len(novelty := novelty[novelty.isfinite()]):
+            fitted.familiar = quantiles_of(novelty, min(len(novelty), 399))
         return self
 
     def predict_set(self, x: Inputs, level: float = 0.9, batch_size: int | None = 512) -> Tensor:
@@ -407,9 +500,10 @@ class Posterior:
 
         It takes the model's own arguments, and returns a dict of tensors. For classes those are
         "probabilities", "entropy", "mutual_information" and with a `level`, "set". For a regression
-        they are "mean", "std" and with a `level`, "lower" and "upper". Last come the "samples", as
-        `predict` gives them. The module is differentiable in its inputs, safe in threads, and goes
-        through `torch.export`, `torch.compile` and ONNX if the model does, unless it is linearised.
+        they are "mean", "std" and with a `level`, "lower" and "upper". Then come the "samples", as
+        `predict` gives them, and the "novelty" if they have moments. The module is differentiable
+        in its inputs, safe in threads, and goes through `torch.export`, `torch.compile` and ONNX
+        if the model does.
 
         Args:
             level: The coverage of its sets or intervals. It needs `calibrate`.
@@ -425,54 +519,74 @@ class Posterior:
         reader = copied(samples.likelihood or Assumed(model, is_quiet=True), Tensor.clone)
         reader, base = cast(Likelihood, reader.requires_grad_(False)), samples.base()
         members = Changes(model, samples.items, base) if base else Copies(model, samples.items)
-        linear = self._fresh_linearization()
-        variance = None if linear is None else Variance(model, reader, samples.items, linear)
-        module = Ensemble(members, reader, noise_of(reader, samples.items), variance, held, bound)
+        if samples.is_noise_unused:
+            self._require_noise()
+        noise, doubts = noise_of(reader, samples.items), copy.deepcopy(self._fresh_doubts())
+        module = Ensemble(members, reader, noise, samples.output, doubts, held, bound)
         return module.to(like.device).eval()
 
-    @torch.no_grad()
     def linearize(self, x: Inputs, batch_size: int = 512) -> Self:
-        """Let a Gaussian regression's intervals widen away from its training data.
+        """Gather the samples' moments anew, as for a file that has none.
 
-        The variance of the network, linearised around its active weights, then enters
-        `predict_interval`, `log_likelihood` and the module's "std", but never `predict`. It is
-        saved with the posterior, a later sample outdates it, and `merge` drops it. It comes before
-        `calibrate`. Beyond 2,048 active weights, only the last layers are linearised.
+        A run gathers them by itself, unless its model is sharded, or its loop never calls the model
+        itself. They enter all answers but `predict`, so this comes before `calibrate`.
 
         Args:
             x: The training inputs: a tensor, a mapping or tuple of them, or a `DataLoader`.
-            batch_size: Rows in each forward pass.
+            batch_size: The most rows in a forward pass.
 
         Returns:
             This posterior.
         """
-        samples, reader = list(self._held().items), self._samples.likelihood
-        if type(reader) is not Gaussian or changes_in(samples[0]):
-            raise TypeError(
-                "linearize is for a regression with likelihoods.Gaussian(), and not for a "
-                "fine-tuned one: use calibrate, on rows like those that you will predict"
-            )
-        if self._samples.calibration is not None and not self._samples.calibration.is_stale:
+        held = self._held()
+        if held.calibration is not None and not held.calibration.is_stale:
             raise RuntimeError(
                 "linearize comes before calibrate, whose scores it would outdate. "
-                "Posterior.merge([posterior]) gives the samples without their calibration."
+                "posterior.select() gives the samples without their calibration."
             )
-        refuse_sharded(self._samples.model)
-        batches = linearization.in_batches(
-            self._samples.model, x, check_integer("batch_size", batch_size, 1)
-        )
-        with torch.random.fork_rng([]):
-            found = linearization.linearized(self._samples.model, reader, samples, batches)
-        if not found.is_whole:
-            warnings.warn(found.describe(), RuntimeWarning, stacklevel=3)
-        self._samples.linearization = found
+        refuse_sharded(held.model)
+        size = min(check_integer("batch_size", batch_size, 1), 128)
+        with Borrowed(held.model, held.items[:1]) as networks:
+            networks.start(None, held.base)
+
+            def try_out(call: Call) -> Tensor:
+                return networks.run(0, [networks.readable(call, read)], read)[0][0]
+
+            read = Ensemble(networks, self._reader(), {}, held.output, Doubts()).read
+            self._gather(*spread_over(calls(held.model, x, None, size, try_out)))
         return self
 
-    def _fresh_linearization(self) -> Linearization | None:
-        if (held := self._samples.linearization) is not None and held.is_stale:
-            warnings.warn(f"{linearization.STALE} It is not used.", RuntimeWarning, stacklevel=4)
-            return None
-        return held
+    def _gather(self, batches: Sequence[Call], rows: int) -> None:
+        """Give moments to the samples that had some, or else to a few that span them all."""
+        held, count = self._samples, len(self)
+        ends = [i for i in range(count) if i + 1 == count or held[i + 1].chain != held[i].chain]
+        places = sorted({*held.carriers(), *ends})
+        if len(ends) == 1 and not held.carriers():
+            parts = count if count <= MOST_CARRIERS else MOST_CARRIERS // 2
+            places = [count * (i + 1) // parts - 1 for i in range(parts)]
+        try:
+            gathering.gather(held, places, batches, rows, len(places))
+        except (ValueError, IndexError) as error:
+            raise ValueError(f"the moments cannot be gathered: {error}") from error
+        held.linearization, held.why_no_moments = None, ""
+
+    def _fresh_doubts(self) -> Doubts:
+        """Return what widens the answers. It is kept for as long as the samples stay the same."""
+        held, known = self._samples, self._doubts
+        if (linear := held.linearization) is not None and linear.is_stale:
+            warnings.warn(f"{STALE} It is not used.", RuntimeWarning, stacklevel=4)
+            linear = None
+        like = next(held.model.parameters())
+        key = [*held.items, held.calibration, linear]
+        if known is None or not are_same(known[0], key) or known[1] != (like.device, like.dtype):
+            doubts = Doubts.of(held, held.output, has_classes(self._reader()))
+            if linear is not None:
+                variance = Variance(held.model, held.likelihood, held.items, linear)
+                doubts = Doubts(variance=variance.to(like))
+            elif doubts.gauges is not None:
+                doubts.gauges.to(like.device)
+            known = self._doubts = key, (like.device, like.dtype), doubts
+        return known[2]
 
     def _fresh_calibration(self) -> Calibration | None:
         if self._samples.calibration is not None and self._samples.calibration.is_stale:
@@ -514,40 +628,35 @@ class Posterior:
         stacked = torch.stack([outputs[chains == chain][-draws:] for chain in lengths])
         return {name: torch.from_numpy(x) for name, x in diagnose(stacked.numpy()).items()}
 
-    def summary(self, x: Inputs, batch_size: int | None = 512) -> str:
-        """Say in plain words how far the samples can be trusted on `x`, and what to do if not.
+    def summary(self, x: Inputs, y: Tensor | None = None, batch_size: int | None = 512) -> str:
+        """Return a small table of what the posterior is, and any findings that need action.
+
+        With labels it begins with the scores, beside those of the best constant, and after `sample`
+        those of the trained model that was given.
 
         Args:
-            x: A tensor, a mapping or tuple of inputs, or a `DataLoader`.
+            x: A tensor, a mapping or tuple of inputs, or a `DataLoader`, which brings its own `y`.
+            y: The targets.
             batch_size: Rows in each forward pass; None never cuts `x`.
 
         Returns:
-            A few paragraphs: on the samples' spread, the temperature and the calibration.
+            The summary, as text.
         """
-        tally = trust.Tally(self._samples.likelihood, self._reader(), len(self))
-        sums = self._fold(x, None, batch_size, tally.fold, tally.finish)[0].double().sum(0)
-        said = (
-            calibration.NONE
-            if self._samples.calibration is None
-            else self._samples.calibration.describe()
-        )
-        samples = self._samples.differences()
-        notes = [said, *filter(None, [self._samples.origin])]
-        if self._samples.linearization is not None:
-            notes.append(self._samples.linearization.describe())
-        elif tally.has_noise:
-            notes.append(linearization.NONE)
-        return trust.summary(
-            samples, self._samples.model, tally, sums.tolist(), self._collector.advice(), notes
-        )
+        held, (tally, novelty) = self._held(), self._tally(x, y, batch_size)
+        scores: dict[str, report.Scores] = {}
+        if tally.labels:
+            scores["this posterior"], scores["a constant"] = tally.scores()
+        novel = self._as_novelty(novelty) if len(novelty) else None
+        notes = self._collector.findings(held, report.density_of(held)[0])
+        return report.summary(held, tally, scores, novel, notes)
 
-    def _warn_if_understated(self, noise_is_sampled: bool = False) -> None:
-        held, known = self._held(), self._spread
-        if known is None or not are_same(known[0], held.items):
-            known = self._spread = list(held.items), trust.spread_of(held.differences(), held.model)
-        advice = self._collector.advice
-        if message := trust.understatement(held.items, known[1], advice, noise_is_sampled):
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+    def _tally(
+        self, x: Inputs, y: Tensor | None, batch_size: int | None
+    ) -> tuple[report.Tally, Tensor]:
+        tally = report.Tally(self._reader(), len(self._held()), self._power())
+        return tally, self._fold(
+            x, y, batch_size, *ensemble.with_novelty(tally.fold, tally.finish)
+        )[0]
 
     def _reader(self) -> Likelihood:
         return self._samples.likelihood or Assumed(self._samples.model, len(self))
@@ -555,8 +664,8 @@ class Posterior:
     def _stacked(
         self, x: Inputs, batch_size: int | None, read: Callable[[Outputs], Tensor]
     ) -> Tensor:
-        fold = ensemble.stacking(read, len(self))
-        return self._fold(x, None, batch_size, fold, lambda stack: stack[:1], dim=1)[0]
+        fold = ensemble.stacking(read, len(self._held()))
+        return self._fold(x, None, batch_size, fold, lambda stack: stack[:1], of_samples=True)[0]
 
     def _fold(
         self,
@@ -565,25 +674,25 @@ class Posterior:
         batch_size: int | None,
         fold: Fold,
         finish: Finish,
-        dim: int = 0,
-        widens: bool = False,
+        of_samples: bool = False,
     ) -> list[Tensor]:
-        """Return the results of `Ensemble.over`, with their batches joined along `dim`."""
-        held, reader, variance = self._held(), self._reader(), None
+        """Return the results of `Ensemble.over`, with their batches joined.
+
+        Results `of_samples` have those first, and none of their doubt.
+        """
+        held, reader = self._held(), self._reader()
         model, samples = held.model, list(held.items)
         refuse_sharded(model)
-        if widens and (linear := self._fresh_linearization()) is not None:
-            if (known := self._variance) is None or known[0] is not linear:
-                known = self._variance = linear, Variance(model, reader, samples, linear)
-            variance = known[1].to(next(model.parameters()))
+        doubts = Doubts() if of_samples else self._fresh_doubts()
         with Borrowed(model, samples) as networks:
             self._kept = networks.start(self._kept, held.base).kept
-            runner = Ensemble(networks, reader, noise_of(reader, samples), variance)
+            runner = Ensemble(networks, reader, noise_of(reader, samples), held.output, doubts)
             batches = runner.over(x, y, batch_size, fold, finish)
-        return [ensemble.joined(parts, dim) for parts in zip(*batches, strict=True)]
+        return [ensemble.joined(parts, int(of_samples)) for parts in zip(*batches, strict=True)]
 
     def state_dict(self) -> dict[str, Any]:
         """Return the samples and the settings, for a checkpoint; it loads with `weights_only`."""
+        self._collector.gather(self._samples)
         return storage.encode(self._samples, dataclasses.asdict(self._collector.collection), {})
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -610,17 +719,16 @@ class Posterior:
                 the same folder, which `load` reads only if the model's differ. The pretrained
                 weights under a `finetune` are never stored.
         """
-        if not self._samples:
-            warnings.warn(
-                f"the posterior has no samples, so {path} can only serve to resume the run. If the "
-                f"run has ended early, call {call_of_sample()}.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+        if self._can_answer():
+            self._held()
+        else:
+            message = f"the posterior has no samples, so {path} can only serve to resume the run"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         self._write(path, frozen)
 
     def _write(self, path: PathLike, frozen: bool | None) -> None:
         """Save as part of a checkpoint, for which it is no mistake to have no samples yet."""
+        self._collector.gather(self._samples)
         storage.write(path, self._samples, dataclasses.asdict(self._collector.collection), frozen)
 
     @classmethod

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from sparse_sgld.likelihoods import (
+    IGNORED,
     Bernoulli,
     Categorical,
     Gaussian,
@@ -121,12 +122,29 @@ class Assumed(Categorical):
         return self.tempered_log_density(output, y, 1)
 
     def tempered_log_density(self, output: Tensor, y: Tensor, power: float) -> Tensor:
-        if y.is_floating_point():
+        if not are_classes(output, y):
             raise ValueError(
                 "for targets that are not class numbers, give Posterior a likelihood, such as "
                 "likelihoods.Gaussian() or Bernoulli()"
             )
         return Categorical().log_density(power * self.logits_of(output), y)
+
+
+def are_classes(output: Tensor, y: Tensor) -> bool:
+    """Say whether targets are classes and not a regression's, where no likelihood says so."""
+    if y.numel() != output.numel():
+        return not y.is_floating_point() or bool((y == y.round()).all())
+    if output.dim() > 1 and output.shape[-1] > 1:  # each class's share
+        return bool((y >= 0).all() and ((y.sum(-1) - 1).abs() < 1e-3).all())
+    return bool(((y == 0) | (y == 1) | (y == IGNORED)).all())
+
+
+def logits_of(reader: Likelihood, output: Tensor) -> Tensor:
+    """Return the logits with their classes last. A yes or a no has a single one."""
+    if isinstance(reader, Assumed):
+        return reader.logits_of(output)
+    dim = getattr(reader, "dim", -1)
+    return widened(output[..., None] if dim is None else output.movedim(dim, -1))
 
 
 def _ends_in_linear(model: nn.Module) -> bool:

@@ -3,17 +3,20 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+import operator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
 
+from sparse_sgld._checks import check_integer
 from sparse_sgld._fingerprints import fingerprint
+from sparse_sgld._migrations.linearization import Linearization
 from sparse_sgld.likelihoods import Likelihood
 
 from . import changes
 from .calibration import Calibration
-from .linearization import Linearization
 from .reading import description
 from .samples import (
     Change,
@@ -25,6 +28,7 @@ from .samples import (
     tensors_of,
 )
 
+COLD_BELOW = 0.5  # the temperature below which samples are too close for intervals
 # What a fine-tuned model has on top of its base: the values and the index of each `Change`.
 ModelState = dict[str, tuple[Tensor, Tensor | None]]
 
@@ -36,7 +40,11 @@ class Samples:
         self.model, self.likelihood, self.shapes = model, likelihood, shapes_of(model, likelihood)
         self.items: list[Sample] = []
         self.calibration: Calibration | None = None
-        self.linearization: Linearization | None = None
+        self.linearization: Linearization | None = None  # which only an older file brings
+        self.output: str | int | None = None  # the part of the model's result that is read
+        self.is_provisional = False  # whether the only sample is the model as it stood when asked
+        self.is_noise_unused = False  # whether the loss never used the likelihood
+        self.why_no_moments = ""
         self.origin = ""  # what a summary says of how they were made
         # Beside its base and the samples, a fine-tuned model may be in either of these states.
         self.live_state: Callable[[], ModelState] | None = None  # as a sampler has left it
@@ -58,10 +66,69 @@ class Samples:
         if self.linearization is not None:
             self.linearization = dataclasses.replace(self.linearization, is_stale=True)
 
+    def carriers(self) -> list[int]:
+        """Return the places of the samples that have moments."""
+        return [place for place, sample in enumerate(self.items) if sample.moments]
+
+    def lack_of_noise(self) -> str | None:
+        """Say why a regression's intervals would be wrong, with the remedy, if they would."""
+        if self.calibration is not None and not self.calibration.is_stale:
+            return None
+        if self.is_noise_unused:
+            return (
+                "the loss never used the likelihood, so its noise was not learned. Use "
+                "likelihood(model(x), y) as the loss, or call calibrate(x, y) on held-out rows."
+            )
+        if self.likelihood is None and all(x.temperatures[0] < COLD_BELOW for x in self.items):
+            return (
+                "there is no likelihood, so the noise is unknown and the chain ran cold. Call "
+                "calibrate(x, y) on held-out rows, or give noise_std, or use "
+                "likelihoods.Gaussian() as the loss and give it to the sampler."
+            )
+        return None
+
+    def chosen(self, samples: int | Sequence[int] | None) -> list[Sample]:
+        """Return so many samples, or those at these places.
+
+        The best come first: one of each chain, those that have moments, and the latest.
+        """
+        if samples is None:
+            return list(self.items)
+        if isinstance(samples, Iterable):
+            if not (chosen := [self[operator.index(place)] for place in samples]):
+                raise ValueError("samples must name at least one")
+            return chosen
+        if check_integer("samples", samples, 1) > len(self):
+            raise ValueError(f"samples={samples} is more than the {len(self)} that there are")
+        turns, order = Counter[int](), []
+        for place in sorted(range(len(self)), key=lambda i: (not self[i].moments, -self[i].step)):
+            turns[self[place].chain] += 1
+            order.append((not self[place].moments, turns[self[place].chain], place))
+        return [self[place] for place in sorted(row[-1] for row in sorted(order)[:samples])]
+
+    def take_from(self, other: "Samples", samples: list[Sample], output: str | int | None) -> None:
+        """Hold some of another's samples. A likelihood that is not theirs keeps its own values."""
+        self.output, self.origin, self.expected = output, other.origin, other.model_state()
+        self.is_noise_unused, self.why_no_moments = other.is_noise_unused, other.why_no_moments
+        own: dict[str, Stored] = {}
+        if self.likelihood is not other.likelihood:
+            live = tensors_of(nn.Module(), self.likelihood).items()
+            own = {
+                name: Stored(x.detach().flatten().to("cpu", copy=True), None) for name, x in live
+            }
+            noise = getattr(self.likelihood, "log_std", None)
+            self.is_noise_unused = noise is not None and noise.requires_grad
+        for sample in samples:
+            tensors = {name: own.get(name) or sample.tensors[name] for name in self.shapes}
+            self.items.append(dataclasses.replace(sample, tensors=tensors))
+
     def merge(self, parts: Sequence["Samples"]) -> None:
         """Take the samples of all these, and number their chains on."""
         if any(description(part.likelihood) != description(self.likelihood) for part in parts):
             raise ValueError("these posteriors have different likelihoods: give all the same kind")
+        if len({part.output for part in parts}) > 1:
+            raise ValueError("these posteriors read different outputs: select the same one of each")
+        self.output, self.is_noise_unused = parts[0].output, any(x.is_noise_unused for x in parts)
         for part in parts:
             check_architecture(part.shapes, self.shapes)
             first = max((sample.chain for sample in self.items), default=-1) + 1
@@ -73,7 +140,7 @@ class Samples:
         """Put a model in a sample's place. Its zeros are its inactive weights."""
         check_architecture(self.shapes, shapes_of(model, likelihood))
         tensors = {name: Stored.of_nonzeros(x) for name, x in tensors_of(model, likelihood).items()}
-        self.items[index] = dataclasses.replace(self.items[index], tensors=tensors)
+        self.items[index] = dataclasses.replace(self.items[index], tensors=tensors, moments=None)
 
     @torch.no_grad()
     def write_into(self, index: int, model: nn.Module) -> None:

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 
 from sparse_sgld._positions import take
 
+from .moments import Moments
+
 Tensors = dict[str, Tensor]
 Shapes = dict[str, tuple[int, ...]]
 OF_LIKELIHOOD = "likelihood:"  # before the names of its parameters
@@ -84,6 +86,9 @@ class Sample:
     chain: int
     step: int
     temperatures: tuple[float, float] = math.nan, math.nan  # asked for and measured, if known
+    # By the key of the model's output. The samples before this one in its chain share them, back
+    # to the last that has its own.
+    moments: dict[str, Moments] | None = None
 
 
 def tensors_of(model: nn.Module, likelihood: nn.Module | None = None) -> dict[str, Tensor]:

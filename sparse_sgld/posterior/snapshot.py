@@ -108,3 +108,17 @@ def _pretrained_parts(module: nn.Module) -> Iterator[Any]:
     else:
         for child in module.children():
             yield from _pretrained_parts(child)
+
+
+def tensors_as_they_stand(
+    model: nn.Module, likelihood: nn.Module | None, status: Status, unsampled: dict[str, int]
+) -> dict[str, Stored]:
+    """Copy a model that may have been restored, so that its zeros say which weights are active."""
+    if status.is_finetuning:
+        with contextlib.suppress(RuntimeError):  # it is no longer the sampler's change to its base
+            return tensors_now(model, likelihood, status, None, unsampled)
+    live = tensors_of(model, likelihood).items()
+    return {
+        name: Stored.of_nonzeros(_flat(x)) if x in status.specs else _copy(status, x)
+        for name, x in live
+    }

@@ -6,25 +6,29 @@ import math
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from sparse_sgld._calling.inputs import Call
 from sparse_sgld._files import PathLike, check_version, damaged, read_tensors, write_tensors
 from sparse_sgld._migrations import posterior as migrations
+from sparse_sgld._migrations.linearization import Linearization
 from sparse_sgld.likelihoods import Likelihood
 
 from .calibration import Calibration
 from .changes import changes_in
-from .linearization import Linearization
+from .moments import Gauge, Moments
 from .reading import KINDS, description
 from .sample_set import Samples
 from .samples import BITS, Change, Sample, Stored, check_architecture, tensors_of
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 KIND, BODY = "posterior", "frozen body"
+FLAGS = "output", "is_provisional", "is_noise_unused"  # of `Samples`, which the header holds
 WORTH_A_FILE = 100_000  # frozen weights
 GAPS = torch.uint8, torch.int16, torch.int32  # between a change's positions: the first that fits
 DTYPES = {x: str(x)[6:] for x in vars(torch).values() if isinstance(x, torch.dtype)}  # and names
@@ -76,11 +80,24 @@ def encode(held: Samples, collection: dict[str, Any], left_out: Fingerprints) ->
             tensors[f"gaps/{name}"] = gaps.to(next(fitting))
         else:
             tensors[f"index/{name}"] = torch.cat([none, *indices])
-    header = {"format_version": FORMAT_VERSION, "shapes": shapes, "collection": collection}
+    header: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "shapes": shapes,
+        "collection": collection,
+    }
     header |= {"likelihood": description(held.likelihood), "frozen": left_out}
     header["bases"] = {name: [f"{x.base:x}", DTYPES[x.dtype]] for name, x in bases.items()}
     header["signs"] = {name: f"{x.signs:x}" for name, x in bases.items() if x.signs is not None}
+    header |= {name: getattr(held, name) for name in FLAGS}
+    header["moments"] = []
+    for place in held.carriers():
+        for key, moments in (samples[place].moments or {}).items():
+            prefix = f"moments/{len(header['moments'])}/"
+            header["moments"].append([place, key, moments.layers, moments.has_channels_first])
+            tensors |= {prefix + name: x.clone() for name, x in moments.tensors.items()}
     if held.calibration is not None:
+        if held.calibration.familiar is not None:
+            tensors["familiar"] = held.calibration.familiar
         header["calibration"], tensors["scores"] = held.calibration.to_file()
     if held.linearization is not None:
         header["linearization"], own = held.linearization.to_file()
@@ -139,13 +156,34 @@ def decode(
             Sample({name: column[i] for name, column in columns.items()}, *facts)
             for i, facts in enumerate(zip(chains, steps, temperatures, strict=True))
         ]
+        vars(held).update({name: header[name] for name in FLAGS})
+        for number, (place, key, layers, has_channels_first) in enumerate(header["moments"]):
+            prefix, sample = f"moments/{number}/", held.items[place]
+            found = {
+                x.removeprefix(prefix): tensors[x].cpu() for x in tensors if x.startswith(prefix)
+            }
+            moments = _checked(Moments(tuple(layers), bool(has_channels_first), found), model)
+            held.items[place] = replace(sample, moments=(sample.moments or {}) | {key: moments})
         if fitted := header.get("calibration"):
             held.calibration = Calibration.from_file(fitted, tensors["scores"])
+            held.calibration.familiar = tensors.get("familiar")
         if fitted := header.get("linearization"):
             held.linearization = Linearization.from_file(fitted, tensors, held.items)
         return held, header["collection"]
-    except (KeyError, TypeError, AttributeError, json.JSONDecodeError) as error:
+    except (LookupError, TypeError, AttributeError, json.JSONDecodeError) as error:
         raise damaged(KIND, repr(error)) from error
+
+
+def _checked(moments: Moments, model: nn.Module) -> Moments:
+    """Try the moments on a row of zeros. A layer that the model lacks raises `AttributeError`."""
+    inputs = {x: 0 * moments.tensors[f"mean{i}"][None] for i, x in enumerate(moments.layers)}
+    try:
+        doubt = Gauge(moments)(inputs, None, 1, Call((), {}))
+    except (RuntimeError, ValueError) as error:
+        raise damaged(KIND, f"its moments do not fit each other ({error})") from error
+    if not (doubt.score.isfinite().all() and [*map(model.get_submodule, moments.layers)]):
+        raise damaged(KIND, "its moments are not finite")
+    return moments
 
 
 def _changes(

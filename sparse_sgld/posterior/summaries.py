@@ -8,16 +8,27 @@ import torch
 from torch import Tensor
 
 from sparse_sgld._calling.replicas import with_tensors
-from sparse_sgld.likelihoods import IGNORED, Categorical, Gaussian, Likelihood, StudentT, widened
+from sparse_sgld.likelihoods import (
+    IGNORED,
+    Categorical,
+    Gaussian,
+    Likelihood,
+    StudentT,
+    has_classes,
+    has_noise,
+    widened,
+)
 
-from .reading import KINDS, Assumed
+from .moments import Doubt
+from .reading import KINDS, Assumed, are_classes, logits_of
 
 _SHIPPED = Likelihood, Assumed, *KINDS.values()  # which read each row on its own
-_WITH_OWN_NOISE = Gaussian(heteroscedastic=True)
+_CLASSES_LAST = Categorical()
 MOST_DOUBLINGS = 12
-# Near the data the samples already differ as much as the linearised network does. So its variance
-# counts only beyond this many times the noise's.
+# Near the data the samples already differ as much as a linearised network does. So the variance
+# of that, which an older file may hold, counts only beyond this many times the noise's.
 ALREADY_SAMPLED = 2
+USUAL_NOISE = 0.1  # over the outputs' variance, for a regression whose noise is unknown
 
 
 class Uncertainty(NamedTuple):
@@ -47,6 +58,7 @@ class Outputs(NamedTuple):
     stack: Tensor  # [samples, rows, …]
     reader: Likelihood
     noise: dict[str, Tensor]  # the reader's parameters by name, as [samples, …]
+    doubt: Doubt | None = None  # which these samples share
     variance: Tensor | None = None  # of the linearised network, for each output
 
     def each(self, read: Callable[[Likelihood, Tensor], Tensor]) -> Tensor:
@@ -64,18 +76,59 @@ class Outputs(NamedTuple):
         return read(self.reader, self.stack.flatten(0, 1)).unflatten(0, self.stack.shape[:2])
 
 
+def softened(outputs: Outputs) -> tuple[Outputs, Tensor | None]:
+    """Return the outputs averaged over their logits' variance, and the factor κ that does so.
+
+    By the probit approximation, that average is the softmax of κ times the logits.
+    """
+    if (doubt := outputs.doubt) is None:
+        return outputs, None
+    reader, stack = outputs.reader, widened(outputs.stack)
+    if isinstance(reader, Assumed):
+        reader, stack = _CLASSES_LAST, outputs.by_row(lambda own, x: logits_of(own, x))
+    factor = (1 + math.pi / 8 * doubt.logit_variance).rsqrt()
+    factor = doubt.spread_over(factor, stack.shape[1:])
+    return Outputs(stack * factor, reader, outputs.noise), factor
+
+
 def probabilities(outputs: Outputs, power: float) -> Tensor:
     """Return each sample's class probabilities."""
-    return outputs.by_row(lambda reader, output: reader.tempered_probabilities(output, power))
+    return softened(outputs)[0].by_row(lambda own, x: own.tempered_probabilities(x, power))
 
 
 def sums_of_classes(outputs: Outputs, power: float) -> tuple[Tensor, Tensor]:
-    """Return the sums over samples of their probabilities, and of their entropies."""
+    """Return the sums over samples of their probabilities, and of their own entropies.
+
+    Of a softened sample's entropy, the share κ would remain if its logits were known (Houlsby et
+    al. 2011). The rest is mutual information.
+    """
+    outputs, factor = softened(outputs)
     each, reader = probabilities(outputs, power), outputs.reader
     if type(reader) in _SHIPPED and reader.dim == -1:  # so samples may stand before the rows
-        return each.sum(0), reader.entropy(each).sum(0)
-    entropies = Outputs(each, reader, outputs.noise).by_row(lambda reader, own: reader.entropy(own))
-    return each.sum(0), entropies.sum(0)
+        entropies = reader.entropy(each).sum(0)
+    else:
+        own = Outputs(each, reader, outputs.noise)
+        entropies = own.by_row(lambda reader, own: reader.entropy(own)).sum(0)
+    if factor is not None:
+        is_by_class = factor.dim() > entropies.dim()
+        entropies = entropies * (factor.mean(getattr(reader, "dim", -1)) if is_by_class else factor)
+    return each.sum(0), entropies
+
+
+def classes_last(reader: Likelihood, chances: Tensor) -> Tensor:
+    """Return probabilities with their classes last. A yes or a no has two."""
+    if (dim := getattr(reader, "dim", -1)) is not None:
+        return chances.movedim(dim, -1)
+    yes = chances[:, 0] if chances.dim() == 2 and chances.shape[1] == 1 else chances
+    return torch.stack([1 - yes, yes], -1)
+
+
+def shares_of(reader: Likelihood, y: Tensor, chances: Tensor) -> Tensor:
+    """Return labels flat, or as [labels, classes] if they are soft. `chances` has classes last."""
+    if y.numel() == chances.numel():
+        return y.movedim(getattr(reader, "dim", -1), -1).flatten(0, -2).float()
+    y = y.flatten()
+    return y.long() if bool((y == y.long()).all()) else torch.stack([1 - y, y], 1)
 
 
 def uncertainty(reader: Likelihood, sums: tuple[Tensor, Tensor], count: int) -> Uncertainty:
@@ -98,24 +151,59 @@ def means_and_spreads(outputs: Outputs) -> Tensor:
 def deviation(reader: Likelihood, stack: Tensor, power: float) -> Tensor:
     """Return the standard deviation of a new observation, given `means_and_spreads`."""
     means, spreads = stack.unbind(1)
+    if not has_noise(reader):
+        return means.var(0, correction=0).sqrt()
     if isinstance(reader, StudentT):  # whose spread is a scale
         power *= max(1 - 2 / reader.df, 0)
     return ((means - means.mean(0)).square() + spreads.square() / power).mean(0).sqrt()
 
 
-def with_variance(outputs: Outputs, noise_std: float | None = None) -> Outputs:
-    """Add any linearised variance to the noise, or to a noise that is given."""
-    if outputs.variance is None:
+def added_variance(outputs: Outputs, means: Tensor, noise: Tensor) -> Tensor | None:
+    """Return what a regression's samples lack away from the data, shaped like their `means`."""
+    if outputs.variance is not None:
+        variance = outputs.variance.to(means).view(means.shape[1:])
+        return (variance - ALREADY_SAMPLED * noise).clamp(min=0)
+    if (doubt := outputs.doubt) is None or outputs.reader.counts:
+        return None
+    return doubt.spread_over(doubt.growth, means.shape[1:]) * (doubt.output_variance + noise)
+
+
+def predictive(outputs: Outputs, noise_std: float | None = None) -> Tensor:
+    """Return `means_and_spreads`, with the spreads widened, and with a noise that is given."""
+    both = means_and_spreads(outputs)
+    means, spreads = both.unbind(1)
+    if noise_std is not None:
+        spreads = torch.full_like(spreads, noise_std)
+    elif not has_noise(outputs.reader) and outputs.doubt is not None:
+        # Only conformal intervals use this, and they fit its size.
+        spreads = (USUAL_NOISE * outputs.doubt.output_variance).sqrt().expand_as(means)
+    added = added_variance(outputs, means, spreads.square())
+    if added is None and noise_std is None:
+        return both
+    return torch.stack([means, spreads if added is None else (spreads.square() + added).sqrt()], 1)
+
+
+def with_doubt(outputs: Outputs) -> Outputs:
+    """Return outputs whose plain densities include the samples' own doubt."""
+    reader = outputs.reader
+    if has_classes(reader):
+        return softened(outputs)[0]
+    if (outputs.doubt is None and outputs.variance is None) or type(reader) not in (
+        Gaussian,
+        StudentT,
+    ):
         return outputs
-    means, spreads = means_and_spreads(outputs).unbind(1)
-    noise = (spreads if noise_std is None else torch.full_like(spreads, noise_std)).square()
-    variance = outputs.variance.to(means).view(means.shape[1:])
-    log_stds = (noise + (variance - ALREADY_SAMPLED * noise).clamp(min=0)).log() / 2
-    return Outputs(torch.stack([means, log_stds], -1), _WITH_OWN_NOISE, {})
+    means, spreads = predictive(outputs).unbind(1)
+    with torch.device("cpu"):
+        own = type(reader)(**reader.arguments() | {"heteroscedastic": True})
+    return Outputs(torch.stack([means, spreads.log()], -1), own, {})
 
 
 def log_densities(outputs: Outputs, labels: Tensor, power: float) -> Tensor:
     """Return each sample's log density of each row. It is NaN if all of its labels are ignored."""
+
+    if isinstance(outputs.reader, Assumed) and not are_classes(outputs.stack[0], labels):
+        outputs.reader.log_density(outputs.stack[0], labels)  # which says what to do
 
     def of_rows(reader: Likelihood, output: Tensor) -> Tensor:
         if power == 1:
@@ -132,7 +220,7 @@ def log_densities(outputs: Outputs, labels: Tensor, power: float) -> Tensor:
             return density.masked_fill(is_ignored, math.nan)
         return density
 
-    return with_variance(outputs).each(of_rows)
+    return with_doubt(outputs).each(of_rows)
 
 
 def quantile(means: Tensor, level: float) -> Tensor:

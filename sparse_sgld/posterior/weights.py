@@ -1,6 +1,5 @@
 """Statistics of the samples' weights. An inactive weight counts as 0."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -64,27 +63,3 @@ def _average(
         dtype = torch.promote_types(parameter.dtype, torch.float32)
         result[name] = (total / len(samples)).to(dtype).view(parameter.shape)
     return result
-
-
-def distance(first: Sample, second: Sample, model: nn.Module) -> float:
-    """Return how far two samples' weights are apart, as a share of their size.
-
-    Tensors that did not move at all, as in a frozen backbone, are left out.
-    """
-    apart = size = 0.0
-    for name, _ in model.named_parameters():
-        a, b = first.tensors[name], second.tensors[name]
-        if a is not b and not a.equals(b):
-            squares = _dot(a, a) + _dot(b, b)
-            apart, size = apart + max(squares - 2 * _dot(a, b), 0), size + squares / 2
-    return math.sqrt(apart / size) if size else 0.0
-
-
-def _dot(a: Stored, b: Stored) -> float:
-    x, y = a.values, b.values
-    if a.index is not None and b.index is not None:
-        if a is not b:
-            x, y = x[torch.isin(a.index, b.index)], y[torch.isin(b.index, a.index)]
-    elif a.index is not None or b.index is not None:
-        x, y = (x, y[a.index]) if b.index is None else (x[b.index], y)
-    return float(x.double() @ y.double())

@@ -18,7 +18,8 @@ from sparse_sgld.likelihoods import Gaussian
 from sparse_sgld.optim import reports
 from sparse_sgld.optim.optimizer import SparseSGLD
 from sparse_sgld.optim.status import Status, plan_of
-from sparse_sgld.posterior import Posterior
+from sparse_sgld.posterior.collector import Collection, Collector
+from sparse_sgld.posterior.sample_set import Samples
 from sparse_sgld.posterior.samples import Sample
 from sparse_sgld.sparse.training import sampled_layers
 
@@ -63,6 +64,8 @@ def run(task: Task, batches: Batches, sampler: SparseSGLD, bar: Any) -> None:
                 sampler.zero_grad()
                 task.loss(batch).backward()
                 sampler.step()
+                if task.recorder is not None:
+                    task.recorder.keep(sampler.steps)
                 bar.update()
     finally:
         sampler.zero_grad()
@@ -86,11 +89,13 @@ def sampled(
     task: Task, sampler: SparseSGLD, bar: Any, chains: int, found: list[list[Sample]]
 ) -> None:
     """Run a sampler, and add to `found` the samples of each cycle that ends, whatever happens."""
-    posterior, plan = Posterior(task.model, sampler), _plan_of(sampler)
+    held, plan = Samples(task.model, task.likelihood), _plan_of(sampler)
+    collector = Collector(task.model, sampler, None, Collection(0, 1, None, 1, None))
+    collector.follow_steps(held, collector.collect)
     try:
         run(task, task.batches, sampler, bar)
     finally:
-        by_cycle = itertools.groupby(posterior._samples.items, lambda x: plan.cycle(x.step - 1))
+        by_cycle = itertools.groupby(held.items, lambda x: plan.cycle(x.step - 1))
         for (start, length), some in by_cycle:
             if (samples := list(some))[-1].step == start + length:
                 found.append(_thinned(samples, chains))

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sparse_sgld._calling.recorder import Recorder
 from sparse_sgld._checks import check_integer, check_number
 from sparse_sgld._modules import copied_with, unwrap
 from sparse_sgld._progress import progress_bar
@@ -87,6 +88,7 @@ def sample(
         with seeded(seed, batches.like.device, batches.generators()):
             task = task_for(model, batches, likelihood, loss, num_data)
             strategy = Strategy(task, density, chains, steps, overrides)
+            recorder = task.recorder = Recorder(model, task.num_data, strategy.steps / chains)
             try:
                 with progress_bar(strategy.steps, progress) as bar:
                     strategy.run(bar, found)
@@ -95,11 +97,17 @@ def sample(
                     raise
                 message = f"interrupted: the posterior has {len(found)} of its {chains} chains"
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
+            finally:
+                recorder.stop()
         samples, live = joined(found), tensors_of(model, task.likelihood)
         if task.scaling is not None:
             samples = [task.scaling.folded(each, live) for each in samples]
         posterior = Posterior(model.eval(), None, likelihood=task.likelihood)
         posterior._samples.items, posterior._samples.origin = samples, strategy.description()
+        try:
+            posterior._gather(recorder.calls, task.num_data)
+        except Exception as error:  # whatever the model does with them, the samples are kept
+            posterior._samples.why_no_moments = str(error)
     return posterior
 
 

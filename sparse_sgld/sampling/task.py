@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from sparse_sgld._calling.inputs import Call, arity, from_batch
+from sparse_sgld._calling.recorder import Recorder
 from sparse_sgld._modules import fails, precision_of
 from sparse_sgld._spec.params import check_likelihood
 from sparse_sgld.likelihoods import Gaussian, Likelihood, has_classes
@@ -34,6 +35,7 @@ class Task:
     is_fitted: bool | None = None  # whether the model predicts these rows, if that can be told
     reader: Likelihood = field(default_factory=Likelihood)  # what the loss is
     scaling: Scaling | None = None
+    recorder: Recorder | None = None
     narrows: bool = False  # whether the model refuses inputs of another precision than its own
 
     def __post_init__(self) -> None:

@@ -101,7 +101,7 @@ def test_the_schedule_and_the_learned_prior(accelerator):
     posterior = Posterior(model, sampler, schedule=schedule)
     sampler.register_step_post_hook(lambda *_: schedule.step())
     train(model, sampler, 10, posterior)
-    assert "ran at" in posterior.summary(X)
+    assert "density" in posterior.summary(X)
     assert_close(posterior.predict(X), Run(steps=10, **WARM).on(10).posterior.predict(X), **NEAR)
 
 
@@ -159,7 +159,7 @@ def test_the_default_device_reaches_nothing(tmp_path):
             posterior.collect()
         posterior.save(tmp_path / "posterior.safetensors")
         loaded = Posterior.load(tmp_path / "posterior.safetensors", model)
-        assert "ran at" in loaded.summary(x)
+        assert "density" in loaded.summary(x)
         results = loaded.predict(x)[-1], loaded.std()["0.bias"], loaded.diagnostics(x)["ess"]
     torch.testing.assert_close(results[0], model(x))
     assert all(result.is_cpu for result in results)

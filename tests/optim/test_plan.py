@@ -125,14 +125,13 @@ def test_a_script_that_sets_lr_is_obeyed_to_the_end_in_one_cycle(from_step):
     assert (len(posterior), sampler.density()) == (4, 80 / 403)
 
 
-def test_a_scheduler_means_one_cycle_and_the_summary_says_what_that_costs():
+def test_a_scheduler_means_one_cycle():
     model = mlp()
     sampler = SparseSGLD.auto(model.parameters(), 1000, 0.2, total_steps=600)
     posterior = Posterior(model, sampler)
     torch.optim.lr_scheduler.StepLR(sampler, 10**6)
     train(model, sampler, 600)
     assert min(posterior.steps) > 420
-    assert "Pass cycles=2" in " ".join(posterior.summary(batch()[0]).split())
 
 
 def test_a_thinned_tensor_takes_larger_steps():
@@ -257,24 +256,24 @@ def test_a_run_that_is_far_too_short_or_too_long_is_told():
     model = mlp()
     sampler, posterior = swapped(model)
     train(model, sampler, 20)
-    with pytest.raises(RuntimeError, match="step 20 of total_steps=60"):
-        posterior.predict(batch()[0])
+    assert "at step 20 and has no sample" in posterior.summary(batch()[0])
     with pytest.warns(RuntimeWarning, match="ended short of its density"):
         reports._warn_at_exit()
     with pytest.warns(RuntimeWarning, match="well past total_steps=60"):
         train(model, sampler, 60)
 
 
-def test_a_regression_is_warm_with_a_likelihood_and_warns_without():
+def test_a_regression_is_warm_with_a_likelihood_and_refuses_intervals_without():
     model, noise = nn.Linear(10, 1), likelihoods.Gaussian()
     warm = SparseSGLD([*model.parameters(), *noise.parameters()], 0.1, 9, total_steps=9, density=1)
     assert warm.param_groups[0]["temperature"] == 1
     (sampler, posterior), (x, _) = swapped(model, density=0.5, cycles=4), batch()
     for _ in range(60):
         sampler.step(lambda: (model.zero_grad(), F.mse_loss(model(x), x[:, :1]).backward()))
-    with pytest.warns(RuntimeWarning) as caught:
+    with pytest.raises(RuntimeError, match=r"no likelihood.*calibrate"):
         posterior.predict_interval(x)
-    assert any("no likelihood" in str(each.message) for each in caught)
+    assert posterior.predict_interval(x, noise_std=0.1).includes_noise
+    assert posterior.calibrate(x, x[:, :1]).predict_interval(x, 0.9).includes_noise
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import torch
 from torch.optim import lr_scheduler
 
 from sparse_sgld import CyclicalLR, Posterior, SamplingSchedule, SparseSGLD
-from tests.helpers import FIXTURES, STRICT, assert_same, batch, mlp, through_file, train
+from tests.helpers import FIXTURES, STRICT, assert_same, mlp, through_file, train
 
 pytestmark = STRICT
 STEPS = 60
@@ -97,10 +97,10 @@ def test_a_cyclical_lr_is_obeyed(cycles):
     assert found == pytest.approx(asked)
 
 
-@pytest.mark.parametrize(("first_change", "is_obeyed"), [(0, True), (399, True), (450, False)])
-def test_without_cycles_a_script_is_obeyed_unless_it_comes_after_a_restart(first_change, is_obeyed):
+@pytest.mark.parametrize("first_change", [0, 399, 450])
+def test_without_cycles_a_script_is_obeyed_from_its_first_change(first_change):
     found = moves(plain(total_steps=800), [None] * first_change + [1e-3] * (800 - first_change))
-    assert max(found[first_change:]) == pytest.approx(1e-3 if is_obeyed else 1)
+    assert max(found[first_change:]) == pytest.approx(1e-3)
 
 
 def test_it_resumes_exactly_beside_a_scheduler():
@@ -142,25 +142,6 @@ def test_a_schedule_cannot_change_the_samplers_own_plan():
 def test_cycles_too_short_to_learn_in_warn_at_once():
     with pytest.warns(RuntimeWarning, match="cycles=6 leaves 200 steps.*Use cycles=3, or raise"):
         swapped(total_steps=1200, cycles=6)
-
-
-@pytest.mark.parametrize(
-    ("options", "advice"),
-    [
-        ({"total_steps": 900}, "Pass cycles=2 to the sampler"),
-        ({}, "too short to learn in: 3 need about 1,200 steps"),
-        ({"pretrained": True}, "would help little"),
-    ],
-)
-def test_one_cycle_says_what_it_cannot_know_and_advises_what_will_work(options, advice):
-    model, sampler, posterior = swapped(**options)
-    lr_scheduler.StepLR(sampler, 10**6)
-    train(model, sampler, options.get("total_steps", STEPS))
-    with pytest.warns(RuntimeWarning, match=f"one cycle.*unfamiliar inputs.*{advice}"):
-        posterior.uncertainty(batch()[0])
-    summary = " ".join(posterior.summary(batch()[0]).split())
-    assert advice in summary
-    assert "differ enough" not in summary
 
 
 def test_format_6_goes_on():

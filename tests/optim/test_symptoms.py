@@ -1,6 +1,7 @@
 """Mistakes that would otherwise pass in silence."""
 
 import copy
+import re
 
 import pytest
 import torch
@@ -104,7 +105,7 @@ def test_a_resumed_run_whose_samples_were_not_saved_is_told(pause):
     train(model, first, pause)
     posterior = Posterior(model, second)
     second.load_state_dict(first.state_dict())
-    with pytest.raises(RuntimeError, match=rf"{pause // 20} of the run's.*posterior\.state_dict"):
+    with pytest.warns(RuntimeWarning, match=rf"{pause // 20} of the run's.*posterior\.state_dict"):
         posterior.predict(batch()[0])
     with pytest.warns(RuntimeWarning, match=r"posterior\.state_dict"):
         train(model, second, 1)
@@ -116,9 +117,8 @@ def test_a_summary_vouches_for_a_regression_only_with_a_likelihood(likelihood):
     sampler = SparseSGLD.auto(model, 100, 0.9, likelihood=likelihood, total_steps=40, cycles=2)
     posterior = Posterior(model, sampler)
     steps_on(lambda x, _: loss(model(x), x[:, :1]), sampler, 40)
-    summary = " ".join(posterior.summary(batch()[0]).split())
-    assert ("differ enough" in summary) == (likelihood is not None)
-    assert ("do not trust its intervals" in summary) == (likelihood is None)
+    x = batch()[0]
+    assert ("gives no intervals" in posterior.summary(x, x[:, :1])) == (likelihood is None)
 
 
 def test_every_dead_end_gives_the_call_of_sample():
@@ -126,14 +126,11 @@ def test_every_dead_end_gives_the_call_of_sample():
     sampler = SparseSGLD(model, 0.01, 100, total_steps=60, **ADAM)
     posterior, best = Posterior(model, sampler), copy.deepcopy(model.state_dict())
     train(model, sampler, 20)  # it stops early
-    with pytest.raises(RuntimeError, match=CALL):
-        posterior.predict(x)
+    assert re.search(CALL, " ".join(posterior.summary(x).split()))
     with pytest.warns(RuntimeWarning, match=f"short of its density.*{CALL}"):
         reports._warn_at_exit()
 
-    train(model, sampler, 40)  # it has a single cycle
-    with pytest.warns(RuntimeWarning, match=f"one cycle.*{CALL}"):
-        posterior.uncertainty(x)
+    train(model, sampler, 40)
     posterior.load_sample(0, model)
     sampler.density(), reports._warn_at_exit()  # another sample is as sparse
 
@@ -141,6 +138,4 @@ def test_every_dead_end_gives_the_call_of_sample():
     for ask in (sampler.density, reports._warn_at_exit):
         with pytest.warns(RuntimeWarning, match=f"170 more weights.*{CALL}"):
             ask()
-    assert all(
-        "more weights" in " ".join(y.split()) for y in (sampler.summary(), posterior.summary(x))
-    )
+    assert "more weights" in " ".join(sampler.summary().split())

@@ -41,12 +41,12 @@ def test_the_scale_is_the_one_that_minimises_the_held_out_loss():
         return metrics.nll((scale * outputs).softmax(-1).mean(0), y)
 
     best = minimize_scalar(loss, bounds=(0.05, 3))
-    assert "not calibrated" in posterior.summary(x)
+    assert "calibration" not in posterior.summary(x)
     posterior.calibrate(torch.utils.data.DataLoader(list(zip(x, y, strict=True)), 700))
     assert metrics.nll(posterior.predict_proba(x), y) == pytest.approx(best.fun, abs=1e-4)
     assert -posterior.log_likelihood(x, y).mean() == pytest.approx(best.fun, abs=1e-4)
     assert best.x == pytest.approx(1 / 3, abs=0.03)
-    assert "calibrated on 3,000 rows, which multiply its logits by 0.3" in posterior.summary(x)
+    assert "3,000 held-out rows; logits times 0.3" in posterior.summary(x)
     assert_same(posterior.predict(x), outputs)
 
 

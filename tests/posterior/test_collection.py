@@ -80,7 +80,7 @@ def test_samples_and_their_statistics_are_those_of_the_run(device):
 def test_misuse_is_explained():
     model = mlp()
     sampler = sampler_for(model)
-    with pytest.raises(RuntimeError, match=r"no samples yet.*burn_in=5"):
+    with pytest.raises(RuntimeError, match=r"no samples yet.*take a step"):
         Posterior(model, sampler, burn_in=5).mean()
     with pytest.raises(ValueError, match="thin must be"):
         Posterior(model, sampler, thin=0)

@@ -60,6 +60,7 @@ def one_sample(model):
 def test_the_log_likelihood_is_the_models_own_loss(build, monkeypatch):
     monkeypatch.setattr(inputs, "MOST_TOKENS", 30)
     posterior = one_sample(model := build())
+    posterior._samples.why_no_moments = "they would soften the logits"
     rows = [{name: x[i : i + 1] for name, x in BATCH.items()} for i in range(12)]
     counts = (LABELS[:, int(build in (causal, Wrapped)) :] != -100).sum(1)
     expected = -torch.stack([model.eval()(**row).loss for row in rows]).detach() * counts
@@ -69,7 +70,7 @@ def test_the_log_likelihood_is_the_models_own_loss(build, monkeypatch):
         assert_close(posterior.log_likelihood(*given), expected, atol=1e-4, rtol=1e-4)
     assert max(sizes) == 5
     assert posterior.calibrate(BATCH).log_likelihood(BATCH).sum() >= expected.sum()
-    assert "calibrated on 12 rows" in posterior.summary(BATCH)
+    assert "12 held-out rows" in posterior.summary(BATCH)
 
 
 def test_targets_that_the_user_has_shifted_stay_as_they_are():

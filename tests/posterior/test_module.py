@@ -54,7 +54,7 @@ def test_it_agrees_with_the_methods_before_and_after_export(case):
     else:
         mean, lower, upper, _ = posterior.predict_interval(x, 0.8)
         expected = {"mean": mean, "std": None, "lower": lower, "upper": upper}
-    expected["samples"] = posterior.predict(x)
+    expected |= {"samples": posterior.predict(x), "novelty": posterior.novelty(x)}
     module = posterior.to_module(0.8)
     program = torch.export.export(module, (X,), dynamic_shapes=(({0: torch.export.Dim("rows")},),))
     for found in (module(x), program.module()(x)):

@@ -186,7 +186,7 @@ def test_format_5_opens_on_its_base_and_on_none_with_other_signs():
     posterior = Posterior.load(path, base)
     close(posterior.predict(TOKENS), y["outputs"])
     assert torch.equal(posterior.predict_set(TOKENS, 0.6), y["sets"])
-    assert "in each class" in " ".join(posterior.summary(TOKENS).split())
+    assert "by class" in " ".join(posterior.summary(TOKENS).split())
     for row in range(len(Mixed().conv.weight)):
         (other := copy.deepcopy(base)).conv.weight.data[row].neg_()
         with pytest.raises(ValueError, match=r"'conv\.weight' differs"):

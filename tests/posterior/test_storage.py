@@ -51,13 +51,13 @@ def test_a_hundred_sparse_lenets_take_under_4_mb(tmp_path):
 
 
 def newer(header, _):
-    header["format_version"] = 6
+    header["format_version"] = 7
 
 
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "version 6.*upgrade"),
+        (newer, "version 7.*upgrade"),
         (lambda _, tensors: tensors["index/0.weight"][-1:].fill_(240), "out of range"),
         (lambda _, tensors: tensors["index/0.weight"][:1].fill_(-1), "out of range"),
         (lambda _, tensors: tensors["index/0.weight"][:2].fill_(3), "repeated"),

@@ -139,6 +139,7 @@ def _chain(run: Run, seed: int, counter: Counter) -> tuple[dict[str, Any], ndarr
         per_cycle=PER_CYCLE,
         likelihood=likelihood,
     )
+    posterior._collector.stop_recording()  # the estimators' intervals are the samples' own
     steps, densities = run.cycles * run.cycle_steps, []
     for step in range(steps):
         rows = torch.from_numpy(rng.choice(len(x), min(BATCH, len(x)), replace=False))

@@ -6,8 +6,9 @@ import pytest
 import torch
 from torch import nn
 
-from sparse_sgld import Posterior, SparseSGLD, likelihoods
-from tests.helpers import FIXTURES, STRICT, Run, batch, mlp, sampler_for, train
+from sparse_sgld import Posterior, SparseSGLD, likelihoods, metrics
+from sparse_sgld.posterior import report
+from tests.helpers import FIXTURES, STRICT, Run, batch, mlp
 
 pytestmark = STRICT
 
@@ -31,39 +32,26 @@ def test_the_measured_temperature_is_that_of_the_weights(added, precondition, mo
         model.weight.grad = stiffness * model.weight.detach() + shaken * torch.randn(1, 4000)
         sampler.step()
         posterior.collect()
-    text = words(posterior, torch.ones(2, 4000))
-    measured = float(re.search(r"ran at temperature ([\d.]+),", text)[1])
+    text = words(posterior, torch.randn(2, 4000))
+    measured = report.temperatures(posterior._samples.items)[1]
     assert measured == pytest.approx(stiffness * n * float(model.weight.detach().var()), rel=0.15)
-    assert ("too hot" in text and "Lower lr" in text) if added else "as it should be" in text
+    assert ("too hot" in text and "Lower lr" in text) if added else "temperature" not in text
 
 
-def test_samples_of_one_cold_mode_warn_and_those_of_several_do_not(tmp_path):
-    model, (x, _) = mlp(), batch()
-    sampler = sampler_for(model, temperature=0.001, lr=1e-4)
-    posterior = Posterior(model, sampler, burn_in=10, thin=2)
-    train(model, sampler, 20, posterior)
-    posterior.save(tmp_path / "cold")
-    for each in (posterior, Posterior.load(tmp_path / "cold", model)):
-        with pytest.warns(RuntimeWarning, match="all but identical.*merge"):
-            each.uncertainty(x)
-        assert re.search("all but identical.*merge.*set to 0.001", words(each, x))
-
-    posterior = Run().on(40).posterior
-    _, entropy, information = posterior.uncertainty(x)
-    named = posterior.predict(x).argmax(2)
-    differ = (named[:, None] != named).sum() / (16 * len(named) * (len(named) - 1))
-    flat = [
-        torch.cat([p.flatten() for p in posterior.load_sample(i, mlp()).parameters()])
-        for i in range(4)
-    ]
-    apart = max(
-        (flat[0] - other).norm() / (flat[0] @ flat[0] + other @ other).div(2).sqrt()
-        for other in flat[2:]
-    )
-    assert f"differ by {100 * apart:.3g}%" in words(posterior, x)
-    share = information.sum() / entropy.sum()
-    expected = f"{differ:.1%} of the time.*{share:.1%} of the total.*enough"
-    assert re.search(expected, words(posterior, x))
+def test_with_labels_it_begins_with_the_scores_and_a_sound_run_has_no_findings():
+    posterior, (x, y) = Run(temperature=0.001, steps=200).on(200).posterior, batch()
+    chances, _, information = posterior.uncertainty(x)
+    shares = y.bincount() / len(y)
+    table, facts = posterior.summary(x, y).split("\n\n")
+    assert table.split() == [
+        "accuracy", "NLL",
+        "this", "posterior", f"{metrics.accuracy(chances, y):.1%}",
+        f"{metrics.nll(chances, y):.4g}",
+        "a", "constant", f"{shares.max():.1%}", f"{-shares.xlogy(shares).sum():.4g}",
+    ]  # fmt: skip
+    assert facts == posterior.summary(x)
+    assert f"information of {information.mean():.2g} nats" in facts
+    assert "learned nothing" in posterior.summary(x, (y + 1) % 3)
 
 
 def test_a_cold_regression_warns_of_narrow_intervals():
@@ -78,12 +66,12 @@ def test_a_cold_regression_warns_of_narrow_intervals():
     with pytest.warns(RuntimeWarning, match="too narrow.*temperature=1"):
         posterior.predict_interval(x)
     deviation = posterior.predict(x).var(0, correction=0).mean().sqrt()
-    assert re.search(f"deviation of {deviation:.3g},.*too narrow", words(posterior, x))
+    assert re.search(f"deviation of {deviation:.3g} .*too narrow", words(posterior, x))
 
 
 def test_a_file_of_format_1_has_a_summary():
     posterior = Posterior.load(FIXTURES / "posterior_v1.safetensors", mlp())
-    assert "temperature is not in this file" in words(posterior, batch()[0])
+    assert "Call linearize(x)" in words(posterior, batch()[0])
 
 
 @pytest.mark.parametrize("last", [nn.Sigmoid(), nn.Softmax(-1)])

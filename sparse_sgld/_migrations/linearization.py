@@ -1,5 +1,6 @@
-"""The variance of a regression's network, linearised around the active weights of a few samples.
+"""The variance that format 5 could store for a regression, with which such a file still predicts.
 
+The network is linearised around the active weights of a few samples.
 With J the outputs' Jacobian on the training rows, scaled by the prior, a row with Jacobian j has
 the variance j (JᵀJ/σ² + I)⁻¹ jᵀ (Foong et al. 2019; Immer et al. 2021). That is small where the
 rows pin the function down, and grows away from them, where the samples may all agree.
@@ -12,17 +13,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld._calling.inputs import Call, Inputs, calls, moved
+from sparse_sgld._calling.inputs import Call
 from sparse_sgld._calling.replicas import with_tensors
 from sparse_sgld.likelihoods import Gaussian
+from sparse_sgld.posterior.networks import Copies
+from sparse_sgld.posterior.samples import Sample
 
-from .networks import Copies, noise_of
-from .samples import Sample
-
-SAMPLES = 6
-MOST_WEIGHTS = 2048  # active ones in a sample. Beyond them, only the last layers are linearised.
-PRIOR_WIDTH = 1.0  # over the root mean square of a tensor's active weights
-LEAST_EIGENVALUE = 0.01  # a direction that the rows pin down less keeps its prior
 MOST_IN_CHUNK = 2**23  # numbers in the Jacobians of the rows that are taken together
 
 
@@ -37,12 +33,6 @@ class Linearization:
     directions: list[Tensor]  # [active weights, rank]: the eigenvectors of JᵀJ/σ²
     eigenvalues: list[Tensor]
     is_stale: bool = False
-
-    def describe(self) -> str:
-        if self.is_stale:
-            return STALE
-        which = f"only from {self.names[0]} on, since it is large, " * (not self.is_whole)
-        return f"The network is linearised, {which}so its intervals widen away from the data."
 
     def to_file(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         header = {
@@ -69,10 +59,6 @@ class Linearization:
 
 
 STALE = "The linearisation is stale, since samples were collected after it: call linearize again."
-NONE = (
-    "Its intervals hold only near the training data: beyond them the samples may all agree, and be "
-    "wrong. linearize(x), on the training inputs, widens them there."
-)
 
 
 def _active(sample: Sample, names: Iterable[str]) -> int:
@@ -139,7 +125,7 @@ class Variance(nn.Module):
         if torch.compiler.is_compiling():
             raise NotImplementedError(
                 "a linearised posterior takes Jacobians as it predicts, so it cannot be exported "
-                "or compiled: call to_module before linearize"
+                "or compiled. Call linearize(x) on it again, which gathers moments instead."
             )
         wants_gradient = torch.is_grad_enabled()
         # In inference mode, older versions of `jacrev` give zeros.
@@ -164,54 +150,3 @@ def _tangents(
     chosen = [samples[place] for place in held.places]
     pairs = zip(Copies(model, chosen).networks, chosen, strict=True)
     return [Tangent(network, reader, sample, held) for network, sample in pairs]
-
-
-def in_batches(model: nn.Module, x: Inputs, size: int) -> Iterator[Call]:
-    """Yield the rows without their labels, on the model's device."""
-    device = next(model.parameters()).device
-    for call in (each._replace(y=None) for each in calls(model, x, None, None, None)):
-        for first in range(0, len(call.tensors()[0]), size):
-            yield call.rows(first, first + size).map(lambda tensor: moved(tensor, device))
-
-
-def linearized(
-    model: nn.Module, reader: Gaussian, samples: Sequence[Sample], batches: Iterable[Call]
-) -> Linearization:
-    count = min(SAMPLES, len(samples))
-    places = [len(samples) * (i + 1) // count - 1 for i in range(count)]
-    sampled = [name for name, x in model.named_parameters() if x.requires_grad]
-    names = sampled = sampled or [name for name, _ in model.named_parameters()]
-    while names and max(_active(samples[place], names) for place in places) > MOST_WEIGHTS:
-        names = names[1:]
-    if not any(model.get_parameter(name).dim() > 1 for name in names):
-        raise ValueError(
-            f"linearize takes at most {MOST_WEIGHTS:,} active weights, and the last layer alone "
-            "has more: sample at a lower density"
-        )
-    found = Linearization(places, names, names == sampled, PRIOR_WIDTH, [], [])
-    tangents = _tangents(model, reader, samples, found)
-    # For each sample, some rows whose inner products are those of J/σ. They are never many more
-    # than the weights, and fewer if the data are.
-    roots = [torch.zeros(0, len(x.positions), dtype=torch.float64, device="cpu") for x in tangents]
-    for call in batches:
-        for i, (tangent, place) in enumerate(zip(tangents, places, strict=True)):
-            spreads = tangent.mean_and_spread(call, {})[1].cpu().double()
-            if not reader.heteroscedastic:  # the tangent's own reader has a noise of 1
-                spreads = spreads * noise_of(reader, [samples[place]])["log_std"][0].exp()
-            spreads = spreads.reshape(len(spreads), -1, 1)
-            for jacobian in tangent.jacobians(call):
-                own, spreads = spreads.tensor_split([len(jacobian)])
-                roots[i] = torch.cat([roots[i], (jacobian.cpu().double() / own).flatten(0, 1)])
-                roots[i] = _shortened(roots[i], 2 * len(tangent.positions))
-    if not all(root.isfinite().all() and root.any() for root in roots):
-        raise ValueError("linearize needs the training inputs, and all finite: check x")
-    for root in (_shortened(each, each.shape[1]) for each in roots):
-        values, vectors = torch.linalg.eigh(root @ root.T)
-        values, vectors = values[values > LEAST_EIGENVALUE], vectors[:, values > LEAST_EIGENVALUE]
-        found.directions.append((root.T @ vectors / values.sqrt()).float().contiguous())
-        found.eigenvalues.append(values.float())
-    return found
-
-
-def _shortened(root: Tensor, most: int) -> Tensor:
-    return torch.linalg.qr(root, mode="r").R if len(root) > most else root
