@@ -22,7 +22,14 @@ from sparse_sgld.regression import (
 from .results import FIGURES, Row, resumable, store
 
 CORRELATIONS, COLOURS = (0.0, 0.9), (BLUE, ORANGE, GREEN, "#CC79A7")
-MODEL = {"standardize": False, "fit_intercept": False, "n_chains": 1, "burn_in": 0, "thin": 1}
+MODEL = {
+    "prior": "fixed",
+    "standardize": False,
+    "fit_intercept": False,
+    "n_chains": 1,
+    "burn_in": 0,
+    "thin": 1,
+}
 PRINTED = {"holdout": True, "boost": True, "init": "lasso"}
 METHODS: dict[str, dict[str, dict[str, Any]]] = {
     "linear": {

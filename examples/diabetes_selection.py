@@ -9,7 +9,7 @@ from sparse_sgld.regression import SpikeSlabRegressor
 
 X, y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
 X, X_test, y, y_test = train_test_split(X, y, random_state=0)
-model = SpikeSlabRegressor(prior="learn", random_state=0, progress=True).fit(X, y)
+model = SpikeSlabRegressor(random_state=0, progress=True).fit(X, y)
 print(model.summary().round(3).to_string())
 
 lower, upper = model.predict_interval(X_test).T

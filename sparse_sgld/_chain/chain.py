@@ -48,13 +48,23 @@ class Chain:
         self, settings: Settings, seed: int, counts_frozen: bool, units: Units | None
     ) -> None:
         self.settings, self.seed, self.steps = settings, seed, 0
-        self.specs: Specs = {}  # of the sampler's tensors, in the model's order
         self.store, self._monitor = Store(counts_frozen), Monitor()
+        self.specs = {}
         self.switcher: Switcher = WeightSwitcher(settings, self.store)
         if units is not None:
             self.switcher = UnitSwitcher(settings, self.store, units)
         self._trimmed: object = None
         self._holding_out = False
+
+    @property
+    def specs(self) -> Specs:
+        """Those of the sampler's tensors, in the model's order."""
+        return self._specs
+
+    @specs.setter
+    def specs(self, specs: Specs) -> None:
+        self._specs = specs
+        self.store.with_rows = [p for p, spec in specs.items() if spec.needs_rows and p.dim() > 1]
 
     @property
     def units(self) -> UnitSwitcher | None:
@@ -126,10 +136,11 @@ class Chain:
             if self.steps + 1 >= budget.landing and situation != self._trimmed:
                 to_trim = situation
         shared = self.settings, self.store.total
+        lengths = self.store.row_lengths(budget)
         options = [
             [
-                options_of(members[number], sparse, *shared, part.backend.dtype)
-                for number, sparse in zip(part.numbers, part.sparse, strict=True)
+                options_of(members[number], sparse, *shared, part.backend.dtype, lengths.get(p, 0))
+                for number, sparse, p in zip(part.numbers, part.sparse, part.params, strict=True)
             ]
             for part in parts
         ]

@@ -8,7 +8,6 @@ from torch import Tensor
 from sparse_sgld import _shards
 from sparse_sgld._kernels.entries import Entry
 from sparse_sgld._rules.draws import MAX_TENSOR_SIZE
-from sparse_sgld._spec.tensors import Specs
 
 from .centers import centered_now
 
@@ -47,18 +46,8 @@ def first_entry(
     return entry
 
 
-def check_entries(
-    entries: dict[Tensor, Entry], names: dict[Tensor, str], specs: Specs, init: str
-) -> None:
-    for parameter, entry in entries.items():
-        if specs[parameter].is_direction and entry["sparse"] and "center" not in entry:
-            warnings.warn(
-                f"{names[parameter]} seems to be divided by its norm (weight_norm), which gives "
-                "NaN once a row has no active weight. Give it a group with sparse=False, or remove "
-                "the norm.",
-                RuntimeWarning,
-                stacklevel=5,
-            )
+def check_entries(entries: dict[Tensor, Entry], names: dict[Tensor, str], init: str) -> None:
+    for parameter in entries:
         # `torch.nn.utils.prune` keeps its zeros in a buffer, where an optimizer cannot see them.
         if init == "nonzero" and names[parameter].endswith("_orig"):
             raise ValueError(

@@ -9,9 +9,11 @@ from torch import Tensor
 from sparse_sgld import _kernels, _shards
 from sparse_sgld._kernels.backend import Backend, Shard
 from sparse_sgld._kernels.entries import Entry, active_count, is_sound, mask_of, working_dtype
+from sparse_sgld._rules.budget import Budget
 
 # In plain torch, centered tensors are taken in this many parts, which bounds a step's temporaries.
 CENTERED_PARTS, LEAST_IN_PART = 8, 2**24
+ANCHORS_SHARE = 0.9  # of a budget, at most
 
 
 def _kind_for(parameter: Tensor) -> type[Backend]:
@@ -73,12 +75,23 @@ class Store:
         self._totals: dict[Tensor, int] = {}  # active weights on all ranks, of sharded entries
         self._sizes: dict[Tensor, int] = {}  # when the state was entered
         self._signature: list[Any] | None = None
+        self.with_rows: list[Tensor] = []  # the matrices of which no row should be emptied
 
     def measure(self) -> None:
         """Take note of the size of the model, on which the penalty and the budget depend."""
         counted = list(filter(self.is_counted, self.names))
         self.total = sum(parameter.numel() for parameter in counted)
         self.dense = sum(p.numel() for p in counted if not self.is_sparse(p))
+
+    def row_lengths(self, budget: Budget | None) -> dict[Tensor, int]:
+        """Return those of the matrices whose rows get anchors: as many as the budget can bear."""
+        if budget is None or not self.with_rows:
+            return {}
+        room, lengths = ANCHORS_SHARE * (budget.final - budget.dense), {}
+        for p in sorted(self.with_rows, key=len):
+            if p.requires_grad and self.is_sparse(p) and not self.is_centered(p) and len(p) <= room:
+                room, lengths[p] = room - len(p), p.numel() // len(p)
+        return lengths
 
     def is_counted(self, parameter: Tensor) -> bool:
         """Say whether a parameter is part of the budget and of the density."""

@@ -10,7 +10,7 @@ from sparse_sgld import _shards
 from sparse_sgld._kernels.entries import Entry, mask_of
 from sparse_sgld._plan.plan import Fall
 from sparse_sgld._rules.budget import Budget
-from sparse_sgld._rules.screening import room
+from sparse_sgld._rules.screening import is_anchor, room
 
 from .switcher import Clock, Switcher
 
@@ -50,11 +50,16 @@ class WeightSwitcher(Switcher):
         thinned = (p for p in new if store.is_sparse(p) and not store.is_centered(p))
         cuttable = [p for p in thinned if p.requires_grad and p.numel()]
         # Each tensor gets one weight before the rest is shared, so that no small one starts empty.
-        first = int(left >= len(cuttable))
+        first, lengths = int(left >= len(cuttable)), store.row_lengths(budget)
+        least = {p: len(p) if p in lengths else first for p in cuttable}
         for p in cuttable:
-            share = first + (left - first * len(cuttable)) * p.numel() // moving
+            share = least[p] + (left - sum(least.values())) * p.numel() // moving
             if share < counts[p]:
-                active = _largest(_shards.whole(p.detach()).reshape(-1).abs(), max(share, 0))
+                sizes = _shards.whole(p.detach()).reshape(-1).abs()
+                if p in lengths:
+                    positions = torch.arange(len(sizes), device=sizes.device)
+                    sizes[is_anchor(positions, positions.new_tensor(lengths[p]))] = math.inf
+                active = _largest(sizes, max(share, 0))
                 cut[p] = {"sparse": True, "active": _shards.own_positions(p, active)}
         return cut
 

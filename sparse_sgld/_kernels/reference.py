@@ -202,6 +202,8 @@ class Reference(Tiled):
                 others = screened.of(gradient), screened.of(rms)
                 keys = self._keys(chunk, screened.place, was_active, theta, *others)
                 keys = keys.where(valid, NEVER)
+            if self.table.options["row_length"][chunk.rows].any():
+                keys = screening.anchored(keys, each.first + screened.place, each.row_length)
             self._scored.append((keys, screened.place.short(), proposal))
             if self.round.budget is not None:
                 held = active.sum(1, keepdim=True, dtype=torch.int16) * each.sparse

@@ -52,10 +52,11 @@ def _outcome(
     if centered:
         centers = [{"center": x.reshape(-1).to(dtype)} for x in tensors(0.3)]
     backend = kind(shards, [{"sparse": row < 3, **own} for row, own in enumerate(centers)])
-    rounds = [(table.MOVE, 2, 1800), (table.TRIM, 1, 1500), (table.TRIM, 1, 1000)]
+    rounds = [(table.MOVE, 2, 1800), (table.TRIM, 1, 1500), (table.TRIM, 1, 1003)]
     for number, (mode, one_in, allowed) in enumerate(rounds):
         gradients = tensors(0.01)
-        backend.load(weights, [_OPTIONS] * len(weights), gradients, gradients)
+        options = [_OPTIONS._replace(row_length=0 if centered else 301), *[_OPTIONS] * 3]
+        backend.load(weights, options, gradients, gradients)
         round = table.Round(mode, (number, 2**32 - 1), (allowed, allowed, 0))
         backend.begin(round, [x.numel() // one_in * (x.dim() > 1) for x in weights])
         if mode != table.TRIM:

@@ -59,6 +59,7 @@ class Options(NamedTuple):
     noise_limit: float
     lookahead: float
     decay: float
+    row_length: float = 0  # of a matrix whose rows have anchors
 
 
 class Layout(NamedTuple):

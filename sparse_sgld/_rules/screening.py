@@ -1,9 +1,10 @@
 """The screening half of a step: a weight's score, and which scores are kept."""
 
-from .primitives import Bool, Float, Int, f32, float_bits, where
+from .primitives import Bool, Float, Int, f32, float_bits, i64, maximum, where
 
 NEVER = -(2**31)  # the sort key of a weight that cannot be chosen
 ZERO = 1  # only the sort keys of positive scores lie above this
+ALWAYS = 0x7F000000  # that of a score of 2¹²⁷
 
 
 def score(
@@ -37,6 +38,20 @@ def sort_key(value: Float, active: Bool) -> Int:
     key = float_bits(value + f32(0.0))  # which turns −0 into 0
     key ^= (key >> 31) & 0x7FFFFFFF  # the bits of negative numbers are in reverse order
     return (key & -2) | active
+
+
+def is_anchor(position: Int, row_length: Float) -> Bool:
+    """Say whether this is the weight that its row never loses. A `row_length` of 0 has none.
+
+    Anchors lie on a diagonal, so that rows with nothing else still differ.
+    """
+    length = maximum(i64(row_length), 1)
+    return (i64(row_length) > 0) & (position % length == position // length % length)
+
+
+def anchored(key: Int, position: Int, row_length: Float) -> Int:
+    """Return the sort key, or for an anchor one that beats all others."""
+    return where(is_anchor(position, row_length) & (key != NEVER), (key & 1) | ALWAYS, key)
 
 
 def is_kept(key: Int, threshold: Int, place: Int, ties_kept: Int) -> Bool:

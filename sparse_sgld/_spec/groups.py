@@ -117,7 +117,12 @@ def epsilon_and_noise_limit(member: Member) -> tuple[float, float]:
 
 
 def options_of(
-    member: Member, sparse: bool, settings: Settings, total: int, dtype: torch.dtype
+    member: Member,
+    sparse: bool,
+    settings: Settings,
+    total: int,
+    dtype: torch.dtype,
+    row_length: int,
 ) -> Options:
     """Return one tensor's options, in a model of `total` weights whose state has this `dtype`."""
     lr, move, n = member.lr, member.move, settings.num_data
@@ -148,6 +153,7 @@ def options_of(
         noise_limit=noise_limit,
         lookahead=move.momentum * move.nesterov,
         decay=lr * move.decoupled_decay,
+        row_length=row_length,
     )
 
 

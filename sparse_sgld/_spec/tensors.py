@@ -43,7 +43,7 @@ class TensorSpec:
     layer: Tensor | None = None  # the matrix that a vector goes with
     inputs: int = 1  # of each of a matrix's units
     padding: int | None = None  # the row of an embedding that stays zero
-    is_direction: bool = False  # whether each row is divided by its norm
+    needs_rows: bool = False  # whether no row may be empty: an embedding, or under weight_norm
     # Of the weights at the first step. `trained` is None until they have been measured.
     mean: float = 0.0
     std: float = 0.0
@@ -109,11 +109,11 @@ def _spec_in(layer: nn.Module, name: str, parameter: Tensor, place: int) -> Tens
     if isinstance(layer, WITH_BIASES) and name.startswith(("bias", "in_proj_bias")):
         return TensorSpec(Kind.BIAS, place)
     if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and spec.is_matrix:
-        spec = replace(spec, kind=Kind.EMBEDDING, padding=layer.padding_idx)
-    elif spec.is_matrix and (is_transposed_linear(layer) or getattr(layer, "transposed", False)):
+        return replace(spec, kind=Kind.EMBEDDING, padding=layer.padding_idx, needs_rows=True)
+    if spec.is_matrix and (is_transposed_linear(layer) or getattr(layer, "transposed", False)):
         groups = getattr(layer, "groups", 1)
         spec = replace(spec, inputs=parameter.numel() // parameter.shape[1] // groups)
-    return replace(spec, is_direction=is_direction)
+    return replace(spec, needs_rows=is_direction)
 
 
 def _parts_of_weight_norm(name: str, tensors: Mapping[str, Tensor]) -> tuple[bool, bool]:
@@ -168,7 +168,7 @@ def guessed(names: Mapping[Tensor, str], new: Sequence[Tensor], first_place: int
         p: replace(
             specs[p],
             padding=_lone_row_of_zeros(p),
-            is_direction=_parts_of_weight_norm(names[p], known)[1],
+            needs_rows=specs[p].kind is Kind.EMBEDDING or _parts_of_weight_norm(names[p], known)[1],
         )
         for p in new
     }

@@ -130,6 +130,8 @@ def _config(model: nn.Module, rank: int, targets: list[str], whole: set[str]) ->
     config = {
         "peft_type": "SHIRA",
         "r": rank,
+        # transformers' own loader drops the positions. Left out, it would draw others at random.
+        "mask_type": "stored",
         "target_modules": "|".join(map(re.escape, targets)),  # a list would match by its endings
         "modules_to_save": sorted(whole) or None,
         "inference_mode": True,

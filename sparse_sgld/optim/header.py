@@ -60,7 +60,7 @@ def header(run: Run) -> dict[str, Any]:
         "mode": run.plan.lr_source.value,
         "plan": plan,
         "roles": [
-            [x.kind.value, x.place, x.name, numbers.get(x.layer), x.inputs, x.is_direction]
+            [x.kind.value, x.place, x.name, numbers.get(x.layer), x.inputs, x.needs_rows]
             for x in specs
         ],
         "padding": [[i, spec.padding] for i, spec in enumerate(specs) if spec.padding is not None],
@@ -144,6 +144,7 @@ def _restore_tensors(run: Run, head: dict[str, Any], stored: list[Group], specs:
         origins = group.get("origins") or [(0, 0, None)] * len(group["params"])
         for p, (mean, std, trained) in zip(group["params"], origins, strict=True):
             first = {"mean": float(mean), "std": float(std), "trained": trained}
+            first |= {"needs_rows": False} if head["roles"] is None else {}  # it began without
             chain.specs[p] = dataclasses.replace(chain.specs[p], padding=padding.get(p), **first)
             size = run.rates.sizes[p]
             size.given, size.recent = group.get("given_lr", size.given), group.get("recent_lr", 0.0)
@@ -151,8 +152,8 @@ def _restore_tensors(run: Run, head: dict[str, Any], stored: list[Group], specs:
 
 def _spec(
     params: list[Tensor], kind: str, place: int, name: str | None, layer: int | None,
-    inputs: int, is_direction: bool,
+    inputs: int, needs_rows: bool,
 ) -> TensorSpec:  # fmt: skip
     place, inputs = check_integer("a place", place, 0), check_integer("inputs", inputs, 1)
     matrix = None if layer is None else params[layer]
-    return TensorSpec(Kind(kind), place, name, matrix, inputs, is_direction=bool(is_direction))
+    return TensorSpec(Kind(kind), place, name, matrix, inputs, needs_rows=bool(needs_rows))

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from sparse_sgld._chain import joining
 from sparse_sgld._chain.chain import Chain
@@ -145,7 +145,7 @@ class Run:
             self.admit(groups)
             self._settle_options(usual, new)
             entries = self._first_entries(new, chain.settings.init)
-            joining.check_entries(entries, self._names(), chain.specs, chain.settings.init)
+            joining.check_entries(entries, self._names(), chain.settings.init)
             chain.store.enter(entries)
             self.take(groups)
             chain.switcher.check(self.fall, is_first)
@@ -229,6 +229,22 @@ class Run:
             self.measure(anew=True)
             if (now := self._choices()) != before:
                 defaults.choose_again(before, now, self.groups)
+
+    def read_model(self, model: nn.Module) -> None:
+        """Take the specs from a model, if they were guessed and nothing depends on them yet."""
+        chain, store = self.chain, self.chain.store
+        if self.of_model or chain.steps or store.active() < store.total or chain.is_finetuning:
+            return
+        before = self._choices() if tensors.are_measured(chain.specs) else None
+        self.of_model, chain.specs = tensors.read(model, self.likelihood), {}
+        self.take(self.groups)
+        if before is not None:
+            self.measure()
+            defaults.choose_again(before, now := self._choices(), self.groups)
+            for group in (group for group in self.groups if isinstance(group["sparse"], list)):
+                group["sparse"] = [now[parameter].sparse for parameter in group["params"]]
+                store.enter({p: {"sparse": now[p].sparse} for p in group["params"]})
+            self.take(self.groups)
 
     def begin(self) -> None:
         """Finish the plan at the first step, when it is known whether the weights are trained."""

@@ -43,6 +43,18 @@ def test_stock_peft_loads_an_adapter_with_a_new_head(tmp_path):
     torch.testing.assert_close(model(TOKENS).logits, posterior.predict(TOKENS)[0])
 
 
+def test_under_transformers_own_loader_it_is_right_or_fails(tmp_path):
+    posterior = tuned_distilbert(tmp_path, frozen=True)
+    save_adapter(posterior, 0, tmp_path / "adapter")
+    base = transformers.DistilBertForSequenceClassification.from_pretrained(tmp_path / "base")
+    try:
+        base.load_adapter(str(tmp_path / "adapter"))
+        logits = base.eval()(TOKENS).logits
+    except (KeyError, RuntimeError, ValueError):
+        return
+    torch.testing.assert_close(logits, posterior.predict(TOKENS)[0])
+
+
 def test_an_adapter_holds_statistics_and_layers_too_small_for_its_rank(tmp_path):
     def network():
         torch.manual_seed(0)

@@ -179,6 +179,21 @@ def test_hugging_face(tmp_path):
         hugging_face(Classifier(), tmp_path / "other")[0].train(str(tmp_path / "checkpoint-6"))
 
 
+def test_the_callback_shows_the_model_to_a_sampler_that_trainer_built(tmp_path):
+    model, callback = Classifier(), HuggingFaceCallback()
+    model.network.insert(1, nn.LayerNorm(24))
+    nn.init.normal_(model.network[1].weight)  # whose values do not look like scales
+    arguments = transformers.TrainingArguments(
+        tmp_path, max_steps=12, use_cpu=True, report_to=[], disable_tqdm=True, save_strategy="no"
+    )
+    options = {"lr": 0.1, "num_data": 16, "density": 0.3, "total_steps": 12}
+    swap = {"optimizer_cls_and_kwargs": (SparseSGLD, options), "callbacks": [callback]}
+    rows = [{"x": x, "labels": y} for x, y in zip(X, Y, strict=True)]
+    transformers.Trainer(model, arguments, train_dataset=rows, **swap).train()
+    assert model.network[1].weight.all()
+    assert callback._sampler.density() <= 0.3
+
+
 def test_hugging_face_with_a_schedule(tmp_path):
     trainer, callback = hugging_face(Classifier(), tmp_path, with_schedule=True)
     trainer.train()

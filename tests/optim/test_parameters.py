@@ -105,12 +105,15 @@ def test_a_pruned_model_keeps_its_mask_or_becomes_the_start():
     assert torch.equal(sampler.mask(model[0].weight), model[0].weight != 0)
 
 
-def test_weight_norm_is_named_before_and_after_it_meets_an_empty_row():
+@pytest.mark.parametrize("density_steps", [0, 8])
+def test_weight_norm_needs_no_group_since_no_row_is_emptied(density_steps):
     model = mlp()
     nn.utils.parametrizations.weight_norm(model[0])
-    with pytest.warns(RuntimeWarning, match=r"weight_norm.*sparse=False"):
-        sampler_for(model)
-    with pytest.raises(FloatingPointError, match=r"weight_norm.*sparse=False"):
+    sampler = sampler_for(model, density=0.25, density_steps=density_steps)
+    train(model, sampler, 30)
+    assert model[0].parametrizations.weight.original1.any(1).all()
+    assert sampler.density() <= 0.25
+    with pytest.raises(FloatingPointError, match=r"weight_norm.*sparse=False"):  # no room for that
         train(model, sampler_for(model.parameters(), density=0.15), 30)
 
 

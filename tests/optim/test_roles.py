@@ -72,9 +72,8 @@ def test_kinds_come_from_the_layers():
         }
     )
     nn.init.ones_(model.up.bias)  # which looks like a normalisation's scales
-    with pytest.warns(RuntimeWarning, match=r"normed\.parametrizations\.weight\.original1 seems"):
-        sampler = SparseSGLD.auto(model, 100, 0.5)
-    roles = Status(sampler).specs
+    roles = Status(sampler := SparseSGLD.auto(model, 100, 0.5)).specs
+    assert [role.needs_rows for role in roles.values()] == [True, *[False] * 6, True]
     kinds = ["embedding", "scale", "bias", "convolution", "bias", "bias", "scale", "matrix"]
     assert [role.kind for role in roles.values()] == kinds
     assert (roles[model.tokens.weight].padding, roles[model.up.weight].inputs) == (3, 6)
@@ -184,8 +183,8 @@ def test_an_embedding_takes_larger_steps_only_if_a_layer_reads_it(is_read):
     sampler, table = SparseSGLD(model, 1e-3, 100, total_steps=30, **quiet), model[0].weight
     torch.optim.lr_scheduler.StepLR(sampler, 99)
     table.grad = torch.ones(50, 8)
-    with pytest.warns(RuntimeWarning, match="have data but no active weight"):
-        befores = [(table.detach().clone(), sampler.step())[0] for _ in range(30)]
+    befores = [(table.detach().clone(), sampler.step())[0] for _ in range(30)]
+    assert table.any(1).all()
     move = float((befores[-1] - table.detach())[sampler.mask(table)].median())
     assert move > 3e-3 if is_read else move == pytest.approx(1e-3, rel=0.01)
 

@@ -68,10 +68,14 @@ def test_a_dead_network_is_named_in_the_run_and_in_the_summary():
 
 
 @pytest.mark.parametrize("sparse", [False, True])
-@pytest.mark.parametrize(("used", "warns"), [(5, False), (100, True)])
-def test_rows_that_are_erased_are_named_if_they_have_data(used, warns, sparse, recwarn):
+@pytest.mark.parametrize(
+    ("used", "density", "warns"), [(5, 0.08, False), (100, 0.08, True), (100, 0.15, False)]
+)
+def test_rows_that_are_erased_only_for_lack_of_room_and_are_then_named(
+    used, density, warns, sparse, recwarn
+):
     table = nn.Embedding(100, 8, sparse=sparse)
-    sampler = SparseSGLD(table, 0.3, 100, betas=(0.9, 0.999), density=0.08, total_steps=60)
+    sampler = SparseSGLD(table, 0.3, 100, betas=(0.9, 0.999), density=density, total_steps=60)
     steps_on(lambda *_: (table(torch.arange(used)) - 5).square().mean(), sampler, 60)
     erased = int((table.weight[:used] == 0).all(1).sum())
     assert bool(erased) == warns

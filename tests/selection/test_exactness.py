@@ -35,7 +35,7 @@ def test_linear_inclusion_is_that_of_enumeration(model, options):
 @pytest.mark.parametrize("options", [{}, {"n_temperatures": 3}, LONG])
 def test_logistic_inclusion_is_that_of_quadrature(options):
     X, y, _ = simulate_logistic(80, 4, correlation=0.9, signals=2, magnitude=(0.7, 1), seed=2)
-    fit = SpikeSlabClassifier(random_state=0, **options).fit(X, y)
+    fit = SpikeSlabClassifier(prior="fixed", random_state=0, **options).fit(X, y)
     np.testing.assert_allclose(fit.inclusion_probability_, logistic_inclusion(X, y), atol=0.02)
 
 

@@ -69,17 +69,16 @@ def test_chains_that_are_stuck_apart_have_a_large_error():
 def test_the_remedy_brings_together_chains_that_more_iterations_do_not():
     X, y, _ = simulate_linear(30, 10, seed=0)
     with pytest.warns(ConvergenceWarning, match='chains disagree.*prior="learn"'):
-        SpikeSlabRegressor(n_iter=16_000, random_state=0).fit(X, y)
+        SpikeSlabRegressor(prior="fixed", n_iter=16_000, random_state=0).fit(X, y)
     fit = SpikeSlabRegressor(prior="learn", random_state=0).fit(X, y)
     assert fit.chain_inclusion_probability_.min() > 0.9
 
 
-def test_many_moderate_effects_are_found_by_the_prior_that_the_warning_names():
+def test_many_moderate_effects_are_found_by_default_and_not_by_the_papers_prior():
     X, y, coef = simulate_linear(100, 40, signals=15, magnitude=(0.35, 0.5), seed=0)
-    with pytest.warns(UserWarning, match='Fit with prior="learn"'):
-        fixed = SpikeSlabRegressor(random_state=0).fit(X, y)
+    fixed = SpikeSlabRegressor(prior="fixed", random_state=0).fit(X, y)
     with warnings.catch_warnings(action="error"):
-        learned = SpikeSlabRegressor(prior="learn", random_state=0).fit(X, y)
+        learned = SpikeSlabRegressor(random_state=0).fit(X, y)
         SpikeSlabRegressor(random_state=0).fit(*copies())
     assert fixed.support_.sum() < 8
     assert learned.support_[coef != 0].sum() >= 13

@@ -71,6 +71,8 @@ def move_and_score(
     else:
         gather(row, screen_gradient, screened, before, scratch.chosen_gradient[:])
         _score(row, options, key, screened, mean_rms, scratch, own_keys)
+    for k in range(len(screened) if options.row_length else 0):
+        own_keys[k] = screening.anchored(own_keys[k], row.offset + screened[k], options.row_length)
     own_keys[len(screened) :].fill(screening.NEVER)
     for k in range(len(screened)):
         active_screened += own_keys[k] & 1

@@ -168,6 +168,10 @@ def score_screened(
                 )
                 value -= tl.load(options + tiles.AT_PENALTY)
                 key = tl.where(valid, screening.sort_key(value, active), screening.NEVER)
+            row_length = tl.load(options + tiles.AT_ROW_LENGTH)
+            if row_length > 0:
+                start = first + tl.load(row + tiles.AT_OFFSET)
+                key = screening.anchored(key, start + place, row_length)
             tl.store(own_keys + k, key, k < count)
             counts = budgeted & (key != screening.NEVER)
             tl.atomic_add(histogram + (key >> 16) + table.BINS // 2, 1, counts, "relaxed")

@@ -29,14 +29,11 @@ from .plan import (
     is_papers,
     make_plan,
     remedy,
-    short_plan,
     with_priors,
 )
 from .problem import (
     MAX_MODEL_SIZE,
-    Plan,
     Problem,
-    capped,
     class_contrasts,
     make_problem,
     with_own_prior,
@@ -44,7 +41,6 @@ from .problem import (
 from .running import run_chains
 
 PICKLE_VERSION = 3
-MOST_HIDDEN = 60  # columns that the look at what a prior hides may add, which keeps it cheap
 
 
 def _refuse_selection_by_coefficients() -> None:
@@ -66,7 +62,7 @@ class SpikeSlab(Selector):
 
     _logistic: ClassVar[bool]
     _unknown = None  # an `effects.Unknown`, once it is fitted
-    prior: str = "fixed"
+    prior: str = "auto"
     method: str = "exact"
     u: float | None = None
     expected_size: float | None = None
@@ -161,8 +157,6 @@ class SpikeSlab(Selector):
         slabs = np.concatenate([chain.slab for chain in chains])
         self._unknown = self._prior_of_unknown(table, problem, draws, slabs, y_scale)
         cautions = self._disagreement(remedy(self, plan))
-        last = draws[[-1]][:, :width]
-        cautions += self._hidden(table, problem, plan, last.indices, last.toarray()[0], seeds)
         return np.concatenate([chain.noise for chain in chains]), random, cautions
 
     def _set_coefficients(
@@ -226,36 +220,12 @@ class SpikeSlab(Selector):
         )
         if has_own_prior(self, len(forced := self._forced(data)), data.weights.sum()):
             problem = with_own_prior(problem, data.table, forced, self._encoding.source[forced])
-        problem = with_priors(self, problem, data.table, learn=self.prior == "learn")
+        problem = with_priors(self, problem, data.table)
         if not is_papers(self):
             leaders = problem.members[problem.first[:-1]]
             near_first, near = neighbours(data.table.design, leaders)
             problem = problem._replace(near_first=near_first, near=near)
         return problem
-
-    def _hidden(
-        self, table: Table, problem: Problem, plan: Plan,
-        start: ndarray, theta: ndarray, seeds: ndarray,
-    ) -> list[Warning]:  # fmt: skip
-        """After the default prior, go on briefly under the learned one, to see what enters."""
-        if (short := short_plan(self, plan)) is None or not problem.switches:
-            return []
-        problem = with_priors(self, problem, table, learn=True)
-        problem = problem._replace(log_prior=capped(problem.log_prior, len(start) + MOST_HIDDEN))
-        (chain,) = run_chains(table.design, problem, short, start, theta, seeds[:1])
-        learned = self._selection.by_input(chain.inclusion.mean(0), 0.0)
-        fixed = np.where(self._selection.switch_of < 0, 0, self.inclusion_probability_)
-        gain = np.where((learned > 0.5) & (fixed <= 0.5), learned - fixed, 0)
-        j = gain.argmax()
-        # One column that passes ½ by a little is what chance alone often gives.
-        if gain.sum() <= 0.9 or (learned > 0.5).sum() <= (fixed > 0.5).sum():
-            return []
-        message = (
-            "the default prior expects less than one column, and seems to hide some: it gives "
-            f"column {self._encoding.names[j]!r} {fixed[j]:.2f}, where a short run with "
-            f'prior="learn" gives {learned[j]:.2f}. Fit with prior="learn", or give expected_size.'
-        )
-        return [UserWarning(message)]
 
     def _by_output(self) -> list[Any]:
         """Return the draws of the coefficients, for each class if there are over two."""

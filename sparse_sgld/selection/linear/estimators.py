@@ -24,7 +24,9 @@ class SpikeSlabRegressor(RegressorMixin, SpikeSlab):
 
     Args:
         prior: "learn" samples the model's size and the slab's scale, each unless it is given: by
-            `u` or `expected_size`, and by `slab_precision`.
+            `u` or `expected_size`, and by `slab_precision`. "fixed" is the paper's prior, which
+            expects less than one column. "auto" learns, unless any of those three is given or one
+            of the paper's algorithms is chosen.
         method: "exact", or the paper's approximate "async" (Algorithm 2) or "sgld" (Algorithm 3).
         u: A column is active with prior odds p^(−u), p being the columns that can be selected.
             None is 1.5, unless the prior is learned.
@@ -65,7 +67,7 @@ class SpikeSlabRegressor(RegressorMixin, SpikeSlab):
 
     Examples:
         >>> X, y, coef = datasets.simulate_linear(100, 20, signals=2, seed=0)
-        >>> model = SpikeSlabRegressor(prior="learn", random_state=0).fit(X, y)
+        >>> model = SpikeSlabRegressor(random_state=0).fit(X, y)
         >>> bool((model.support_ == (coef != 0)).all())
         True
     """

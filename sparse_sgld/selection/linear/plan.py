@@ -27,10 +27,16 @@ def _is_size_given(given: Any) -> bool:
     return given.u is not None or given.expected_size is not None
 
 
+def is_learned(given: Any) -> bool:
+    """By default the prior is learned, unless any of it is given, or the algorithm cannot."""
+    is_open = not (_is_size_given(given) or given.slab_precision or is_papers(given))
+    return given.prior == "learn" or (given.prior == "auto" and is_open)
+
+
 def check_arguments(given: Any, logistic: bool) -> None:
     """Refuse an argument of the estimator `given` that is out of range or would be ignored."""
     check_choice("method", given.method, ("exact", "async", "sgld"))
-    check_choice("prior", given.prior, ("fixed", "learn"))
+    check_choice("prior", given.prior, ("auto", "fixed", "learn"))
     check_choice("refit", given.refit, ("auto", *_REFITS))
     check_choice("init", given.init, ("null", "lasso"))
     if given.u is not None:
@@ -71,8 +77,8 @@ def check_arguments(given: Any, logistic: bool) -> None:
         )
 
 
-def with_priors(given: Any, problem: Problem, table: Table, *, learn: bool) -> Problem:
-    count = problem.switches
+def with_priors(given: Any, problem: Problem, table: Table) -> Problem:
+    count, learn = problem.switches, is_learned(given)
     if learn and given.slab_precision is None:
         problem = problems.with_learned_slab(problem, table)
     else:
@@ -91,8 +97,8 @@ def slowness(width: Any) -> Any:
 
 def has_own_prior(given: Any, forced: int, rows: float) -> bool:
     """Say whether forced columns are outside the slab. They stay in a model that is fully given."""
-    is_learned = given.prior == "learn" and given.slab_precision is None
-    return 0 < forced <= rows / 2 and (bool(given.standardize) or is_learned)
+    learns_slab = is_learned(given) and given.slab_precision is None
+    return 0 < forced <= rows / 2 and (bool(given.standardize) or learns_slab)
 
 
 def make_plan(given: Any, problem: Problem, X: Design) -> Plan:
@@ -133,21 +139,12 @@ def make_plan(given: Any, problem: Problem, X: Design) -> Plan:
     return Plan(False, options, iterations, rungs)
 
 
-def short_plan(given: Any, plan: Plan) -> Plan | None:
-    """Return the plan of a look at what the default prior hides, or None if it was not used."""
-    if is_papers(given) or given.prior == "learn" or _is_size_given(given):
-        return None
-    iterations = plan.iterations // 8
-    options = Options(plan.options.screen, iterations // 4, iterations, plan.options.period)
-    return Plan(False, options, iterations, 1) if iterations >= 50 else None
-
-
 def remedy(given: Any, plan: Plan) -> str:
     """Say what to do about chains that disagree."""
     if is_papers(given):
         return 'Use method="exact" and plain=False, whose moves suit correlated columns.'
-    if given.prior != "learn" and not _is_size_given(given):
-        return 'Fit with prior="learn": the default prior bars the way between distant models.'
+    if not is_learned(given) and not _is_size_given(given):
+        return 'Fit with prior="learn": the fixed prior bars the way between distant models.'
     return (
         f"Fit with n_iter={4 * plan.iterations} and n_temperatures={max(plan.rungs, 4)}. If they "
         "still do, the rows are too few for so many columns: drop some, or join them in groups."
