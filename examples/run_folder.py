@@ -70,8 +70,6 @@ class RunFolder:
     ) -> Curve:
         """Prepare the folder, restore `parts` from a checkpoint, and return the curve so far."""
         self.path.mkdir(parents=True, exist_ok=True)
-        for leftover in self.path.glob(".*.partial"):  # of a run that was killed while writing
-            leftover.unlink()
         if checkpoint is not None:
             if "schedule" in checkpoint:  # a run that was begun in format 2 goes on under one
                 schedule = parts["schedule"] = SamplingSchedule(parts["sampler"], recipe.steps, 1)

@@ -1,9 +1,15 @@
 """Writing a file so that it is either whole or untouched, and files of tensors with a header."""
 
+import glob
 import os
-import secrets
+import platform
+import re
+import shutil
+import tempfile
+import time
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,6 +18,8 @@ import torch
 from torch import Tensor
 
 PathLike = str | os.PathLike[str]
+LONGEST_WRITE = 3600  # seconds
+_HOST = f"{zlib.crc32(platform.node().encode()):x}"
 
 
 def cache_folder() -> Path:
@@ -42,17 +50,35 @@ def _in_place_of(path: PathLike) -> Iterator[Path]:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: create the folder {target.parent} first")
-    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
-    try:
-        partial.touch()
-        usual = partial.stat().st_mode
+    _clear_leftovers(target)
+    # In a private folder, which also holds whatever a library writes on its way.
+    prefix = f".{target.name}.{_HOST}-{os.getpid()}-"
+    with tempfile.TemporaryDirectory(".partial", prefix, target.parent) as folder:
+        (partial := Path(folder) / "file").touch()
+        mode = (target if target.is_file() else partial).stat().st_mode
         yield partial
-        partial.chmod(usual)  # safetensors puts a private file in its place
         with open(partial, "rb+") as file:
             os.fsync(file.fileno())
+        partial.chmod(mode)
         os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
+
+
+def _clear_leftovers(target: Path) -> None:
+    """Remove what was being written in the place of a file, by processes that were killed."""
+    for path in target.parent.glob(f".{glob.escape(target.name)}.*.partial"):
+        writer = re.fullmatch(r"(?:(\w+)-(\d+)-)?\w+", path.name[len(target.name) + 2 : -8])
+        with suppress(OSError):
+            if writer and not (writer[1] and _may_be_writing(path, writer[1], int(writer[2]))):
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+def _may_be_writing(path: Path, host: str, process: int) -> bool:
+    if host == _HOST and os.name == "posix":
+        try:
+            os.kill(process, 0)
+        except ProcessLookupError:
+            return False
+    return time.time() - path.stat().st_mtime < LONGEST_WRITE
 
 
 def write_tensors(path: PathLike, kind: str, header: str, tensors: dict[str, Tensor]) -> None:

@@ -1,9 +1,7 @@
-"""Unwrapping, borrowing and copying a user's model."""
+"""Unwrapping and borrowing a user's model."""
 
-import copy
-import itertools
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -25,33 +23,6 @@ def unwrap(model: nn.Module) -> nn.Module:
             return model
 
 
-def copied(model: nn.Module, convert: Callable[[Tensor], Tensor] = lambda x: x) -> nn.Module:
-    """Return a copy whose tensors went through `convert`. By default they share their memory."""
-    return copied_with(model, None, convert)[0]
-
-
-def copied_with(
-    model: nn.Module, others: Any, convert: Callable[[Tensor], Tensor]
-) -> tuple[nn.Module, Any]:
-    """Copy also some `others` that refer to the model's tensors, and then refer to the copy's."""
-    loose = (
-        x for module in model.modules() for x in vars(module).values() if isinstance(x, Tensor)
-    )
-    memo: dict[int, Any] = {}
-    for tensor in itertools.chain(model.parameters(), model.buffers(), loose):
-        if nn.parameter.is_lazy(tensor):
-            raise ValueError("a lazy parameter has no shape yet: run one forward pass first")
-        if id(tensor) not in memo:
-            new = convert(tensor.detach())
-            is_parameter = isinstance(tensor, nn.Parameter)
-            memo[id(tensor)] = nn.Parameter(new, tensor.requires_grad) if is_parameter else new
-    model, others = copy.deepcopy((model, others), memo)
-    for layer in model.modules():
-        if isinstance(layer, nn.RNNBase):  # or cuDNN would gather its weights in every call
-            layer.flatten_parameters()
-    return model, others
-
-
 def is_plain_rnn(layer: nn.Module) -> bool:
     """Say whether this is one of torch's recurrent layers, whose mode decides only its dropout.
 
@@ -63,15 +34,6 @@ def is_plain_rnn(layer: nn.Module) -> bool:
 def precision_of(model: nn.Module) -> torch.dtype:
     """Return the dtype of the first real weights, which is that of the inputs that they take."""
     return next((p.dtype for p in model.parameters() if p.is_floating_point()), torch.float32)
-
-
-def fails(forward_pass: Callable[[], object]) -> bool:
-    """Say whether torch refuses a pass. Any fault but the one that is tried shows again later."""
-    try:
-        forward_pass()
-    except (RuntimeError, ValueError):
-        return True
-    return False
 
 
 class StandIn:

@@ -17,6 +17,7 @@ from ._checks import check_flag, check_integer, check_number
 __all__ = ["Bernoulli", "Categorical", "Gaussian", "Likelihood", "Poisson", "StudentT"]
 
 IGNORED = -100  # the label that counts in no loss, as in torch
+Power = Tensor | float  # a tensor may have one for each output
 _IS_NOISE = "is_gaussian_noise"
 _SEQUENCES = tuple, list  # torch 2.6 cannot trace a union of types
 
@@ -69,17 +70,17 @@ class Likelihood(nn.Module):
         """Return the log density of each row."""
         raise NotImplementedError(f"{type(self).__name__} must define log_density(output, y)")
 
-    def tempered_log_density(self, output: Tensor, y: Tensor, power: float) -> Tensor:
+    def tempered_log_density(self, output: Tensor, y: Tensor, power: Power) -> Tensor:
         """Return that of the density to a `power`, normalised. Below 1 it is less sure."""
-        return self.log_density(output if power == 1 else power * widened(output), y)
+        return self.log_density(output if is_one(power) else power * widened(output), y)
 
     def probabilities(self, output: Tensor) -> Tensor:
         """Return the classes' probabilities, along the last dimension."""
         raise TypeError(f"{self} has no classes: use predict or predict_interval")
 
-    def tempered_probabilities(self, output: Tensor, power: float) -> Tensor:
+    def tempered_probabilities(self, output: Tensor, power: Power) -> Tensor:
         """Return those that go with `tempered_log_density`."""
-        return self.probabilities(output if power == 1 else power * widened(output))
+        return self.probabilities(output if is_one(power) else power * widened(output))
 
     def entropy(self, probabilities: Tensor) -> Tensor:
         """Return the entropy of what `probabilities` returns, in nats."""
@@ -203,21 +204,23 @@ class Gaussian(_OfRegression):
 
     Args:
         heteroscedastic: Whether the model predicts the noise too.
+        targets: How many targets a row has, if each is to have its own noise.
 
     Examples:
         >>> likelihoods.Gaussian()(torch.zeros(5), torch.zeros(5)).detach()
         tensor(0.9189)
     """
 
-    def __init__(self, heteroscedastic: bool = False) -> None:
+    def __init__(self, heteroscedastic: bool = False, targets: int = 1) -> None:
         super().__init__()
         self.heteroscedastic = check_flag("heteroscedastic", heteroscedastic)
         # Where the model gives the noise, an empty parameter still tells `auto` that there is some.
-        shape = (0,) if heteroscedastic else ()
+        shape = (0,) if heteroscedastic else (targets,) * (check_integer("targets", targets, 1) > 1)
         self.log_std = nn.Parameter(torch.zeros(shape), requires_grad=not heteroscedastic)
 
     def arguments(self) -> dict[str, Any]:
-        return {"heteroscedastic": self.heteroscedastic}
+        several = {"targets": len(self.log_std)} if self.log_std.numel() > 1 else {}
+        return {"heteroscedastic": self.heteroscedastic, **several}
 
     def read(self, output: Any) -> Tensor:
         if self.heteroscedastic and isinstance(output, _SEQUENCES) and len(output) == 2:
@@ -227,7 +230,11 @@ class Gaussian(_OfRegression):
     def mean_and_log_std(self, output: Tensor) -> tuple[Tensor, Tensor]:
         output = widened(output)
         if not self.heteroscedastic:
-            return output, self.log_std.to(output).expand_as(output)
+            log_std = self.log_std.to(output)
+            is_whole_row = log_std.dim() and len(log_std) == output.shape[1:].numel()
+            return output, (log_std.view(output.shape[1:]) if is_whole_row else log_std).expand_as(
+                output
+            )
         if output.dim() < 2 or output.shape[-1] != 2:
             raise ValueError(
                 f"{self} needs a mean and a log standard deviation, as a pair or along a last "
@@ -245,9 +252,9 @@ class Gaussian(_OfRegression):
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         return self.tempered_log_density(output, y, 1)
 
-    def tempered_log_density(self, output: Tensor, y: Tensor, power: float) -> Tensor:
+    def tempered_log_density(self, output: Tensor, y: Tensor, power: Power) -> Tensor:
         mean, log_std = self.mean_and_log_std(output)
-        log_std = log_std if power == 1 else log_std - math.log(power) / 2
+        log_std = log_std if is_one(power) else log_std - _log(power) / 2
         z = (shaped_like(mean, y) - mean) * log_std.neg().exp()
         return _by_row(self._standard_log_density(z) - log_std)
 
@@ -263,14 +270,15 @@ class StudentT(Gaussian):
     Args:
         df: The degrees of freedom. The fewer, the heavier the tails.
         heteroscedastic: Whether the model predicts the scale too.
+        targets: How many targets a row has, if each is to have its own scale.
 
     Examples:
         >>> likelihoods.StudentT(df=4)(torch.zeros(5), torch.zeros(5)).detach()
         tensor(0.9808)
     """
 
-    def __init__(self, df: float = 4.0, heteroscedastic: bool = False) -> None:
-        super().__init__(heteroscedastic)
+    def __init__(self, df: float = 4.0, heteroscedastic: bool = False, targets: int = 1) -> None:
+        super().__init__(heteroscedastic, targets)
         self.df = check_number("df", df, "(0, inf)")
 
     def arguments(self) -> dict[str, Any]:
@@ -311,13 +319,13 @@ class Poisson(_OfRegression):
             raise ValueError("Poisson() needs counts, from 0 up: do not standardise the targets")
         return _by_row(y * log_mean - log_mean.exp() - (y + 1).lgamma())
 
-    def tempered_log_density(self, output: Tensor, y: Tensor, power: float) -> Tensor:
+    def tempered_log_density(self, output: Tensor, y: Tensor, power: Power) -> Tensor:
         """This is the double Poisson distribution of Efron (1986), which is nearly normalised."""
         density = self.log_density(output, y)
-        if power == 1:
+        if is_one(power):
             return density
         y = shaped_like(widened(output), y)
-        best = _by_row((1 - power) * (y.xlogy(y) - y - (y + 1).lgamma()) + math.log(power) / 2)
+        best = _by_row((1 - power) * (y.xlogy(y) - y - (y + 1).lgamma()) + _log(power) / 2)
         return power * density + best
 
     def mean_and_spread(self, output: Tensor) -> tuple[Tensor, Tensor]:
@@ -354,6 +362,15 @@ def is_noise(parameter: Tensor) -> bool:
 
 def widened(outputs: Tensor) -> Tensor:
     return outputs.to(torch.promote_types(outputs.dtype, torch.float32))
+
+
+def is_one(power: Power) -> bool:
+    """A tensor's value is not looked at, which a compiler could not follow."""
+    return not isinstance(power, Tensor) and power == 1
+
+
+def _log(power: Power) -> Power:
+    return power.log() if isinstance(power, Tensor) else math.log(power)
 
 
 def _entropy_terms(p: Tensor) -> Tensor:

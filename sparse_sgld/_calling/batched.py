@@ -44,7 +44,7 @@ def _in_order(module: nn.Module, prefix: str) -> Iterator[tuple[str, nn.Module]]
         yield from _in_order(child, f"{prefix}{name}.") if child is not None else ()
 
 
-def _suits(call: Call, count: int) -> bool:
+def suits(call: Call, count: int) -> bool:
     """Say whether the input is one batch, and small enough for all samples' activations."""
     if count < FEWEST_SAMPLES or len(call.args) != 1 or call.kwargs:
         return False
@@ -54,7 +54,7 @@ def _suits(call: Call, count: int) -> bool:
 
 def run(model: nn.Module, stacked: dict[str, Tensor], call: Call, count: int) -> Batched | None:
     """Run all samples, given each tensor as [samples, …]. Return None if this cannot."""
-    if not _suits(call, count) or (layers := layers_of(model)) is None:
+    if not suits(call, count) or (layers := layers_of(model)) is None:
         return None
     x, inputs = torch.cat([call.args[0]] * count), {}
     for prefix, layer in layers:

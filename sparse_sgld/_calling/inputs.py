@@ -2,9 +2,11 @@
 
 import functools
 import inspect
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from sparse_sgld._checks import check_integer
 from sparse_sgld.likelihoods import IGNORED
 
 Inputs = Tensor | Iterable[Any]
+Types = tuple[torch.dtype | None, torch.dtype | None]
 LABELS = "label", "labels"
 MOST_TOKENS = 1024  # in a batch that we cut, since each has a logit for the whole vocabulary
 
@@ -29,19 +32,28 @@ class Call(NamedTuple):
     kwargs: dict[str, Any]
     y: Tensor | None = None
     has_named_labels: bool = False  # as a model that computes its own loss takes them
+    extras: tuple[Tensor, ...] = ()  # a batch's further items, if any of several could be y
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Call":
         if self._is_one_tensor():  # which is many times quicker so
             return Call((function(self.args[0]),), {})
         return map_tensors(function, self)
 
-    def in_dtype(self, dtype: torch.dtype) -> "Call":
-        """Return the call with its real inputs in this precision. The labels stay as they are."""
-        cast = self._replace(y=None).map(lambda x: x.to(dtype) if x.is_floating_point() else x)
-        return cast._replace(y=self.y)
+    def labelled(self, place: int | None) -> "Call":
+        """Take one of the extra items for the labels, or none."""
+        return self._replace(y=None if place is None else self.extras[place], extras=())
+
+    def cast(self, real: torch.dtype | None, whole: torch.dtype | None = None) -> "Call":
+        """Return the call with its real and its whole inputs in these types, where one is given."""
+
+        def cast(x: Tensor) -> Tensor:
+            return x.to((real if x.is_floating_point() else whole) or x.dtype)
+
+        inputs = Call(self.args, self.kwargs).map(cast)
+        return self._replace(args=inputs.args, kwargs=inputs.kwargs)
 
     def _is_one_tensor(self) -> bool:
-        is_one = len(self.args) == 1 and not self.kwargs and self.y is None
+        is_one = len(self.args) == 1 and not self.kwargs and self.y is None and not self.extras
         return is_one and isinstance(self.args[0], Tensor)
 
     def tensors(self) -> list[Tensor]:
@@ -70,6 +82,24 @@ def map_tensors(function: Callable[[Tensor], Tensor], item: Any) -> Any:
         return function(leaf) if isinstance(leaf, Tensor) else leaf
 
     return tree_map(apply, item, is_leaf=is_packed)
+
+
+def cloned(item: Any, detached: bool = False) -> Any:
+    """Copy inputs, which a pass may overwrite. This is plain enough for a compiler to trace."""
+    if isinstance(item, Tensor):
+        return (item.detach() if detached else item).clone()
+    if type(item) in (tuple, list):
+        return type(item)([cloned(each, detached) for each in item])
+    return {x: cloned(each, detached) for x, each in item.items()} if type(item) is dict else item
+
+
+def types_for(call: Call, dtype: torch.dtype, run: Callable[[Call], object]) -> Types:
+    """Return the first types for `Call.cast` that the model takes, trying the inputs' own first."""
+    for types in ((None, None), (dtype, None), (dtype, torch.int64), (dtype, dtype)):
+        with suppress(RuntimeError, ValueError):
+            run(call.cast(*types))
+            return types
+    return None, None  # the fault is another, and shows again
 
 
 def is_packed(item: Any) -> bool:
@@ -143,12 +173,38 @@ def as_tensor(item: Any) -> Tensor:
     """Take a tensor as it is, and copy an array, a table or a list of numbers."""
     if isinstance(item, Tensor):
         return item
-    if (array := np.array(item)).dtype.kind not in "biuf":
+    array = np.array(item, order="C")
+    if array.dtype.kind == "O" and not any(isinstance(x, str) for x in array.flat):
+        with suppress(TypeError, ValueError):  # a table with dummies or nullable columns
+            array = np.array(
+                (item if hasattr(item, "astype") else array).astype("float64"), order="C"
+            )
+    if array.dtype.kind not in "biuf":
         raise TypeError(
             f"the data must be numbers, got {array.dtype}: number the classes from 0, and encode "
-            "any text"
+            "any text or dates"
         )
-    return torch.from_numpy(array)
+    is_plain = array.dtype.kind != "u" or array.itemsize == 1  # torch can do little with the others
+    return torch.from_numpy(
+        array.astype(array.dtype.newbyteorder("=") if is_plain else np.int64, copy=False)
+    )
+
+
+def columns_of(table: Any) -> list[str] | None:
+    names = list(getattr(table, "columns", ()))
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def by_name(x: Any, columns: list[str] | None) -> Any:
+    """Return a table with these columns in this order, and anything else as it is."""
+    if columns is None or (own := columns_of(x)) in (None, columns):
+        return x
+    if missing := [name for name in columns if name not in own]:
+        raise ValueError(
+            f"the table lacks the columns {missing}, which the posterior was trained on. For "
+            "dummies of levels that it does not have, add columns of zeros."
+        )
+    return x[columns]
 
 
 def _warn(message: str) -> None:
@@ -184,6 +240,8 @@ def _call(inputs: Any, takes: float) -> Call:
 
 
 def from_batch(batch: Any, needs: int, takes: float) -> Call:
+    if isinstance(batch, Call):
+        return batch
     if not is_sequence(batch):
         return _call(batch, takes)
     used = max(needs, 1) if isinstance(batch[0], Tensor) else 1
@@ -193,23 +251,28 @@ def from_batch(batch: Any, needs: int, takes: float) -> Call:
             "inputs, nest them, as in ((x, mask), y), or pass them by name in a dict."
         )
     call = _call(batch[0] if used == 1 else batch[:used], takes)
-    return call._replace(y=batch[-1]) if len(batch) > used else call
+    if len(extras := tuple(x for x in batch[used:] if isinstance(x, Tensor))) > 1:
+        return call._replace(extras=extras)
+    return call._replace(y=(extras or batch)[-1]) if len(batch) > used else call
 
 
 def _cut(whole: Call, batch_size: int | None, run: Callable[[Call], Tensor]) -> Iterator[Call]:
     lengths = {len(x) for x in whole._replace(y=None).tensors() if x.dim()}
     is_whole = any(map(is_packed, tree_leaves(whole, is_packed)))
     rows = lengths.pop() if len(lengths) == 1 and not is_whole else 0
-    if batch_size is None or rows <= batch_size or not _rows_are_apart(whole, batch_size, run):
+    if batch_size is None or rows <= batch_size or not rows_are_apart(whole, batch_size, run):
         yield whole
         return
     if whole.y is not None and len(whole.y) != rows:
         raise ValueError(f"there are {rows} inputs and {len(whole.y)} targets: give one for each")
-    for first in range(0, rows, batch_size):
-        yield whole.rows(first, first + batch_size)
+    starts = list(range(0, rows, batch_size))
+    if rows % batch_size == 1 and batch_size > 2:  # a model may squeeze a single row away
+        starts[-1] -= 1
+    for first, end in itertools.pairwise([*starts, rows]):
+        yield whole.rows(first, end)
 
 
-def _rows_are_apart(whole: Call, batch_size: int, run: Callable[[Call], Tensor]) -> bool:
+def rows_are_apart(whole: Call, batch_size: int, run: Callable[[Call], Tensor]) -> bool:
     """Try whether a row's output depends on that row alone, as it does not along time."""
     end = 4 if batch_size >= 4 else 2
     try:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .inputs import LABELS, Call, for_decoder
+from .inputs import LABELS, Call, cloned, for_decoder
 
 MOST_ROWS, FEWEST_ROWS, MOST_BYTES = 2048, 256, 2**28
 # Gathering takes at most this share of the rows that training takes. It needs no backward pass, so
@@ -53,12 +53,12 @@ class Recorder:
     def __call__(self, _: nn.Module, args: Any, kwargs: Any) -> None:
         """The pass may change its inputs, and a loader may reuse them, so they are copied."""
         if (torch.compiler.is_compiling() or self._is_wanted) and torch.is_grad_enabled():
-            self._last = _copied(args), _copied(kwargs)
+            self._last = cloned((args, kwargs), detached=True)
 
     def offer(self, call: Call) -> None:
         """Take a batch that a trainer has, in case its step does not call the model itself."""
         if self._is_wanted and self._handle is not None:
-            self._last = _copied(call.args), _copied(call.kwargs)
+            self._last = cloned((call.args, call.kwargs), detached=True)
 
     def keep(self, steps: int) -> None:
         """Keep the last pass's batch in place of the oldest, so often that they span an epoch."""
@@ -119,15 +119,6 @@ def without_recorders(state: dict[str, Any]) -> dict[str, Any]:
     for name in ("_forward_pre_hooks", "_forward_pre_hooks_with_kwargs"):
         state[name] = collections.OrderedDict(x for x in state[name].items() if x[0] not in ours)
     return state
-
-
-def _copied(item: Any) -> Any:
-    """This is plain enough for a compiler to trace."""
-    if isinstance(item, Tensor):
-        return item.detach().clone()
-    if type(item) in (tuple, list):
-        return type(item)([_copied(each) for each in item])
-    return {name: _copied(each) for name, each in item.items()} if type(item) is dict else item
 
 
 def _off_the_gpu(tensor: Tensor) -> Tensor:

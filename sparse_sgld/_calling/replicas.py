@@ -69,14 +69,10 @@ def has_own_modes(model: nn.Module) -> bool:
     return any(not train.__module__.startswith("transformers.") for train in trains)
 
 
-def tie_to_original(model: nn.Module, of_replica: bool) -> str | None:
-    """Name an attribute by which a copy of the model would run the model's own layers, if any.
-
-    A function is never copied. A deep copy binds all methods anew, and a replica only a
-    module's own.
-    """
+def tie_to_original(model: nn.Module) -> str | None:
+    """Name an attribute by which a replica would run the model's own layers, if any."""
     for prefix, module in model.named_modules():
-        if of_replica and isinstance(module, torch.jit.ScriptModule):
+        if isinstance(module, torch.jit.ScriptModule):
             return prefix or "the model"
         own = [(name, vars(module)[name]) for name in vars(module).keys() - _OWN]
         for hooks in (module._forward_pre_hooks, module._forward_hooks):
@@ -86,27 +82,24 @@ def tie_to_original(model: nn.Module, of_replica: bool) -> str | None:
                 value = value.__func__
             if isinstance(value, _FUNCTIONS):
                 parts = {id(x) for x in (*model.modules(), *model.parameters())}
-                if any(id(x) in parts for x in _held_by(value, of_replica, set())):
+                if any(id(x) in parts for x in _held_by(value, set())):
                     return f"{prefix}.{name}".lstrip(".")
     return None
 
 
-def _held_by(function: Any, methods_too: bool, seen: set[int]) -> Iterator[Any]:
+def _held_by(function: Any, seen: set[int]) -> Iterator[Any]:
     """Yield what a function refers to, and what those that it wraps do."""
     held: list[Any] = []
     if isinstance(function, MethodType):
-        held = [function.__func__, *[function.__self__] * methods_too]
+        held = [function.__func__, function.__self__]
     elif isinstance(function, functools.partial):
-        held = [function.func, *[*function.args, *function.keywords.values()] * methods_too]
+        held = [function.func, *function.args, *function.keywords.values()]
     elif isinstance(function, FunctionType):
         cells = (cell for cell in function.__closure__ or () if not repr(cell).endswith("empty>"))
-        held, methods_too = (
-            [*(x.cell_contents for x in cells), *(function.__defaults__ or ())],
-            True,
-        )
+        held = [*(x.cell_contents for x in cells), *(function.__defaults__ or ())]
     elif hasattr(function, "__wrapped__"):
         held = [function.__wrapped__]
     for each in (each for each in held if id(each) not in seen):
         seen.add(id(each))
         yield each
-        yield from _held_by(each, methods_too, seen)
+        yield from _held_by(each, seen)

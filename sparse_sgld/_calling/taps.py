@@ -60,8 +60,13 @@ def hooked(model: nn.Module, names: Iterable[str], hook: Callable[[str], Any]) -
         yield
 
 
-def _has_matrix(layer: nn.Module) -> bool:
-    return isinstance(layer, nn.Linear | _ConvNd | nn.RNNBase) or is_transposed_linear(layer)
+def with_matrices(model: nn.Module) -> list[str]:
+    """Name the linear, convolutional and recurrent layers."""
+    return [
+        name
+        for name, layer in model.named_modules()
+        if isinstance(layer, nn.Linear | _ConvNd | nn.RNNBase) or is_transposed_linear(layer)
+    ]
 
 
 def heads_of(
@@ -87,8 +92,7 @@ def heads_of(
         return hook
 
     widths: dict[str, int] = {}
-    names = [name for name, layer in model.named_modules() if _has_matrix(layer)]
-    with hooked(model, names, cutting), torch.enable_grad():
+    with hooked(model, with_matrices(model), cutting), torch.enable_grad():
         found, heads = outputs(model(*call.args, **call.kwargs)), {}
         for key, output in found.items():
             if not output.requires_grad or not ran:

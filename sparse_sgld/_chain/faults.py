@@ -106,8 +106,9 @@ class Monitor:
     def _warn_if_emptied(self, store: Store, part: Part, counts: list[int]) -> None:
         watch = self._watch(part)
         before, watch.counts = watch.counts, counts
-        for parameter, old, new in zip(part.params, before, counts, strict=True):
-            if old and not new and parameter.dim() >= 2 and not part.centered:
+        rows = part.params, part.first_counts, before, counts
+        for parameter, first, old, new in zip(*rows, strict=True):
+            if first and old and not new and parameter.dim() >= 2 and not part.centered:
                 warnings.warn(
                     f"{store.names[parameter]} has lost its last active weight. Raise "
                     "density (or lower u), raise density_steps, or put the layer in a group "

@@ -5,24 +5,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_SINCE_FORMAT_6 = dict.fromkeys(["output", "columns", "scores"]) | dict.fromkeys(
+    ["is_provisional", "is_noise_unused", "is_noise_measured"], False
+)
+
 
 def upgraded(
     header: dict[str, Any], tensors: dict[str, Tensor]
 ) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """Return a file's contents in the present format. Each format has only added to the last."""
     missing: dict[str, Any] = {"likelihood": None, "frozen": {}, "bases": {}, "signs": {}}
-    missing |= {"moments": [], "output": None, "is_provisional": False, "is_noise_unused": False}
+    missing |= {"moments": [], **_SINCE_FORMAT_6}
     unknown = torch.full((len(tensors["step"]), 2), -1.0, device="cpu")
     return missing | header, {"temperatures": unknown} | tensors
 
 
 def pickled_state(state: dict[str, Any]) -> dict[str, Any]:
     """Add the attributes that a posterior had not set, or did not yet have."""
-    nothing = "_likelihood", "_schedule", "_calibration", "_linearization", "_output"
-    flags = dict.fromkeys(["_is_provisional", "_is_noise_unused"], False)
-    state = (
-        dict.fromkeys(nothing) | flags | {"_unsampled": {}, "_origin": "", "_seen_step": 0} | state
-    )
+    nothing = "_likelihood", "_schedule", "_calibration", "_linearization"
+    missing = dict.fromkeys(nothing) | {"_unsampled": {}, "_origin": "", "_seen_step": 0}
+    state = missing | {f"_{name}": value for name, value in _SINCE_FORMAT_6.items()} | state
     return state | {"_expected": state.get("_expected") or {}}
 
 
@@ -31,4 +33,8 @@ def complete_module(module: Any) -> None:
     if "spans" not in vars(module):
         vars(module).update(spans=[], output=None)
         module.gauges = torch.nn.ModuleList()
-        module.register_buffer("familiar", None)
+        like, power = next(module.parameters()), vars(module).pop("power")
+        powers = torch.tensor([power], device=like.device)
+        module._buffers.update(familiar=None, powers=powers, shifts=None)
+        for name in [name for name in module.members._buffers if name.startswith("stacked")]:
+            del module.members._buffers[name]

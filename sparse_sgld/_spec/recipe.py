@@ -87,6 +87,8 @@ class Recipe:
     held_out: float = 0.2  # of the rows, to choose between cold and warm
     overconfident: float = 1.2  # times the NLL on them that softer probabilities would give
     very_overconfident: float = 2  # from which the temperature is 1
+    mostly_noise: float = 0.8  # of a constant's NLL, beyond which a learned prior would overfit
+    narrow_slab: float = 16  # the precision that is then taken
 
     # A sample's own doubt.
     variance_floor: float = 0.001  # of each direction of a layer's inputs, over their mean square

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld._modules import copied
+from sparse_sgld._copying import copied
 from sparse_sgld.pruning.example import Example, agree, watching
 
 _NOT_IN_FORWARD = re.compile("init|reset|tie|load|prune|resize")

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from sparse_sgld import _shards
 from sparse_sgld._chain import joining
 from sparse_sgld._chain.chain import Chain
 from sparse_sgld._kernels.entries import Entry
@@ -30,7 +31,7 @@ from sparse_sgld._spec.groups import (
     sampling_temperature,
 )
 from sparse_sgld._spec.recipe import RECIPE, WARM_FROM
-from sparse_sgld.likelihoods import Likelihood
+from sparse_sgld.likelihoods import Gaussian, Likelihood
 
 MEASURE_EVERY = 10  # steps between two readings of the tensors' densities, which wait for a GPU
 
@@ -277,7 +278,28 @@ class Run:
         groups, phase = self.groups, self.phase
         lrs = self.rates.of_groups(groups, self.plan.lr_source, phase)
         members = members_of(groups, lrs, self.chain.settings.num_data, phase.temperature)
+        if any(member.spike_precision is None for member in members):
+            members = self._with_spikes_as_wide_as_the_noise(members)
         return self.rates.enlarged(members, groups, self.chain.specs), lrs
+
+    def _with_spikes_as_wide_as_the_noise(self, members: list[Member]) -> list[Member]:
+        """The paper's spike is for unit noise. Under more, no weight would gain enough to enter."""
+        settings = self.chain.settings
+        if settings.density is not None or not isinstance(self.likelihood, Gaussian):
+            return members
+        noise = _shards.local(self.likelihood.log_std).detach()
+        if not (noise.numel() and any(map(self.chain.store.is_sparse, self.chain.specs))):
+            return members
+        # A spike must stay narrower than the slab.
+        spike = settings.num_data * math.exp(-2 * max(float(noise.min()), 0))
+        return [
+            x
+            if x.spike_precision
+            else x._replace(
+                spike_precision=min(max(spike, 4 * x.slab_precision), settings.num_data)
+            )
+            for x in members
+        ]
 
     def advance(self, second_pass: Callable[[], None] | None) -> bool:
         """Take a step, unless there is no gradient, and say whether one was taken."""

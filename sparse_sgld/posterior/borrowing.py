@@ -17,14 +17,18 @@ from sparse_sgld._calling import batched, inputs
 from sparse_sgld._calling.inputs import Call, moved
 from sparse_sgld._calling.replicas import has_own_modes, replica, slots_of, tie_to_original
 from sparse_sgld._calling.taps import Tap, hooked
-from sparse_sgld._modules import borrowed, fails
+from sparse_sgld._modules import borrowed
+from sparse_sgld.likelihoods import Likelihood
 
 from .changes import Changes, changes_in, toggle
-from .networks import MOST_KEPT, Found, Read, dense, found_by
+from .networks import MOST_KEPT, Found, Read, dense, found_by, volatile_in
+from .reading import place_of_targets
 from .samples import Change, Sample, Stored, Tensors
 
 _LOCK = threading.RLock()  # held while a user's own model has a sample's tensors
 _NEED_THEMSELVES: "weakref.WeakSet[nn.Module]" = weakref.WeakSet()  # models that no replica runs
+# Into which types each model's inputs have to be cast, by those that they come in.
+_TYPES = weakref.WeakKeyDictionary[nn.Module, dict[object, inputs.Types]]()
 
 
 @dataclass(frozen=True)
@@ -99,7 +103,7 @@ class Borrowed(ExitStack):
     """
 
     _shifts: bool | None = None  # whether the model's own loss pairs a token with the next label
-    _casts: bool | None = None  # whether the model refuses inputs of another precision
+    _place: list[int | None] | None = None  # of the targets, among a batch's further items
 
     def __init__(self, model: nn.Module, samples: list[Sample]) -> None:
         super().__init__()
@@ -111,7 +115,7 @@ class Borrowed(ExitStack):
         self.enter_context(torch.no_grad())
         model = self.original
         with _LOCK:
-            is_tied = tie_to_original(model, of_replica=True) or has_own_modes(model)
+            is_tied = tie_to_original(model) or has_own_modes(model)
             self._use(model if is_tied else replica(model))
             live = {name: store[key] for store, key, name in self._slots}
             self.kept = Kept.of(self._samples, live, kept)
@@ -130,6 +134,7 @@ class Borrowed(ExitStack):
             self.enter_context(borrowed(model))
         names = self._samples[0].tensors
         self.model, self._slots = model, [x for x in slots_of(model) if x.name in names]
+        self._volatile = volatile_in(model)
         for store, key, _ in self._slots if model is self.original else ():
             self.callback(store.__setitem__, key, store[key])
 
@@ -151,7 +156,7 @@ class Borrowed(ExitStack):
             torch.set_grad_enabled(is_replica),
             hooked(self.model, layers, Tap) if layers else nullcontext(),
         ):
-            found = found_by(self.model, call, read, layers)
+            found = found_by(self.model, call, read, layers, self._volatile)
         outputs = [found[0]] if isinstance(found[0], Tensor) else tree_leaves(found[0])
         has_met = any(getattr(output, "requires_grad", False) for output in outputs)
         if is_replica and (has_met or self.original in _NEED_THEMSELVES):
@@ -168,20 +173,30 @@ class Borrowed(ExitStack):
     def readable(self, call: Call, read: Read) -> Call:
         """Bring a batch to the model's device, and to its precision if it takes no other."""
         call = call.map(lambda tensor: moved(tensor.detach(), self.device))
-        dtype, given = self._dtype, call._replace(y=None).tensors()
-        if all(x.dtype == dtype or not x.is_floating_point() for x in given):
+        given = self._dtype, *(x.dtype for x in Call(call.args, call.kwargs).tensors())
+        if len(set(given)) == 1:
             return call
-        if self._casts is None:
-            self._casts = fails(lambda: self.run(0, [call.map(Tensor.clone)], read))
-        return call.in_dtype(dtype) if self._casts else call
+        known, key = (
+            _TYPES.setdefault(self.original, {}),
+            (given, torch.is_autocast_enabled(self.device.type)),
+        )
+        if key not in known:
+            known[key] = inputs.types_for(call, self._dtype, lambda x: self.run(0, [x], read))
+        return call.cast(*known[key]) if any(known[key]) else call
 
-    def paired(self, call: Call) -> Call:
-        """Shift the labels if the model's own loss does, which is tried once."""
+    def paired(self, call: Call, reader: Likelihood, read: Read) -> Call:
+        """Find the labels, and shift them if the model's own loss does. Each is tried once."""
+        if call.extras:
+            if self._place is None:
+                self._place = [
+                    place_of_targets(reader, self.run(0, [call], read)[0][0], call.extras)
+                ]
+            call = call.labelled(self._place[0])
         if call.y is None or not inputs.may_need_shift(self.original, call):
             return call
         if self._shifts is None:
             labelled = call._replace(kwargs={**call.kwargs, "labels": call.y})
-            read = functools.partial(inputs.gain_by_shift, labels=call.y)
-            gain = float(self.run(0, [labelled], read)[0][0])
+            gain_of = functools.partial(inputs.gain_by_shift, labels=call.y)
+            gain = float(self.run(0, [labelled], gain_of)[0][0])
             self._shifts = None if math.isnan(gain) else gain > 0
         return call._replace(y=inputs.shifted(call.y)) if self._shifts else call

@@ -219,9 +219,11 @@ class Collector:
         return True
 
     def _keep(self, samples: Samples, status: Status, steps: int, plan: Plan | None) -> None:
-        check_architecture(samples.shapes, shapes_of(self.model, samples.likelihood))
         if samples.is_provisional:
             samples.items, samples.is_provisional = [], False
+        shapes = shapes_of(self.model, samples.likelihood)
+        samples.shapes = samples.shapes if samples else shapes  # the first pass may size a buffer
+        check_architecture(samples.shapes, shapes)
         previous = samples[-1] if samples else None
         tensors = snapshot.tensors_now(
             self.model, samples.likelihood, status, previous, self.unsampled
@@ -298,6 +300,7 @@ class Collector:
             self.model, samples.likelihood, status, self.unsampled
         )
         samples.items, samples.is_provisional, self._stood = [], True, stood
+        samples.shapes = shapes_of(self.model, samples.likelihood)
         samples.add(Sample(tensors, 0, sampler.steps, (status.temperatures()[0], math.nan)))
         self._note_unused_noise(samples, sampler.steps)
 

@@ -17,6 +17,7 @@ from sparse_sgld.likelihoods import Likelihood, has_classes
 from . import calibration, summaries
 from .borrowing import Borrowed
 from .calibration import Calibration
+from .correction import Correction
 from .moments import Doubt, Gauge, share_below
 from .networks import Found, Networks
 from .reading import logits_of
@@ -75,7 +76,8 @@ class Ensemble(nn.Module):
     output: str | int | None
     noise_names: list[str]
     of_classes: bool
-    power: float
+    powers: Tensor | None
+    shifts: Tensor | None
 
     def __init__(
         self,
@@ -95,10 +97,11 @@ class Ensemble(nn.Module):
             output=output,
             noise_names=list(noise),
             of_classes=has_classes(reader) if held is None else held.of_classes,
-            power=1.0 if held is None else held.power,
         )
         buffers = {f"noise{number}": values for number, values in enumerate(noise.values())}
-        self._buffers.update(bound=bound, familiar=doubts.familiar, **buffers)
+        correction = Correction() if held is None else held.correction(torch.device("cpu"))
+        own = {name: x if x is None else x.clone() for name, x in correction._asdict().items()}
+        self._buffers.update(bound=bound, familiar=doubts.familiar, **own, **buffers)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -181,7 +184,8 @@ class Ensemble(nn.Module):
         finished: list[Sequence[Tensor]] = []
         waiting, size = calls(members.original, x, y, batch_size, try_out), 1
         while group := [
-            members.paired(members.readable(call, read)) for call in itertools.islice(waiting, size)
+            members.paired(members.readable(call, read), self.reader, read)
+            for call in itertools.islice(waiting, size)
         ]:
             results = self.folded(group, measuring, STACK_BYTES)
             finished += [[tensor.cpu() for tensor in finish(result)] for result in results]
@@ -192,21 +196,21 @@ class Ensemble(nn.Module):
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         (parts,) = self.folded([Call(args, kwargs)], _listing, None)
-        reader, bound = self.reader, self.bound
+        reader, bound, correction = self.reader, self.bound, Correction(self.powers, self.shifts)
         stack = _cat([outputs.stack for outputs in parts])
         if self.of_classes:
-            each = [summaries.sums_of_classes(outputs, self.power) for outputs in parts]
+            each = [summaries.sums_of_classes(outputs, correction) for outputs in parts]
             sums = _sum([x[0] for x in each]), _sum([x[1] for x in each])
             mean, entropy, information = summaries.uncertainty(reader, sums, stack.shape[0])
             found = {"probabilities": mean, "entropy": entropy, "mutual_information": information}
             if bound is not None:
-                unscaled = _cat([summaries.probabilities(x, 1) for x in parts]).mean(0)
+                unscaled = _cat([summaries.probabilities(x, Correction()) for x in parts]).mean(0)
                 found["set"] = calibration.classes_within(reader, unscaled, bound)
         else:
             both = _cat([summaries.predictive(outputs) for outputs in parts])
             found = {
                 "mean": both[:, 0].mean(0),
-                "std": summaries.deviation(reader, both, self.power),
+                "std": summaries.deviation(reader, both, correction),
             }
             if bound is not None:
                 _, found["lower"], found["upper"] = calibration.interval_within(reader, both, bound)
@@ -271,13 +275,13 @@ def stacking(read: Callable[[Outputs], Tensor], samples: int) -> Fold:
     return fold
 
 
-def log_densities(power: float) -> Fold:
+def log_densities(correction: Correction) -> Fold:
     """Return a fold that gives the logarithm of the sum of the samples' densities of each row."""
 
     def fold(total: Tensor | None, outputs: Outputs, call: Call) -> Tensor:
         if call.y is None:
             raise ValueError("log_likelihood needs targets: pass y, or batches of (inputs, y)")
-        density = summaries.log_densities(outputs, call.y, power).logsumexp(0)
+        density = summaries.log_densities(outputs, call.y, correction).logsumexp(0)
         return density if total is None else total.logaddexp(density)
 
     return fold

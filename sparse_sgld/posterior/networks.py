@@ -6,17 +6,23 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _NormBase
+from torch.nn.utils import parametrize
 
 from sparse_sgld._calling import batched
-from sparse_sgld._calling.inputs import Call
+from sparse_sgld._calling.inputs import Call, cloned
 from sparse_sgld._calling.replicas import slots_of, tie_to_original, with_tensors
 from sparse_sgld._calling.taps import Tap, tapped
-from sparse_sgld._modules import copied, set_evaluating
+from sparse_sgld._copying import copied
+from sparse_sgld._modules import set_evaluating
 from sparse_sgld.likelihoods import Likelihood
 
 from .samples import OF_LIKELIHOOD, Change, Sample, Stored, Tensors
 
 MOST_KEPT = 2**23  # weights, over all samples, that may be held stacked
+MOST_STACKED = 2**21  # and that a module stacks anew in each call, so that it follows any edit
+LARGEST_VOLATILE = 2**14  # a larger buffer is a table or a mask
+Volatile = Sequence[tuple[Any, str]]
 Read = Callable[[Any], Any]  # picks the prediction from a model's result
 Found = tuple[Any, Tensors]  # that prediction, and the inputs of some layers
 # A strict export by torch 2.6 ignores the tensors that are put in, and 2.14 is known to be right.
@@ -43,10 +49,36 @@ class Networks(Protocol):
         """Return all samples' outputs from one batched pass, if they are many and small."""
 
 
-def found_by(network: Any, call: Call, read: Read, layers: Sequence[str]) -> Found:
-    if not layers:
-        return read(network(*call.args, **call.kwargs)), {}
-    result, inputs = tapped(network, call)
+def volatile_in(model: nn.Module) -> Volatile:
+    """Return the buffers that a pass may change even in evaluation mode, as an observer's."""
+    layers = (x for x in model.modules() if x._buffers and not isinstance(x, _NormBase))
+    return [
+        (layer._buffers, key)
+        for layer in layers
+        for key, buffer in layer._buffers.items()
+        if buffer is not None and buffer.numel() <= LARGEST_VOLATILE
+    ]
+
+
+def found_by(
+    network: Any, call: Call, read: Read, layers: Sequence[str], volatile: Volatile = ()
+) -> Found:
+    """Run one network. It gets copies of the inputs and of those buffers, and no cached weights."""
+    call, is_eager = Call(*cloned((call.args, call.kwargs))), not torch.compiler.is_compiling()
+    before = [(store, key, store[key]) for store, key in volatile if is_eager]
+    for store, key, buffer in before:
+        store[key] = buffer.clone()
+    if is_eager:
+        parametrize._cache.clear()  # which all copies of a layer share
+    try:
+        result, inputs = (
+            tapped(network, call) if layers else (network(*call.args, **call.kwargs), {})
+        )
+    finally:
+        for store, key, buffer in before:
+            store[key] = buffer
+        if is_eager:
+            parametrize._cache.clear()
     return read(result), inputs
 
 
@@ -77,22 +109,30 @@ def noise_of(reader: Likelihood, samples: Sequence[Sample]) -> Tensors:
 class Copies(nn.Module):
     """A network for each sample. They share the tensors that are the same in all.
 
-    Many small perceptrons also hold their tensors stacked, to run a few rows in one pass.
+    Many small perceptrons run a few rows in one pass.
     """
 
     shares_memory = False
+    volatile: Sequence[Volatile] = ()  # of each network
 
     def __init__(self, model: nn.Module, samples: Sequence[Sample]) -> None:
         super().__init__()
-        _refuse_ties(model, of_replica=False)
         made: dict[Stored, Tensor] = {}
         self.networks = nn.ModuleList(_tap(_network(model, x, {}, made), [x]) for x in samples)
-        each = [dict(network.named_parameters()) for network in self.networks]
-        is_small = len(each) * sum(x.numel() for x in each[0].values()) <= MOST_KEPT
-        is_batched = len(each) >= batched.FEWEST_SAMPLES and is_small and batched.layers_of(model)
-        self.stacked_names = list(each[0]) if is_batched else []
-        for number, name in enumerate(self.stacked_names):
-            self.register_buffer(f"stacked{number}", torch.stack([own[name] for own in each]))
+        is_small = len(samples) * sum(x.numel() for x in model.parameters()) <= MOST_STACKED
+        is_batched = (
+            len(samples) >= batched.FEWEST_SAMPLES and is_small and batched.layers_of(model)
+        )
+        self.stacked_names = [name for name, _ in model.named_parameters() if is_batched]
+        self.volatile = [volatile_in(network) for network in self.networks]
+
+    @functools.cached_property
+    def _columns(self) -> dict[str, list[tuple[Any, str]]]:
+        """Where each network holds each of the tensors that are stacked."""
+        columns: dict[str, list[tuple[Any, str]]] = {name: [] for name in self.stacked_names}
+        for store, key, name in (slot for network in self.networks for slot in slots_of(network)):
+            columns[name].append((store, key))
+        return columns
 
     @property
     def count(self) -> int:
@@ -102,12 +142,20 @@ class Copies(nn.Module):
         self, index: int, calls: Sequence[Call], read: Read, layers: Sequence[str] = ()
     ) -> list[Found]:
         network = self.networks._modules[str(index)]  # which is far quicker than indexing
-        return [found_by(network, call, read, layers) for call in calls]
+        volatile = (
+            self.volatile[index] if self.volatile and not torch.compiler.is_compiling() else ()
+        )
+        return [found_by(network, call, read, layers, volatile) for call in calls]
 
     def at_once(self, call: Call) -> batched.Batched | None:
-        if not self.stacked_names or torch.compiler.is_compiling():
+        if (
+            not self.stacked_names
+            or torch.compiler.is_compiling()
+            or not batched.suits(call, self.count)
+        ):
             return None
-        stacked = dict(zip(self.stacked_names, self.buffers(recurse=False), strict=True))
+        columns = self._columns.items()
+        stacked = {name: torch.stack([store[key] for store, key in own]) for name, own in columns}
         return batched.run(self.networks[0], stacked, call, self.count)
 
 
@@ -118,7 +166,7 @@ class Changes(nn.Module):
 
     def __init__(self, model: nn.Module, samples: Sequence[Sample], base: Tensors) -> None:
         super().__init__()
-        _refuse_ties(model, of_replica=True)
+        _refuse_ties(model)
         self.network = _tap(_network(model, samples[0], base, {}), samples)
         self.samples = nn.ModuleList()
         own = {name: store[key] for store, key, name in slots_of(self.network)}
@@ -161,7 +209,7 @@ class Changes(nn.Module):
             traced = functools.partial(torch.func.functional_call, self.network, tensors)
             return [found_by(traced, Call((x.args, x.kwargs), {}), read, layers) for x in calls]
         network = with_tensors(self.network, tensors)
-        return [found_by(network, call, read, layers) for call in calls]
+        return [found_by(network, call, read, layers, volatile_in(network)) for call in calls]
 
     def at_once(self, call: Call) -> None:
         return None
@@ -199,8 +247,8 @@ def _network(
     return network
 
 
-def _refuse_ties(model: nn.Module, of_replica: bool) -> None:
-    if tie := tie_to_original(model, of_replica):
+def _refuse_ties(model: nn.Module) -> None:
+    if tie := tie_to_original(model):
         raise ValueError(
             f"{tie} holds on to the model's own layers, so a copy would run "
             "those and not a sample's. Make a module of it, or load the posterior with a "

@@ -5,20 +5,21 @@ import dataclasses
 import math
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
-from sparse_sgld._calling.inputs import Call, Inputs, as_tensor, calls
+from sparse_sgld._calling.inputs import Call, Inputs, as_tensor, by_name, calls
 from sparse_sgld._calling.recorder import spread_over
 from sparse_sgld._checks import check_flag, check_integer, check_number
+from sparse_sgld._copying import copied
 from sparse_sgld._diagnostics import LEAST_DRAWS, diagnose
 from sparse_sgld._files import PathLike, damaged, read_tensors
 from sparse_sgld._migrations import posterior as migrations
 from sparse_sgld._migrations.linearization import STALE, Variance
-from sparse_sgld._modules import copied, unwrap
+from sparse_sgld._modules import unwrap
 from sparse_sgld._shards import is_sharded
 from sparse_sgld._spec.params import check_likelihood
 from sparse_sgld.likelihoods import Categorical, Gaussian, Likelihood, has_classes, has_noise
@@ -29,6 +30,7 @@ from .borrowing import Borrowed, Kept, are_same
 from .calibration import Calibration
 from .changes import changes_in
 from .collector import Collection, Collector, SamplingSchedule, SparseSGLD
+from .correction import Correction
 from .ensemble import Doubts, Ensemble, Finish, Fold
 from .moments import quantiles_of, share_below
 from .networks import Changes, Copies, noise_of
@@ -286,12 +288,18 @@ class Posterior:
         Returns:
             A tensor shaped like the model's output, on the CPU.
         """
-        return self._probabilities(x, batch_size, self._power(), lambda mean: mean)
+        return self._probabilities(x, batch_size, self._correction(), lambda mean: mean)
 
     def _probabilities(
-        self, x: Inputs, batch_size: int | None, power: float, finish: Callable[[Tensor], Tensor]
+        self,
+        x: Inputs,
+        batch_size: int | None,
+        correction: Correction,
+        finish: Callable[[Tensor], Tensor],
     ) -> Tensor:
-        fold = ensemble.summing(lambda outputs: [summaries.probabilities(outputs, power).sum(0)])
+        fold = ensemble.summing(
+            lambda outputs: [summaries.probabilities(outputs, correction).sum(0)]
+        )
         return self._fold(x, None, batch_size, fold, lambda sums: [finish(sums[0] / len(self))])[0]
 
     def uncertainty(self, x: Inputs, batch_size: int | None = 512) -> Uncertainty:
@@ -304,8 +312,8 @@ class Posterior:
         Returns:
             The named tuple (`probabilities`, `entropy`, `mutual_information`).
         """
-        reader, power = self._samples.likelihood or _CLASSES_LAST, self._power()
-        fold = ensemble.summing(lambda outputs: summaries.sums_of_classes(outputs, power))
+        reader, correction = self._samples.likelihood or _CLASSES_LAST, self._correction()
+        fold = ensemble.summing(lambda outputs: summaries.sums_of_classes(outputs, correction))
         found = self._fold(
             x, None, batch_size, fold, lambda sums: summaries.uncertainty(reader, sums, len(self))
         )
@@ -356,7 +364,7 @@ class Posterior:
         """
         if self._held().is_noise_unused:
             self._require_noise()
-        fold = ensemble.log_densities(self._power())
+        fold = ensemble.log_densities(self._correction())
         total = self._fold(x, y, batch_size, fold, lambda total: [total])[0]
         return total - math.log(len(self))
 
@@ -392,7 +400,11 @@ class Posterior:
         if bound is None and noise_std is None:
             self._require_noise()
             asked = report.temperatures(self._samples.items)[0]
-            if isinstance(reader, Gaussian) and asked < COLD_BELOW:
+            if (
+                isinstance(reader, Gaussian)
+                and asked < COLD_BELOW
+                and not self._samples.is_noise_measured
+            ):
                 warnings.warn(report.COLD_NOISE.format(asked), RuntimeWarning, stacklevel=2)
         with torch.device("cpu"):
             noise = Gaussian() if noise_std is not None else reader
@@ -429,9 +441,10 @@ class Posterior:
     ) -> Self:
         """Calibrate on held-out rows, which training has not seen.
 
-        This fits one scale, of the logits or of the noise, which `predict_proba`, `uncertainty` and
-        `log_likelihood` then use. It also keeps the conformal scores that `predict_set` and
-        `predict_interval` need. Both are saved with the posterior, and later samples outdate them.
+        This fits a scale for each output, of the logits or of the noise, and a shift for each
+        class, which `predict_proba`, `uncertainty` and `log_likelihood` then use. It also keeps the
+        conformal scores that `predict_set` and `predict_interval` need. Both are saved with the
+        posterior, and later samples outdate them.
 
         Args:
             x: A tensor, a mapping or tuple of inputs, or a `DataLoader`, which brings its own `y`.
@@ -483,7 +496,10 @@ class Posterior:
             raise TypeError("the posterior was calibrated on real targets: use predict_interval")
         reader = self._samples.likelihood or _CLASSES_LAST
         return self._probabilities(
-            x, batch_size, 1, lambda mean: calibration.classes_within(reader, mean.cpu(), bound)
+            x,
+            batch_size,
+            Correction(),
+            lambda mean: calibration.classes_within(reader, mean.cpu(), bound),
         )
 
     def _bound(self, level: float, asker: str) -> tuple[Calibration, Tensor]:
@@ -553,7 +569,9 @@ class Posterior:
                 return networks.run(0, [networks.readable(call, read)], read)[0][0]
 
             read = Ensemble(networks, self._reader(), {}, held.output, Doubts()).read
-            self._gather(*spread_over(calls(held.model, x, None, size, try_out)))
+            self._gather(
+                *spread_over(calls(held.model, by_name(x, held.columns), None, size, try_out))
+            )
         return self
 
     def _gather(self, batches: Sequence[Call], rows: int) -> None:
@@ -594,8 +612,9 @@ class Posterior:
             return None
         return self._samples.calibration
 
-    def _power(self) -> float:
-        return 1.0 if (held := self._fresh_calibration()) is None else held.power
+    def _correction(self) -> Correction:
+        held, device = self._fresh_calibration(), next(self._samples.model.parameters()).device
+        return Correction() if held is None else held.correction(device)
 
     def diagnostics(
         self, x: Inputs, batch_size: int | None = 512, *, classes: bool = False
@@ -616,7 +635,7 @@ class Posterior:
 
         def read(outputs: Outputs) -> Tensor:
             wide = outputs._replace(stack=outputs.stack.cpu().double())  # or probabilities reach 1
-            return summaries.probabilities(wide, 1) if classes else wide.stack
+            return summaries.probabilities(wide, Correction()) if classes else wide.stack
 
         outputs = self._stacked(x, batch_size, read)
         lengths, chains = Counter(self.chains), torch.tensor(self.chains, device="cpu")
@@ -632,7 +651,7 @@ class Posterior:
         """Return a small table of what the posterior is, and any findings that need action.
 
         With labels it begins with the scores, beside those of the best constant, and after `sample`
-        those of the trained model that was given.
+        those of the trained model that was given. Without labels it shows what `sample` measured.
 
         Args:
             x: A tensor, a mapping or tuple of inputs, or a `DataLoader`, which brings its own `y`.
@@ -643,17 +662,27 @@ class Posterior:
             The summary, as text.
         """
         held, (tally, novelty) = self._held(), self._tally(x, y, batch_size)
-        scores: dict[str, report.Scores] = {}
-        if tally.labels:
-            scores["this posterior"], scores["a constant"] = tally.scores()
+        scores = ("", self._scores(tally, x, y, batch_size)) if tally.labels else held.scores
         novel = self._as_novelty(novelty) if len(novelty) else None
         notes = self._collector.findings(held, report.density_of(held)[0])
         return report.summary(held, tally, scores, novel, notes)
 
+    def _scores(
+        self, tally: report.Tally, x: Inputs, y: Tensor | None, batch_size: int | None
+    ) -> dict[str, report.Scores]:
+        """Return the tally's scores, and the given model's on the same rows."""
+        held, (own, constant), given = self._samples, tally.scores(), {}
+        if held.given is not None and not isinstance(x, Iterator):
+            alone = type(self)(held.model, None, likelihood=held.likelihood)
+            alone._samples.take_from(held, [held.given], held.output)
+            found = alone._tally(x, y, batch_size)[0].scores()[0]
+            given[report.GIVEN] = {"RMSE": found["RMSE"]} if "RMSE" in found else found
+        return {report.OURS: own, **given, report.CONSTANT: constant}
+
     def _tally(
         self, x: Inputs, y: Tensor | None, batch_size: int | None
     ) -> tuple[report.Tally, Tensor]:
-        tally = report.Tally(self._reader(), len(self._held()), self._power())
+        tally = report.Tally(self._reader(), len(self._held()), self._correction())
         return tally, self._fold(
             x, y, batch_size, *ensemble.with_novelty(tally.fold, tally.finish)
         )[0]
@@ -687,7 +716,7 @@ class Posterior:
         with Borrowed(model, samples) as networks:
             self._kept = networks.start(self._kept, held.base).kept
             runner = Ensemble(networks, reader, noise_of(reader, samples), held.output, doubts)
-            batches = runner.over(x, y, batch_size, fold, finish)
+            batches = runner.over(by_name(x, held.columns), y, batch_size, fold, finish)
         return [ensemble.joined(parts, int(of_samples)) for parts in zip(*batches, strict=True)]
 
     def state_dict(self) -> dict[str, Any]:

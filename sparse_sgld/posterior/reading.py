@@ -1,6 +1,7 @@
 """How a posterior reads a model's outputs when it was given no likelihood."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,8 +14,10 @@ from sparse_sgld.likelihoods import (
     Gaussian,
     Likelihood,
     Poisson,
+    Power,
     StudentT,
     defines,
+    is_one,
     widened,
 )
 
@@ -114,14 +117,14 @@ class Assumed(Categorical):
     def probabilities(self, output: Tensor) -> Tensor:
         return self.tempered_probabilities(output, 1)
 
-    def tempered_probabilities(self, output: Tensor, power: float) -> Tensor:
+    def tempered_probabilities(self, output: Tensor, power: Power) -> Tensor:
         logits = self.logits_of(output)
-        return (logits if power == 1 else power * logits).softmax(-1)
+        return (logits if is_one(power) else power * logits).softmax(-1)
 
     def log_density(self, output: Tensor, y: Tensor) -> Tensor:
         return self.tempered_log_density(output, y, 1)
 
-    def tempered_log_density(self, output: Tensor, y: Tensor, power: float) -> Tensor:
+    def tempered_log_density(self, output: Tensor, y: Tensor, power: Power) -> Tensor:
         if not are_classes(output, y):
             raise ValueError(
                 "for targets that are not class numbers, give Posterior a likelihood, such as "
@@ -137,6 +140,23 @@ def are_classes(output: Tensor, y: Tensor) -> bool:
     if output.dim() > 1 and output.shape[-1] > 1:  # each class's share
         return bool((y >= 0).all() and ((y.sum(-1) - 1).abs() < 1e-3).all())
     return bool(((y == 0) | (y == 1) | (y == IGNORED)).all())
+
+
+def place_of_targets(reader: Likelihood, output: Tensor, items: Sequence[Tensor]) -> int | None:
+    """Return which of a batch's further items are the targets, if only one can be."""
+    output = reader.mean_and_spread(output)[0]
+
+    def fits(y: Tensor) -> bool:
+        if y.shape[:1] != output.shape[:1] or not y.numel():
+            return False
+        if y.numel() == output.numel():
+            return y.is_floating_point() or reader.counts or are_classes(output, y)
+        classes, labels = output.numel() / y.numel(), y[y != IGNORED]
+        are_numbers = (labels == labels.long()) & (labels >= 0) & (labels < classes)
+        return classes in output.shape[1:] and bool(are_numbers.all())
+
+    places = [place for place, y in enumerate(items) if fits(y)]
+    return places[0] if len(places) == 1 else None
 
 
 def logits_of(reader: Likelihood, output: Tensor) -> Tensor:

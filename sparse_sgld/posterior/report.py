@@ -14,6 +14,7 @@ from sparse_sgld._calling.inputs import Call
 from sparse_sgld.likelihoods import IGNORED, Likelihood, has_classes, has_noise, shaped_like
 
 from . import summaries
+from .correction import Correction
 from .reading import Assumed, are_classes
 from .sample_set import COLD_BELOW, Samples
 from .samples import Change, Sample
@@ -35,6 +36,11 @@ NO_MOMENTS = (
     "The samples have no moments{}, so they cannot tell unfamiliar rows. Call linearize(x) on the "
     "training inputs."
 )
+NOTHING_LEARNED = (
+    "The posterior has learned nothing of these targets: a constant does as well. Check that the "
+    "inputs can tell them, and then raise density or the steps."
+)
+OURS, GIVEN, CONSTANT = "this posterior", "the given model", "a constant"
 Scores = dict[str, float]
 
 
@@ -51,7 +57,7 @@ class Tally:
 
     reader: Likelihood
     samples: int
-    power: Any
+    correction: Correction
     is_real: bool = False
     predictions: int = 0
     disagreement: float = 0.0  # the mutual information, or the variance between samples
@@ -75,10 +81,10 @@ class Tally:
             means = summaries.means_and_spreads(outputs)[:, 0].cpu().double()
             terms = [means.sum(0), means.square().sum(0)]
         else:
-            terms = list(summaries.sums_of_classes(outputs, self.power))
+            terms = list(summaries.sums_of_classes(outputs, self.correction))
         density = None
         if y is not None and not (self.is_real and not has_noise(self.reader)):
-            density = summaries.log_densities(outputs, y, self.power).logsumexp(0)
+            density = summaries.log_densities(outputs, y, self.correction).logsumexp(0)
         if totals is not None:
             terms = list(map(Tensor.add_, totals[0], terms))
             density = density if density is None else density.logaddexp(totals[1])
@@ -134,22 +140,26 @@ class Tally:
         return own, constant
 
 
-def table_of(scores: dict[str, Scores]) -> list[str]:
-    columns = list(next(iter(scores.values())))
+def table_of(title: str, scores: dict[str, Scores]) -> list[str]:
+    columns = list(scores[OURS])
 
     def cell(own: Scores, name: str) -> str:
         return "" if name not in own else format(own[name], ".1%" if name == "accuracy" else ".4g")
 
-    rows = {"": columns} | {who: [cell(own, x) for x in columns] for who, own in scores.items()}
-    return [f"{who:<16}" + "".join(f"{x:>10}" for x in row) for who, row in rows.items()]
+    rows = {title: columns} | {who: [cell(own, x) for x in columns] for who, own in scores.items()}
+    return [(f"{who:<16}" + "".join(f"{x:>11}" for x in row)).rstrip() for who, row in rows.items()]
 
 
-def has_learned(own: Scores, constant: Scores) -> bool:
-    return (
-        own["RMSE"] < constant["RMSE"]
-        if "RMSE" in own
-        else own["NLL"] < constant["NLL"] or own["accuracy"] > constant["accuracy"]
-    )
+def error_of(scores: Scores) -> float:
+    return next(scores[name] for name in ("RMSE", "NLL", "loss") if name in scores)
+
+
+def has_learned(scores: dict[str, Scores]) -> bool:
+    if (constant := scores.get(CONSTANT)) is None:
+        return True
+    own, error = scores[OURS], error_of(constant)
+    is_more_accurate = own.get("accuracy", 0) > constant.get("accuracy", 0) + 0.01
+    return is_more_accurate or error_of(own) < error - 0.002 * abs(error)
 
 
 def density_of(held: Samples) -> tuple[float, int]:
@@ -161,7 +171,11 @@ def density_of(held: Samples) -> tuple[float, int]:
 
 
 def summary(
-    held: Samples, tally: Tally, scores: dict[str, Scores], novelty: Tensor | None, notes: list[str]
+    held: Samples,
+    tally: Tally,
+    scores: tuple[str, dict[str, Scores]] | None,
+    novelty: Tensor | None,
+    notes: list[str],
 ) -> str:
     """`notes` are the findings of a live run."""
     chains, (density, weights) = len({x.chain for x in held.items}), density_of(held)
@@ -183,19 +197,16 @@ def summary(
         facts["calibration"] = held.calibration.describe()
     if held.origin:
         facts["made by"] = held.origin
-    lines = [*table_of(scores), ""] if scores else []
+    lines = [*table_of(*scores), ""] if scores else []
+    if scores and not has_learned(scores[1]) and tally.varies is not False:
+        lines = [textwrap.fill(NOTHING_LEARNED, 100), "", *lines]
     for name, fact in facts.items():
         lines += textwrap.wrap(fact, 100, initial_indent=f"{name:<16}", subsequent_indent=" " * 16)
-    findings = [DEAD] if tally.varies is False else [*_findings(held, tally, scores), *notes]
+    findings = [DEAD] if tally.varies is False else [*_findings(held, tally), *notes]
     return "\n".join([*lines, *(f"\n{textwrap.fill(text, 100)}" for text in findings)])
 
 
-def _findings(held: Samples, tally: Tally, scores: dict[str, Scores]) -> Iterator[str]:
-    if scores and not has_learned(scores["this posterior"], scores["a constant"]):
-        yield (
-            "The posterior has learned nothing of these targets: a constant does as well. Check "
-            "that the inputs can tell them, and then raise density or the steps."
-        )
+def _findings(held: Samples, tally: Tally) -> Iterator[str]:
     if not held.carriers():
         yield NO_MOMENTS.format(f" ({held.why_no_moments})" if held.why_no_moments else "")
     if held.calibration is not None and held.calibration.is_stale:
@@ -209,7 +220,12 @@ def _findings(held: Samples, tally: Tally, scores: dict[str, Scores]) -> Iterato
             f"{text} That is too hot: the steps' own error widens the samples, and the intervals "
             "with them. Lower lr, or take larger batches."
         )
-    elif asked < COLD_BELOW and has_noise(held.likelihood) and held.calibration is None:
+    elif (
+        asked < COLD_BELOW
+        and has_noise(held.likelihood)
+        and held.calibration is None
+        and not held.is_noise_measured
+    ):
         yield COLD_NOISE.format(asked).replace("the", "The", 1)
     elif asked >= COLD_BELOW and measured < asked / TOLERANCE:
         yield f"{text} That is too cold: the chain has not warmed up. Raise burn_in or lr."

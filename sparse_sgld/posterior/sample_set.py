@@ -44,6 +44,10 @@ class Samples:
         self.output: str | int | None = None  # the part of the model's result that is read
         self.is_provisional = False  # whether the only sample is the model as it stood when asked
         self.is_noise_unused = False  # whether the loss never used the likelihood
+        self.is_noise_measured = False  # on held-out rows, so that a cold chain did not overfit it
+        self.columns: list[str] | None = None  # of the table that they were trained on
+        self.scores: tuple[str, dict[str, dict[str, float]]] | None = None  # `sample`'s, and where
+        self.given: Sample | None = None  # the trained model that `sample` was given
         self.why_no_moments = ""
         self.origin = ""  # what a summary says of how they were made
         # Beside its base and the samples, a fine-tuned model may be in either of these states.
@@ -110,6 +114,7 @@ class Samples:
         """Hold some of another's samples. A likelihood that is not theirs keeps its own values."""
         self.output, self.origin, self.expected = output, other.origin, other.model_state()
         self.is_noise_unused, self.why_no_moments = other.is_noise_unused, other.why_no_moments
+        self.columns, self.is_noise_measured = other.columns, other.is_noise_measured
         own: dict[str, Stored] = {}
         if self.likelihood is not other.likelihood:
             live = tensors_of(nn.Module(), self.likelihood).items()
@@ -129,6 +134,9 @@ class Samples:
         if len({part.output for part in parts}) > 1:
             raise ValueError("these posteriors read different outputs: select the same one of each")
         self.output, self.is_noise_unused = parts[0].output, any(x.is_noise_unused for x in parts)
+        self.columns, self.is_noise_measured = parts[0].columns, parts[0].is_noise_measured
+        if any(None not in (x.columns, self.columns) and x.columns != self.columns for x in parts):
+            raise ValueError("these posteriors were trained on other columns, or in another order")
         for part in parts:
             check_architecture(part.shapes, self.shapes)
             first = max((sample.chain for sample in self.items), default=-1) + 1

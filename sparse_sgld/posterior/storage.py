@@ -28,7 +28,8 @@ from .samples import BITS, Change, Sample, Stored, check_architecture, tensors_o
 
 FORMAT_VERSION = 6
 KIND, BODY = "posterior", "frozen body"
-FLAGS = "output", "is_provisional", "is_noise_unused"  # of `Samples`, which the header holds
+# The attributes of `Samples` that the header holds as they are.
+FLAGS = "output", "columns", "scores", "is_provisional", "is_noise_unused", "is_noise_measured"
 WORTH_A_FILE = 100_000  # frozen weights
 GAPS = torch.uint8, torch.int16, torch.int32  # between a change's positions: the first that fits
 DTYPES = {x: str(x)[6:] for x in vars(torch).values() if isinstance(x, torch.dtype)}  # and names
@@ -43,7 +44,11 @@ def write(path: PathLike, held: Samples, collection: dict[str, Any], frozen: boo
     if frozen is None and sum(map(len, body.values())) < WORTH_A_FILE:
         body = {}
     fingerprints = {name: _digest(values) for name, values in body.items()}
-    if frozen is None and body and not (beside := _path_beside(path, fingerprints)).is_file():
+    if (
+        frozen is None
+        and body
+        and not _is_whole(beside := _path_beside(path, fingerprints), fingerprints)
+    ):
         write_tensors(beside, BODY, "{}", body)
     write_tensors(path, KIND, **encode(held, collection, fingerprints))
 
@@ -96,9 +101,8 @@ def encode(held: Samples, collection: dict[str, Any], left_out: Fingerprints) ->
             header["moments"].append([place, key, moments.layers, moments.has_channels_first])
             tensors |= {prefix + name: x.clone() for name, x in moments.tensors.items()}
     if held.calibration is not None:
-        if held.calibration.familiar is not None:
-            tensors["familiar"] = held.calibration.familiar
-        header["calibration"], tensors["scores"] = held.calibration.to_file()
+        header["calibration"], own = held.calibration.to_file()
+        tensors |= own
     if held.linearization is not None:
         header["linearization"], own = held.linearization.to_file()
         tensors |= own
@@ -117,7 +121,14 @@ def _likelihood_for(stored: dict[str, Any] | None, given: Likelihood | None) -> 
             f"the samples were drawn with the likelihood {stored['kind']}, and {own['kind']} was "
             "given: leave likelihood out, or give the same kind"
         )
-    if own and stored and "kind" in own and own != stored:
+    if (
+        own
+        and stored
+        and "kind" in own
+        and "targets" in stored["arguments"].keys() - own["arguments"]
+    ):
+        given = None  # `sample` gave each target its own noise
+    elif own and stored and "kind" in own and own != stored:
         warnings.warn(
             f"the samples were drawn with the arguments {stored['arguments']}, and are read with "
             f"the likelihood {given}",
@@ -165,8 +176,7 @@ def decode(
             moments = _checked(Moments(tuple(layers), bool(has_channels_first), found), model)
             held.items[place] = replace(sample, moments=(sample.moments or {}) | {key: moments})
         if fitted := header.get("calibration"):
-            held.calibration = Calibration.from_file(fitted, tensors["scores"])
-            held.calibration.familiar = tensors.get("familiar")
+            held.calibration = Calibration.from_file(fitted, tensors)
         if fitted := header.get("linearization"):
             held.linearization = Linearization.from_file(fitted, tensors, held.items)
         return held, header["collection"]
@@ -262,6 +272,13 @@ def _path_beside(path: PathLike, fingerprints: Fingerprints) -> Path:
     """Name the body's file by its content, so that posteriors in one folder can share it."""
     digest = hashlib.sha256(json.dumps(fingerprints, sort_keys=True).encode()).hexdigest()
     return Path(path).with_name(f"frozen-{digest[:16]}.safetensors")
+
+
+def _is_whole(path: Path, fingerprints: Fingerprints) -> bool:
+    try:
+        return _first_other(read_tensors(path, BODY)[1], fingerprints) is None
+    except (OSError, ValueError):
+        return False
 
 
 def _restore_body(

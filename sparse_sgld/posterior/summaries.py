@@ -16,13 +16,15 @@ from sparse_sgld.likelihoods import (
     StudentT,
     has_classes,
     has_noise,
+    is_one,
     widened,
 )
 
+from .correction import Correction, per_output
 from .moments import Doubt
 from .reading import KINDS, Assumed, are_classes, logits_of
 
-_SHIPPED = Likelihood, Assumed, *KINDS.values()  # which read each row on its own
+SHIPPED = Likelihood, Assumed, *KINDS.values()  # which read each row on its own
 _CLASSES_LAST = Categorical()
 MOST_DOUBLINGS = 12
 # Near the data the samples already differ as much as a linearised network does. So the variance
@@ -71,40 +73,48 @@ class Outputs(NamedTuple):
 
     def by_row(self, read: Callable[[Likelihood, Tensor], Tensor]) -> Tensor:
         """Return the same as `each`. Where that is safe, all samples are read as one batch."""
-        if self.noise or type(self.reader) not in _SHIPPED or self.stack.dim() < 2:
+        if self.noise or type(self.reader) not in SHIPPED or self.stack.dim() < 2:
             return self.each(read)
         return read(self.reader, self.stack.flatten(0, 1)).unflatten(0, self.stack.shape[:2])
 
 
-def softened(outputs: Outputs) -> tuple[Outputs, Tensor | None]:
+def softened(outputs: Outputs, shifts: Tensor | None = None) -> tuple[Outputs, Tensor | None]:
     """Return the outputs averaged over their logits' variance, and the factor κ that does so.
 
     By the probit approximation, that average is the softmax of κ times the logits.
     """
-    if (doubt := outputs.doubt) is None:
+    if (doubt := outputs.doubt) is None and shifts is None:
         return outputs, None
-    reader, stack = outputs.reader, widened(outputs.stack)
+    reader, stack, factor = outputs.reader, widened(outputs.stack), None
     if isinstance(reader, Assumed):
         reader, stack = _CLASSES_LAST, outputs.by_row(lambda own, x: logits_of(own, x))
-    factor = (1 + math.pi / 8 * doubt.logit_variance).rsqrt()
-    factor = doubt.spread_over(factor, stack.shape[1:])
-    return Outputs(stack * factor, reader, outputs.noise), factor
+    if doubt is not None:
+        factor = (1 + math.pi / 8 * doubt.logit_variance).rsqrt()
+        stack = stack * (factor := doubt.spread_over(factor, stack.shape[1:]))
+    if shifts is not None:
+        dim = getattr(reader, "dim", None)
+        after = 0 if dim is None else (stack.dim() - 2 - dim) % (stack.dim() - 1)
+        shape = stack.shape[2:] if dim is None else (stack.shape[-1 - after], *[1] * after)
+        stack = stack + per_output(shifts, shape)
+    return Outputs(stack, reader, outputs.noise), factor
 
 
-def probabilities(outputs: Outputs, power: float) -> Tensor:
+def probabilities(outputs: Outputs, correction: Correction) -> Tensor:
     """Return each sample's class probabilities."""
-    return softened(outputs)[0].by_row(lambda own, x: own.tempered_probabilities(x, power))
+    outputs = softened(outputs, correction.shifts)[0]
+    power = correction.power(outputs.stack.shape[2:])
+    return outputs.by_row(lambda own, x: own.tempered_probabilities(x, power))
 
 
-def sums_of_classes(outputs: Outputs, power: float) -> tuple[Tensor, Tensor]:
+def sums_of_classes(outputs: Outputs, correction: Correction) -> tuple[Tensor, Tensor]:
     """Return the sums over samples of their probabilities, and of their own entropies.
 
     Of a softened sample's entropy, the share κ would remain if its logits were known (Houlsby et
     al. 2011). The rest is mutual information.
     """
-    outputs, factor = softened(outputs)
-    each, reader = probabilities(outputs, power), outputs.reader
-    if type(reader) in _SHIPPED and reader.dim == -1:  # so samples may stand before the rows
+    outputs, factor = softened(outputs, correction.shifts)
+    each, reader = probabilities(outputs, Correction(correction.powers)), outputs.reader
+    if type(reader) in SHIPPED and reader.dim == -1:  # so samples may stand before the rows
         entropies = reader.entropy(each).sum(0)
     else:
         own = Outputs(each, reader, outputs.noise)
@@ -148,13 +158,14 @@ def means_and_spreads(outputs: Outputs) -> Tensor:
     return both.movedim(-1, 1)
 
 
-def deviation(reader: Likelihood, stack: Tensor, power: float) -> Tensor:
+def deviation(reader: Likelihood, stack: Tensor, correction: Correction) -> Tensor:
     """Return the standard deviation of a new observation, given `means_and_spreads`."""
     means, spreads = stack.unbind(1)
     if not has_noise(reader):
         return means.var(0, correction=0).sqrt()
+    power = correction.power(means.shape[2:])
     if isinstance(reader, StudentT):  # whose spread is a scale
-        power *= max(1 - 2 / reader.df, 0)
+        power = power * max(1 - 2 / reader.df, 0)
     return ((means - means.mean(0)).square() + spreads.square() / power).mean(0).sqrt()
 
 
@@ -183,11 +194,11 @@ def predictive(outputs: Outputs, noise_std: float | None = None) -> Tensor:
     return torch.stack([means, spreads if added is None else (spreads.square() + added).sqrt()], 1)
 
 
-def with_doubt(outputs: Outputs) -> Outputs:
+def with_doubt(outputs: Outputs, shifts: Tensor | None = None) -> Outputs:
     """Return outputs whose plain densities include the samples' own doubt."""
     reader = outputs.reader
     if has_classes(reader):
-        return softened(outputs)[0]
+        return softened(outputs, shifts)[0]
     if (outputs.doubt is None and outputs.variance is None) or type(reader) not in (
         Gaussian,
         StudentT,
@@ -199,14 +210,15 @@ def with_doubt(outputs: Outputs) -> Outputs:
     return Outputs(torch.stack([means, spreads.log()], -1), own, {})
 
 
-def log_densities(outputs: Outputs, labels: Tensor, power: float) -> Tensor:
+def log_densities(outputs: Outputs, labels: Tensor, correction: Correction) -> Tensor:
     """Return each sample's log density of each row. It is NaN if all of its labels are ignored."""
-
-    if isinstance(outputs.reader, Assumed) and not are_classes(outputs.stack[0], labels):
-        outputs.reader.log_density(outputs.stack[0], labels)  # which says what to do
+    if isinstance(reader := outputs.reader, Assumed) and not are_classes(outputs.stack[0], labels):
+        reader.log_density(outputs.stack[0], labels)  # which says what to do
+    outputs, shape = with_doubt(outputs, correction.shifts), outputs.stack.shape[2:]
+    power = correction.power(shape[:-1] if getattr(reader, "heteroscedastic", False) else shape)
 
     def of_rows(reader: Likelihood, output: Tensor) -> Tensor:
-        if power == 1:
+        if is_one(power):
             density = reader.log_density(output, labels)
         else:
             density = reader.tempered_log_density(output, labels, power)
@@ -220,7 +232,7 @@ def log_densities(outputs: Outputs, labels: Tensor, power: float) -> Tensor:
             return density.masked_fill(is_ignored, math.nan)
         return density
 
-    return with_doubt(outputs).each(of_rows)
+    return outputs.each(of_rows)
 
 
 def quantile(means: Tensor, level: float) -> Tensor:

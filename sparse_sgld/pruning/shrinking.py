@@ -9,8 +9,9 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from sparse_sgld._copying import copied
 from sparse_sgld._files import PathLike
-from sparse_sgld._modules import copied, unwrap
+from sparse_sgld._modules import unwrap
 from sparse_sgld._rules.units import Flags
 
 from . import layers

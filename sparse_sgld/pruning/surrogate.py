@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from sparse_sgld._modules import copied
+from sparse_sgld._copying import copied
 from sparse_sgld._rules.units import Flags
 from sparse_sgld._shards import is_sharded
 

@@ -29,14 +29,19 @@ from .task import Task
 
 def sampler_for(task: Task, density: float, options: dict[str, Any]) -> SparseSGLD:
     """Return `auto`, with a seed from torch's generator. A bias that takes a center stays dense."""
-    bias = None if task.scaling is None else task.scaling.head.bias
+    bias, likelihood = task.dense_bias, task.trained_likelihood
     groups: list[dict[str, Any]] = [
         {"params": [x for x in task.model.parameters() if x is not bias]}
     ]
     groups += [] if bias is None else [{"params": [bias], "sparse": False}]
-    if isinstance(task.likelihood, Gaussian) and "lr" not in options:
-        groups.append({"params": task.likelihood.parameters(), "lr": RECIPE.noise_lr})
-    given = {"model": task.model, "likelihood": task.likelihood, **options}
+    if isinstance(likelihood, Gaussian):
+        lr = {} if "lr" in options else {"lr": RECIPE.noise_lr}
+        groups.append({"params": likelihood.parameters(), "sparse": False, **lr})
+    given = {"model": task.model, "likelihood": likelihood, **options}
+    matrices = [x for x in task.model.parameters() if x.dim() > 1 and x.requires_grad]
+    if len(matrices) == 1 and matrices[0].shape[1] > task.num_data:
+        # Any columns can fit so few rows, so true ones are lost early, and must be able to return.
+        given = {"screen": 1.0} | given
     seed = int(torch.randint(2**62, (), device="cpu"))
     return SparseSGLD.auto(groups, task.num_data, density, seed=seed, **given)
 
@@ -58,14 +63,19 @@ def _sparse_kernels(task: Task, sampler: SparseSGLD) -> contextlib.AbstractConte
 
 def run(task: Task, batches: Batches, sampler: SparseSGLD, bar: Any) -> None:
     torch.clear_autocast_cache()  # the weights have been written since the last forward pass
+    trainable = [parameter for parameter in task.model.parameters() if parameter.requires_grad]
     try:
         with _sparse_kernels(task, sampler):
             for batch in itertools.islice(task.training(batches), _plan_of(sampler).total_steps):
                 sampler.zero_grad()
-                task.loss(batch).backward()
+                (loss := task.loss(batch)).backward()
+                for parameter in (p for p in trainable if p.grad is None):
+                    parameter.grad = torch.zeros_like(parameter)  # or it could not be pruned
                 sampler.step()
                 if task.recorder is not None:
                     task.recorder.keep(sampler.steps)
+                if not bar.disable and sampler.steps % 50 == 1:  # which waits for the device
+                    bar.set_postfix_str(f"loss {loss.item() / task.loss_scale:.4g}", refresh=False)
                 bar.update()
     finally:
         sampler.zero_grad()
@@ -89,7 +99,7 @@ def sampled(
     task: Task, sampler: SparseSGLD, bar: Any, chains: int, found: list[list[Sample]]
 ) -> None:
     """Run a sampler, and add to `found` the samples of each cycle that ends, whatever happens."""
-    held, plan = Samples(task.model, task.likelihood), _plan_of(sampler)
+    held, plan = Samples(task.model, task.trained_likelihood), _plan_of(sampler)
     collector = Collector(task.model, sampler, None, Collection(0, 1, None, 1, None))
     collector.follow_steps(held, collector.collect)
     try:

@@ -24,9 +24,9 @@ class Strategy:
         self._task, self._density, self._count, self._options = task, density, count, dict(options)
         trial = chains.sampler_for(task, density, options | {"total_steps": 10})  # takes no step
         self._specs = {p: spec for p, spec in Status(trial).specs.items() if p.requires_grad}
-        self._forks = self._looks_trained() if task.is_fitted is None else task.is_fitted
+        self.forks = self._looks_trained() if task.is_fitted is None else task.is_fitted
         self._spared = {parameter for parameter, spec in self._specs.items() if spec.trained}
-        if self._forks and options.get("pretrained") is None:
+        if self.forks and options.get("pretrained") is None:
             # So large a model has learned more than these rows could teach it again.
             least = max(RECIPE.large_model, RECIPE.weights_per_row * task.num_data)
             self._spared = set(self._specs) if Status(trial).workload.weights > least else set()
@@ -43,9 +43,9 @@ class Strategy:
     def _divide(self, trial: SparseSGLD, steps: int | None) -> None:
         """Choose the steps of each chain, and of the run that measures the temperature."""
         workload, groups, count = Status(trial).workload, trial.param_groups, self._count
-        share = RECIPE.fork_share if self._forks else 1
+        share = RECIPE.fork_share if self.forks else 1
         needed = share * workload.cycle_steps()
-        if self._forks:
+        if self.forks:
             least = RECIPE.shortest_fork if self._split is None else RECIPE.shortest_measured_fork
         else:
             is_warm = groups[0]["temperature"] >= WARM_FROM
@@ -59,7 +59,7 @@ class Strategy:
         self.steps, self._lengths = self._probe + count * each, [each] * count
         # Pruning takes steps. If forks have too few, the first is pruned for all the others.
         to_prune = share * workload.cycle_steps(labels=self._task.labels_per_row)
-        can_share = self._forks and count > 1 and self._density < 1
+        can_share = self.forks and count > 1 and self._density < 1
         self._has_trunk = can_share and each < RECIPE.too_short * to_prune
         if self._has_trunk:
             later = round((1 - RECIPE.trunk_share) * each)
@@ -77,7 +77,7 @@ class Strategy:
         task, count = self._task, self._count
         if self._split is not None:
             self._measure_temperature(self._split, bar)
-        if not self._forks:
+        if not self.forks:
             chains.sampled(task, self._sampler(sum(self._lengths), count), bar, count, found)
             return
         for number, steps in enumerate(self._lengths):
@@ -89,12 +89,13 @@ class Strategy:
             chains.sampled(task, sampler, bar, count, found)
 
     def _measure_temperature(self, split: warmth.Split, bar: Any) -> None:
-        if self._forks:  # the network has seen the rows that are held out
+        if self.forks:  # the network has seen the rows that are held out
             chains.blend(self._specs, self._spared, 0)
         sampler = self._sampler(self._probe, temperature=RECIPE.cold_temperature)
         chains.run(self._task, split.rest, sampler, bar)
-        self._options["temperature"], self._measured = warmth.choice(self._task, split)
-        if not self._forks:  # the first cycle starts from a trace of this one, as the others do
+        chosen, self._measured = warmth.choice(self._task, split)
+        self._options |= chosen
+        if not self.forks:  # the first cycle starts from a trace of this one, as the others do
             chains.blend(self._specs, self._spared, RECIPE.kept_in_fork)
             self._options["pretrained"] = False
 
@@ -106,14 +107,14 @@ class Strategy:
 
     def _sampler(self, steps: int, cycles: int = 1, **options: Any) -> SparseSGLD:
         options |= {"total_steps": steps, "cycles": cycles}
-        options |= {"pretrained": list(self._spared)} if self._forks else {}
+        options |= {"pretrained": list(self._spared)} if self.forks else {}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "cycles=")  # `_divide` has said it in our own words
             return chains.sampler_for(self._task, self._density, self._options | options)
 
     def description(self) -> str:
         """Say what was decided, and how to change it."""
-        how = "forks of a trained network" if self._forks else "cycles of a run from the start"
+        how = "forks of a trained network" if self.forks else "cycles of a run from the start"
         steps = f"{self._lengths[0]:,} steps each"
         sentences = [f"The chains are {how}, of {steps}, on {self._task.num_data:,} rows."]
         if self._has_trunk:
@@ -122,12 +123,16 @@ class Strategy:
                 f"rows, and then trained for {self._lengths[1]:,} more for each further sample. "
                 "With more steps each would be pruned on its own, and they would differ more."
             ]
+        if getattr(self._task.batches.source, "is_weighted", False):
+            sentences.append(
+                "The loader's weights were not used, since they would bend the probabilities."
+            )
         if spared := sum(self._specs[parameter].is_matrix for parameter in self._spared):
             sentences.append(
                 f"{spared} of the matrices were taken for pretrained, and not disturbed: give "
                 "pretrained to say otherwise."
             )
-        elif self._forks:
+        elif self.forks:
             sentences.append(
                 "Each chain starts from the trained weights, mixed half and half with a random "
                 "initialisation. Name in pretrained any tensors that were trained on other data."

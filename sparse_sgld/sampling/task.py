@@ -1,8 +1,8 @@
 """A copy of the user's model, with its data and its loss, checked before any long work."""
 
 import copy
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,18 +10,23 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from sparse_sgld._calling.inputs import Call, arity, from_batch
+from sparse_sgld._calling import inputs
+from sparse_sgld._calling.inputs import Call, Types, cloned
 from sparse_sgld._calling.recorder import Recorder
-from sparse_sgld._modules import fails, precision_of
+from sparse_sgld._checks import check_integer
+from sparse_sgld._modules import precision_of
 from sparse_sgld._spec.params import check_likelihood
-from sparse_sgld.likelihoods import Gaussian, Likelihood, has_classes
+from sparse_sgld._spec.recipe import RECIPE
+from sparse_sgld.likelihoods import Bernoulli, Likelihood, has_classes
+from sparse_sgld.posterior.reading import place_of_targets
 
 from . import targets
-from .batches import Batches, rows_in, tensors_in
-from .scaling import Scaling, scaling_for
+from .batches import Batches
+from .sources import Stream, bytes_in, rows_in, tensors_in
+from .targets import Targets
 
 Loss = Callable[[nn.Module, Any], Tensor]
-ENOUGH_ROWS = 512  # to tell whether the model is trained on them
+KEPT_ROWS, KEPT_BYTES = 1024, 2**25  # on which the model is tried, and the result scored
 
 
 @dataclass
@@ -30,46 +35,79 @@ class Task:
     batches: Batches
     likelihood: Likelihood | None  # what the posterior gets
     own_loss: Loss | None
-    num_data: int = field(init=False)
-    labels_per_row: float = field(init=False)
+    held_out: Batches | None = None  # rows that are never trained on
+    num_data: int = 0
+    labels_per_row: float = 1
+    kept: list[Any] = field(default_factory=list)  # some of the batches
+    targets: Targets | None = None  # None if an own loss has targets that cannot be read
     is_fitted: bool | None = None  # whether the model predicts these rows, if that can be told
     reader: Likelihood = field(default_factory=Likelihood)  # what the loss is
-    scaling: Scaling | None = None
+    types: Types = (None, None)  # in which the model takes its inputs
+    place: int | None = None  # of the targets, among several further items of a batch
+    standardised: Callable[[Tensor], Tensor] = lambda y: y
+    loss_scale: float = 1.0  # by which an own loss is multiplied
+    dense_bias: Tensor | None = None  # which takes the targets' center
     recorder: Recorder | None = None
-    narrows: bool = False  # whether the model refuses inputs of another precision than its own
 
     def __post_init__(self) -> None:
-        self._arity, self._dtype = arity(self.model), precision_of(self.model)
+        self._arity = inputs.arity(self.model)
+
+    @property
+    def trained_likelihood(self) -> Likelihood | None:
+        """An own loss cannot train a likelihood's parameters, so those are fitted afterwards."""
+        has_some = self.likelihood is not None and any(
+            map(Tensor.numel, self.likelihood.parameters())
+        )
+        return None if self.own_loss is not None and has_some else self.likelihood
 
     def call(self, batch: Any) -> Call:
-        call = from_batch(batch, *self._arity)
+        call = inputs.from_batch(batch, *self._arity)
+        call = call.labelled(self.place) if call.extras else call
         if not isinstance(call.y, Tensor):
             raise ValueError(
                 'a batch has no targets: let each be (inputs, y) or a mapping with "labels", or '
                 "pass your own loss"
             )
-        return call.in_dtype(self._dtype) if self.narrows else call
+        return call.cast(*self.types) if any(self.types) else call
+
+    def output(self, call: Call) -> Tensor:
+        """The model gets a copy of the inputs, which it may change."""
+        args, kwargs = cloned((call.args, call.kwargs))
+        return self.reader.read(self.model(*args, **kwargs))
 
     def outputs_and_targets(self, call: Call) -> tuple[Tensor, Tensor]:
-        output, y = self.reader.read(self.model(*call.args, **call.kwargs)), call.y
+        output, y = self.output(call), call.y
         assert y is not None
-        if self.likelihood is None:  # the reader takes a class's number for each row
-            return output, y.long().flatten()
-        return output, y if self.scaling is None else self.scaling.standardised(y)
+        if self.likelihood is None and self.own_loss is None and y.numel() == len(y):
+            return output, y.long().flatten()  # the reader of probabilities takes class numbers
+        return output, self.standardised(y)
 
     def loss(self, batch: Any) -> Tensor:
-        if self.own_loss is not None:
-            if self.narrows:
-                batch = Call((batch,), {}).in_dtype(self._dtype).args[0]
-            return self.own_loss(self.model, batch)
-        return self.reader(*self.outputs_and_targets(self.call(batch)))
+        if self.own_loss is None:
+            return self.reader(*self.outputs_and_targets(self.call(batch)))
+        batch = Call((batch,), {}).cast(*self.types).args[0] if any(self.types) else batch
+        value = self.own_loss(self.model, cloned(batch))
+        return value if self.loss_scale == 1 else value * self.loss_scale
+
+    def trial(self) -> Tensor:
+        """Return the output for one batch, or where that cannot be read, the loss."""
+        if self.targets is None:
+            return self.loss(self.kept[0]).detach()
+        with torch.no_grad():
+            return self.output(self.call(self.kept[0]))
+
+    def mean_loss(self, batches: Iterable[Any]) -> float:
+        pairs = [(float(self.loss(batch).detach()), max(rows_in(batch), 1)) for batch in batches]
+        return sum(loss * rows for loss, rows in pairs) / sum(rows for _, rows in pairs)
 
     def training(self, batches: Batches) -> Iterator[Any]:
-        """Put all but frozen BatchNorm into training mode, and return endless batches."""
-        norms = [layer for layer in self.model.train().modules() if isinstance(layer, _BatchNorm)]
-        for norm in norms:
-            norm.train(not norm.affine or norm.weight.requires_grad)
-        return batches.endless(skips_single_rows=any(norm.training for norm in norms))
+        """Put all but the frozen parts into training mode, and return endless batches."""
+        for part in self.model.train().modules():
+            flags = [parameter.requires_grad for parameter in part.parameters()]
+            if flags and not any(flags) and part.training:
+                part.eval()
+        has_norm = any(isinstance(x, _BatchNorm) and x.training for x in self.model.modules())
+        return batches.endless(skips_single_rows=has_norm)
 
 
 def task_for(
@@ -77,30 +115,89 @@ def task_for(
 ) -> Task:
     """Read the data once, and settle what the user left open."""
     check_likelihood(likelihood)
-    task = Task(model.eval(), batches, copy.deepcopy(likelihood), loss)
-    sizes, first, every = list[int](), list[Any](), []
-    for batch in batches.checked():
-        first += [batch] if sum(sizes[:ENOUGH_ROWS]) < ENOUGH_ROWS else []
-        sizes.append(rows_in(batch))
-        if loss is None and (y := task.call(batch).y) is not None:
-            every.append(y.flatten().cpu())
-    task.num_data = batches.num_data(num_data, sizes)
-    task.labels_per_row = _labels_per_row(first[0])
-    if any(x.is_floating_point() and x.dtype != precision_of(model) for x in tensors_in(first[0])):
-        task.narrows = _is_refused(task, first[0])
-    if loss is None:
-        _settle_likelihood(task, [task.call(batch) for batch in first], every)
-    else:
-        _check_own_loss(task, first[0])
+    if isinstance(loss, nn.modules.loss._Loss) or not (loss is None or callable(loss)):
+        raise TypeError(
+            "loss must be a function of the model and a batch, such as lambda model, batch: "
+            "criterion(model(batch[0]), batch[1])"
+        )
+    task, first = Task(model.eval(), batches, copy.deepcopy(likelihood), loss), batches.first()
+    if task.likelihood is not None:
+        task.reader = task.likelihood.to(batches.like.device)
+    task.labels_per_row, call, output = _labels_per_row(first), *_tried(task, first)
+    is_small = sum(p.numel() for p in model.parameters()) <= RECIPE.large_model
+    sizes = None
+    if (better := batches.rebatched(first, is_small)) is not None:
+        with suppress(Exception):  # a real fault shows again in the user's own batches
+            sizes, task.batches = _surveyed(task, better, call, output), better
+    sizes = sizes or _surveyed(task, batches, call, output)
+    given = None if num_data is None else check_integer("num_data", num_data, 1)
+    task.num_data = given or task.batches.num_data(sizes)
+    if call is not None and output is not None:
+        _settle_likelihood(task, call, output)
     return task
 
 
-@torch.no_grad()
-def _is_refused(task: Task, batch: Any) -> bool:
+def _tried(task: Task, batch: Any) -> tuple[Call | None, Tensor | None]:
+    """Find the inputs' types and the targets' place. Return any call, and its output."""
+    dtype = precision_of(task.model)
     if task.own_loss is not None:
-        return fails(lambda: task.loss(batch))
-    call = task.call(batch)
-    return fails(lambda: task.model(*call.args, **call.kwargs))
+        whole, own_loss = Call((batch,), {}), task.own_loss
+        task.types = inputs.types_for(
+            whole, dtype, lambda x: own_loss(task.model, cloned(x.args[0]))
+        )
+        value = task.loss(batch)
+        if not (isinstance(value, Tensor) and value.numel() == 1 and value.requires_grad):
+            raise ValueError(
+                "loss(model, batch) must return one differentiable number, a mean over rows"
+            )
+    try:
+        return _read(task, batch, dtype)
+    except Exception:
+        if task.own_loss is None or task.trained_likelihood is not task.likelihood:
+            raise
+        return None, None
+
+
+@torch.no_grad()
+def _read(task: Task, batch: Any, dtype: torch.dtype) -> tuple[Call, Tensor]:
+    call = inputs.from_batch(batch, *task._arity)
+    if task.own_loss is None:
+        task.types = inputs.types_for(call, dtype, task.output)
+    if call.extras:
+        task.place = place_of_targets(task.reader, task.output(call.cast(*task.types)), call.extras)
+        if task.place is None:
+            raise ValueError(
+                f"a batch has {len(call.extras)} items after the inputs, and it is not clear which "
+                "holds the targets. Let each batch be (inputs, y), or pass your own loss."
+            )
+    if not (output := task.output(call := task.call(batch))).isfinite().all():
+        if not all(x.isfinite().all() for x in call.tensors()):
+            raise ValueError("the data hold NaN or infinity: drop or impute those values")
+        raise ValueError("the model's outputs are not finite: check its weights for NaN")
+    return call, output
+
+
+def _surveyed(task: Task, batches: Batches, call: Call | None, output: Tensor | None) -> list[int]:
+    """Keep some batches and a summary of all targets, and return the batches' sizes."""
+    if batches is not task.batches:
+        with torch.no_grad():
+            task.loss(batches.first()) if task.own_loss else task.output(task.call(batches.first()))
+            mixes = isinstance(batches.source, Stream)
+            if mixes and not inputs.rows_are_apart(task.call(batches.first()), 4, task.output):
+                raise ValueError("its rows depend on each other, so they cannot be mixed")
+    sizes, size, task.kept = list[int](), 0, []
+    if call is not None and output is not None and call.y is not None:
+        means = task.reader.mean_and_spread(output)[0]
+        width = means.shape[1:].numel() if means.dim() <= 2 else means.shape[-1]
+        task.targets = Targets(width if means.numel() == call.y.numel() else None)
+    for batch in batches.checked():
+        if sum(sizes[:KEPT_ROWS]) < KEPT_ROWS and len(sizes) < KEPT_ROWS and size < KEPT_BYTES:
+            task.kept.append(batch)
+            size += bytes_in(batch)
+        sizes.append(rows_in(batch))
+        if task.targets is not None and (y := task.call(batch).y) is not None:
+            task.targets.add(y)
+    return sizes
 
 
 def _labels_per_row(batch: Any) -> float:
@@ -109,52 +206,46 @@ def _labels_per_row(batch: Any) -> float:
     return next((y[0].numel() for y in last if y.dim() > 1 and not y.is_floating_point()), 1)
 
 
-def _check_own_loss(task: Task, batch: Any) -> None:
-    if task.likelihood is not None and any(p.numel() for p in task.likelihood.parameters()):
-        raise ValueError(
-            "your own loss cannot train the parameters of this likelihood: leave one of the two out"
-        )
-    if isinstance(task.own_loss, nn.modules.loss._Loss) or not callable(task.own_loss):
-        raise TypeError(
-            "loss must be a function of the model and a batch, such as lambda model, batch: "
-            "criterion(model(batch[0]), batch[1])"
-        )
-    value = task.loss(batch)
-    if not (isinstance(value, Tensor) and value.numel() == 1 and value.requires_grad):
-        raise ValueError(
-            "loss(model, batch) must return one differentiable number, a mean over rows"
-        )
-
-
-def _settle_likelihood(task: Task, calls: list[Call], by_batch: list[Tensor]) -> None:
-    model, call, every = task.model, calls[0], torch.cat(by_batch)
-    output = (task.likelihood or task.reader).read(model(*call.args, **call.kwargs))
-    assert call.y is not None
-    if not output.isfinite().all():
-        raise ValueError("the model's outputs are not finite: check its weights for NaN")
-    likelihood = task.likelihood or targets.inferred(output, every, call.y)
+def _settle_likelihood(task: Task, call: Call, output: Tensor) -> None:
+    assert task.targets is not None and call.y is not None  # noqa: PT018
+    if task.own_loss is not None:
+        # The targets are the loss's own business. They only tell where the classes are.
+        with suppress(ValueError):
+            found = task.likelihood or targets.inferred(output, task.targets, call.y)
+            has_labels = isinstance(found, Bernoulli) and output[0].numel() > 1
+            if getattr(found, "dim", None) == 1 or has_labels:
+                task.likelihood = task.likelihood or found
+        return
+    likelihood = task.likelihood or targets.inferred(output, task.targets, call.y)
     task.likelihood = task.reader = likelihood.to(output.device)
-    targets.check_labels(likelihood, output, every, call)
+    targets.check_labels(likelihood, output, task.targets, call)
     if has_classes(likelihood):
-        _warn_if_sorted(by_batch, every)
-        if reader := targets.reader_of_probabilities(model, output):
+        if isinstance(task.batches.source, Stream) and task.targets.are_sorted():
+            raise ValueError(
+                "most batches hold a single class, and the rows cannot be mixed here, so a chain "
+                "would forget each class as it meets the next. Shuffle the rows."
+            )
+        if reader := targets.reader_of_probabilities(task.model, lambda: task.output(call)):
             task.likelihood, task.reader = None, reader
     with torch.no_grad():
-        pairs = [task.outputs_and_targets(each) for each in calls]
+        pairs = [task.outputs_and_targets(task.call(batch)) for batch in task.kept]
         task.is_fitted = targets.are_predicted(task.reader, pairs)
-    if isinstance(likelihood, Gaussian):
-        task.scaling = scaling_for(model, likelihood, call, every)
-        if task.scaling is not None:
-            task.scaling.unfold(task.is_fitted)
 
 
-def _warn_if_sorted(by_batch: list[Tensor], every: Tensor) -> None:
-    commonest = float(every.unique(return_counts=True)[1].max()) / len(every)
-    are_pure = [bool((y == y[0]).all()) for y in by_batch if commonest ** (len(y) - 1) < 0.05]
-    if len(are_pure) > 1 and 2 * sum(are_pure) > len(are_pure):
-        warnings.warn(
-            "most batches hold a single class, so the rows seem to be sorted, and a chain would "
-            "forget each class as it meets the next. Give the loader shuffle=True.",
-            RuntimeWarning,
-            stacklevel=5,
+def refuse_ways_back(task: Task, original: nn.Module) -> None:
+    """Refuse a loss or a model that reaches the user's own weights, and not only the copy's."""
+    theirs = {name: p for name, p in original.named_parameters() if p.requires_grad}
+    loss = task.loss(task.kept[0])
+    found = (
+        torch.autograd.grad(loss, list(theirs.values()), allow_unused=True)
+        if loss.requires_grad
+        else ()
+    )
+    if names := [
+        name for name, gradient in zip(theirs, found, strict=False) if gradient is not None
+    ]:
+        raise ValueError(
+            f"sample trains a copy of the model, but the loss reaches the original's {names[0]}. "
+            "In loss(model, batch), use the model that is passed in, and run a teacher under "
+            "torch.no_grad()."
         )

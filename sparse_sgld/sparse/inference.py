@@ -6,7 +6,8 @@ import torch
 from torch import nn
 
 from sparse_sgld._checks import check_flag
-from sparse_sgld._modules import copied, unwrap
+from sparse_sgld._copying import copied
+from sparse_sgld._modules import unwrap
 
 from . import layers, storage
 from .running import SparseForward, choose_forward

@@ -15,6 +15,7 @@ from .matrices import form_of, size_of
 from .storage import is_plain
 
 _ROWS = (1, 2, 4, 8, 16, 32, *(LANES * 2**i for i in range(7)))  # at which a layer is tried
+_GIVEN = "forward", "__prepare_scriptable__", "__reduce_ex__", "_replicate_for_data_parallel"
 # torch 2.6 cannot tell exporting from compiling, so there both are dense.
 _is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
 
@@ -26,7 +27,7 @@ def choose_forward(layer: Any, *_: Any) -> None:
     """
     if not layers.is_free(layer):
         return
-    for name in ("forward", "__prepare_scriptable__"):
+    for name in _GIVEN:
         vars(layer).pop(name, None)
     weight, is_linear = layer._parameters.get("weight"), layers.is_linear(layer)
     if not (is_plain(weight) and 0 < weight.numel() < 2**31):
@@ -35,10 +36,7 @@ def choose_forward(layer: Any, *_: Any) -> None:
     for rows in _ROWS:
         if fastest(size, rows) != "dense":
             width = size.inputs if is_linear else weight.shape[1]
-            layer.forward = (LinearForward if is_linear else ConvolutionForward)(
-                layer, width * (rows // 2)
-            )
-            layer.__prepare_scriptable__ = _refuse_script
+            (LinearForward if is_linear else ConvolutionForward)(layer, width * (rows // 2)).give()
             return
 
 
@@ -54,6 +52,19 @@ class SparseForward(StandIn):
 
     def __init__(self, layer: nn.Module, too_small: int) -> None:
         self.layer, self._too_small = layer, too_small
+
+    def give(self) -> None:
+        """Become the layer's `forward`, in such a way that a shallow copy of it gets its own."""
+        parts = self, _refuse_script, self._reduce, self._replicate
+        vars(self.layer).update(zip(_GIVEN, parts, strict=True))
+
+    def _reduce(self, _: int) -> tuple[Any, ...]:
+        return _blank, (type(self.layer),), self.layer.__getstate__()
+
+    def _replicate(self) -> nn.Module:
+        twin = type(self.layer)._replicate_for_data_parallel(self.layer)
+        type(self)(twin, self._too_small).give()
+        return twin
 
     def __call__(self, input: Tensor) -> Tensor:
         layer: Any = self.layer
@@ -72,6 +83,20 @@ class SparseForward(StandIn):
 
     def sparse(self, layer: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor | None:
         raise NotImplementedError
+
+
+def _blank(kind: Any) -> nn.Module:
+    """Return a layer that will take its state, and then a `forward` of its own."""
+    layer = kind.__new__(kind)
+
+    def take(state: dict[str, Any]) -> None:
+        del vars(layer)["__setstate__"]
+        layer.__setstate__(state)
+        if isinstance(forward := state.get("forward"), SparseForward):
+            type(forward)(layer, forward._too_small).give()
+
+    vars(layer)["__setstate__"] = take
+    return layer
 
 
 def _wants_gradient(*tensors: Tensor | None) -> bool:
@@ -95,8 +120,21 @@ class ConvolutionForward(SparseForward):
         is_last = _has_channels_last(x) and layer.padding_mode == "zeros"
         is_last = is_last or _has_channels_last(weight)
         run = _convolution_operator if torch.compiler.is_compiling() else _convolution
-        padding = layer._reversed_padding_repeated_twice, layer.padding_mode
-        y = run(x, weight, bias, layer.stride, layer.dilation, *padding, is_last)
+        options = layer.stride, layer.dilation, layer.padding  # which may be set at any time
+        stride, dilation, sides = (
+            (n,) * (x.dim() - 2) if isinstance(n, int) else n for n in options
+        )
+        if isinstance(sides, str):
+            spans = (
+                d * (k - 1) * (sides == "same")
+                for d, k in zip(dilation, weight.shape[2:], strict=True)
+            )
+            padding = [n for span in reversed(list(spans)) for n in (span // 2, span - span // 2)]
+        else:
+            padding = [n for n in reversed(sides) for _ in range(2)]
+        if layer.padding_mode != "zeros":  # as torch does
+            padding = layer._reversed_padding_repeated_twice
+        y = run(x, weight, bias, stride, dilation, padding, layer.padding_mode, is_last)
         return y if y is None or is_last else y.contiguous()
 
 

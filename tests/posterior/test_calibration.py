@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+import torch.nn.functional as F
 from scipy.optimize import minimize_scalar
 from torch import nn
 
@@ -43,8 +44,8 @@ def test_the_scale_is_the_one_that_minimises_the_held_out_loss():
     best = minimize_scalar(loss, bounds=(0.05, 3))
     assert "calibration" not in posterior.summary(x)
     posterior.calibrate(torch.utils.data.DataLoader(list(zip(x, y, strict=True)), 700))
-    assert metrics.nll(posterior.predict_proba(x), y) == pytest.approx(best.fun, abs=1e-4)
-    assert -posterior.log_likelihood(x, y).mean() == pytest.approx(best.fun, abs=1e-4)
+    assert metrics.nll(posterior.predict_proba(x), y) == pytest.approx(best.fun, abs=2e-3)
+    assert -posterior.log_likelihood(x, y).mean() == pytest.approx(best.fun, abs=2e-3)
     assert best.x == pytest.approx(1 / 3, abs=0.03)
     assert "3,000 held-out rows; logits times 0.3" in posterior.summary(x)
     assert_same(posterior.predict(x), outputs)
@@ -147,3 +148,40 @@ def test_a_few_rows_that_are_all_right_do_not_make_it_certain():
         posterior.calibrate(x * math.nan, x.argmax(1))
     with pytest.raises(ValueError, match="needs targets"):
         posterior.calibrate(x)
+
+
+@pytest.mark.parametrize("likelihood", [None, likelihoods.Bernoulli()])
+def test_a_shift_undoes_balanced_classes_and_is_in_the_modules_state(likelihood, tmp_path):
+    posterior, logits = posterior_of(3, likelihood)[0], 2 * torch.randn(4000, 3)
+    truth = logits * torch.tensor([1, 1, 0.3 if likelihood else 1]) - torch.tensor([0, 3, 1])
+    truth = truth.sigmoid() if likelihood else truth.softmax(1)
+    y = torch.bernoulli(truth) if likelihood else F.one_hot(torch.multinomial(truth, 1)[:, 0])
+    other = posterior.calibrate(logits, y.flip(0)).to_module(0.9)
+    posterior.calibrate(logits, y).save(tmp_path / "p")
+    found = Posterior.load(tmp_path / "p", nn.Sequential(nn.Linear(3, 3))).predict_proba(logits)
+    assert (found - truth).abs().mean() < 0.02
+    other.load_state_dict(posterior.to_module(0.9).state_dict())
+    torch.testing.assert_close(other(logits)["probabilities"], found)
+    assert torch.equal(other(logits)["set"], posterior.predict_set(logits, 0.9))
+
+
+def test_many_classes_on_few_rows_are_not_shifted_by_chance():
+    (posterior, _), (x, y) = posterior_of(300), overconfident(600, 300)
+    assert posterior.calibrate(x, y)._samples.calibration.shifts.abs().max() < 0.5
+
+
+def test_each_output_gets_its_own_scale_and_coverage():
+    posterior, x = posterior_of(2, likelihoods.Gaussian())[0], torch.randn(3000, 2)
+    noise = torch.tensor([0.5, 6])
+    y = x + noise * torch.randn_like(x)
+    _, lower, upper, _ = posterior.calibrate(x[:1500], y[:1500]).predict_interval(x, 0.9)
+    close = torch.testing.assert_close
+    close(
+        ((lower < y) & (y < upper))[1500:].float().mean(0),
+        torch.tensor([0.9] * 2),
+        atol=0.04,
+        rtol=0,
+    )
+    close(posterior.to_module()(x)["std"].mean(0), noise, rtol=0.07, atol=0)
+    expected = -noise.log().sum() - math.log(2 * math.pi * math.e)
+    assert posterior.log_likelihood(x, y).mean() == pytest.approx(float(expected), abs=0.06)

@@ -1,7 +1,6 @@
 """`Posterior.to_module`."""
 
 import copy
-import json
 import pickle
 import subprocess
 import sys
@@ -72,7 +71,7 @@ def test_std_is_that_of_the_calibrated_density(case):
     if case != "heteroscedastic":  # the first output's density is a sum over the others
         state = posterior.state_dict()
         noise = state["tensors"]["values/likelihood:log_std"].exp()
-        noise = noise / json.loads(state["header"])["calibration"]["power"] ** 0.5
+        noise = noise / state["tensors"]["powers"][0] ** 0.5
         means, normal = found["samples"][:, 0, 0], case == "gaussian"
         kinds = torch.distributions
         each = kinds.Normal(means, noise) if normal else kinds.StudentT(5, means, noise)
@@ -148,9 +147,7 @@ def test_what_cannot_be_copied_is_refused_by_name():
     model[0].lock = threading.Lock()
     with pytest.raises(ValueError, match=r"cannot be made.*lock"):
         posterior.to_module()
-    model.shortcut = lambda x: model[0](x)
-    with pytest.raises(ValueError, match="shortcut holds on to the model's own layers"):
-        posterior.to_module()
+    del model[0].lock
     with pytest.raises(RuntimeError, match="a level needs calibrate"):
         Posterior.merge([posterior]).to_module(0.9)
 

@@ -62,6 +62,7 @@ def test_a_model_is_as_it_was_even_while_it_predicts():
         assert_same(watched.model.state_dict(), before)
         seen.append(watched.model.training)
 
+    posterior.predict(TOKENS)  # which tries once whether the model takes these types
     model.head.register_forward_hook(look)
     posterior.uncertainty(TOKENS)
     assert seen == [True] * len(posterior)

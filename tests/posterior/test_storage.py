@@ -4,8 +4,9 @@ import os
 import pytest
 import safetensors.torch
 import torch
+from torch import nn
 
-from sparse_sgld import Posterior, SparseSGLD
+from sparse_sgld import Posterior, SparseSGLD, atomic_write
 from sparse_sgld.models import LeNet5
 from tests.helpers import FIXTURES, assert_same, mlp, sampler_for, through_file, train
 
@@ -132,3 +133,33 @@ def test_format_3_opens_on_its_frozen_body():
     last, count = posterior.load_sample(-1, mlp(7)), stored["counts/2.weight"][-1]
     assert_same(last[0], model[0])
     assert_same(last[2].weight[last[2].weight != 0].detach(), stored["values/2.weight"][-count:])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs modes, and to see which processes live")
+def test_saving_keeps_the_mode_and_clears_what_a_kill_left_but_no_live_write(tmp_path):
+    posterior, path = Posterior.load(FIXTURE, mlp()), tmp_path / "p"
+    posterior.save(path)
+    path.chmod(0o600)
+    if (child := os.fork()) == 0:
+        with atomic_write(path):
+            os._exit(0)
+    os.waitpid(child, 0)
+    assert len(list(tmp_path.iterdir())) == 2
+    with atomic_write(path) as file:
+        posterior.save(path)
+        file.write(b"the later one")
+    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], b"the later one")
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_saving_again_mends_a_damaged_frozen_body(tmp_path):
+    def network():
+        return nn.Sequential(nn.Linear(10, 10_000).requires_grad_(False), nn.Linear(10_000, 3))
+
+    sampler = SparseSGLD.auto(model := network(), 16, 0.1, total_steps=2)
+    posterior = Posterior(model, sampler)
+    train(model, sampler, 2)
+    posterior.save(tmp_path / "p")
+    os.truncate(next(tmp_path.glob("frozen-*")), 1000)
+    posterior.save(tmp_path / "p")
+    assert len(Posterior.load(tmp_path / "p", network())) == len(posterior)

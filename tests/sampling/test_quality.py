@@ -6,9 +6,10 @@ import re
 import pytest
 import torch
 import torch.nn.functional as F
+from sklearn.linear_model import LassoCV, LogisticRegression
 from torch import nn
 
-from sparse_sgld import likelihoods, metrics, sample
+from sparse_sgld import Posterior, SparseSGLD, likelihoods, metrics, sample
 from tests.helpers import assert_same
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:steps=.* leaves")
@@ -105,3 +106,57 @@ def test_short_forks_of_a_model_of_tokens_go_on_from_one_that_is_pruned_for_all(
     assert re.search("One copy was pruned in 140 steps .* for 20 more", summary)
     assert (posterior.predict(tokens[:9]).argmax(-1) == y[:9]).all()
     assert posterior.chains == [0, 1, 2, 3]
+
+
+def test_the_scores_stand_beside_the_given_models_and_a_constants():
+    y, rows = 1000 + 10 * (X[:, :1] + NOISE[:, None]), slice(400, None)
+    model = nn.Linear(10, 1)
+    model.weight.data, model.bias.data = 10 * torch.eye(1, 10), torch.tensor([1000.0])
+    held = X[rows], y[rows]
+    posterior = sample(model, (X[:400], y[:400]), 0.5, validation=held, steps=500, chains=1, seed=0)
+    errors = posterior.predict(held[0]).mean(0), model(held[0]).detach(), held[1].mean()
+    ours, its, constants = (f"{(x - held[1]).square().mean().sqrt():.4g}" for x in errors)
+    table = f"RMSE NLL this posterior {ours} .* the given model {its} a constant {constants} "
+    assert re.match(f"validation rows {table}", said(posterior))
+    assert re.match(table, " ".join(posterior.summary(*held).split()))
+
+
+def test_a_result_that_is_worse_than_both_raises_and_one_that_learned_nothing_says_so_first():
+    data, quick = (X[:300], X[:300, 0]), {"steps": 200, "chains": 1, "seed": 0}
+    with pytest.raises(RuntimeError, match="clearly worse than both") as caught:
+        sample(network(1), data, 0.3, validation=(X[300:], -X[300:, 0]), **quick)
+    assert len(caught.value.posterior)
+    with pytest.warns(RuntimeWarning, match="learned nothing"):
+        posterior = sample(
+            network(1), (X[:300], NOISE[:300]), 0.3, validation=(X, NOISE.flip(0)), **quick
+        )
+    assert said(posterior).startswith("The posterior has learned nothing")
+
+
+def test_on_a_few_hundred_noisy_labels_it_is_as_good_as_a_logistic_regression():
+    x = torch.randn(2300, 30)
+    y = torch.bernoulli((x.sum(1) / 30**0.5).sigmoid()).long()
+    model = nn.Sequential(nn.Linear(30, 64), nn.ReLU(), nn.Linear(64, 2))
+    ours = sample(model, (x[:300], y[:300]), 0.1, steps=1500, chains=2, seed=0).predict_proba(
+        x[300:]
+    )
+    its = torch.tensor(LogisticRegression().fit(x[:300], y[:300]).predict_proba(x[300:]))
+    assert metrics.nll(ours, y[300:]) < min(metrics.nll(its, y[300:]) + 0.01, 0.68)
+
+
+@pytest.mark.parametrize("way", ["sample", "the paper's loop"])
+def test_five_effects_among_2000_columns_are_found_from_200_rows(way):
+    x, effects = torch.randn(1200, 2000), torch.tensor([2, -2, 1.5, -1.5, 1])
+    y, model = x[:, :5] @ effects + torch.randn(1200), nn.Linear(2000, 1)
+    if way == "sample":
+        posterior = sample(model, (x[:200], y[:200]), 0.005, chains=1, seed=0)
+    else:
+        noise, options = likelihoods.Gaussian(), {"screen": 100, "boost": False, "init": "empty"}
+        sampler = SparseSGLD(model, 0.2, 200, seed=0, likelihood=noise, **options)
+        posterior = Posterior(model, sampler, burn_in=1000, thin=10)
+        for _ in range(2000):
+            sampler.step(lambda: (sampler.zero_grad(), noise(model(x[:200]), y[:200]).backward()))
+            posterior.collect()
+    assert (posterior.inclusion_probability()["weight"][0, :5] > 0.5).all()
+    lasso = torch.tensor(LassoCV(cv=3, eps=0.02).fit(x[:200], y[:200]).predict(x[200:]))
+    assert (posterior.predict(x[200:]).mean(0)[:, 0] - y[200:]).norm() < (lasso - y[200:]).norm()

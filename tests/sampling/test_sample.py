@@ -2,6 +2,7 @@
 
 import copy
 import random
+import re
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,12 @@ import torch.nn.functional as F
 from torch import nn
 from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 
-from sparse_sgld import Posterior, Units, likelihoods, sample, shrink
+from sparse_sgld import Posterior, Units, sample, shrink
 from tests.helpers import assert_same, mlp
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:steps=.* leaves")
+pytestmark = pytest.mark.filterwarnings(
+    "error::RuntimeWarning", "ignore:steps=.* leaves", "ignore:.*learned nothing"
+)
 X = torch.randn(200, 10, generator=torch.Generator().manual_seed(0))
 Y = X[:, :3].argmax(1)
 ROWS = TensorDataset(X, Y)
@@ -111,8 +114,7 @@ def test_batch_norm_trains_unless_it_is_frozen():
     last = sample(model, (X + 1, Y), 0.5, **QUICK).load_sample(-1, copy.deepcopy(model))
     assert_same(last[0], model[0])
     assert last[2].running_mean.any()
-    with pytest.raises(ValueError, match="BatchNorm needs two rows"):
-        sample(model, DataLoader(ROWS, 1), 0.5, **QUICK)
+    assert accuracy(sample(model, DataLoader(ROWS, 1), 0.5, **QUICK)) > 0.5
 
 
 @pytest.mark.parametrize(("calls", "chains"), [(10, 0), (50, 2)])
@@ -120,7 +122,7 @@ def test_ctrl_c_loses_no_finished_chain(calls, chains):
     left = iter(range(calls))
 
     def loss(model, batch):
-        if next(left, None) is None:
+        if model.training and next(left, None) is None:
             raise KeyboardInterrupt
         return F.cross_entropy(model(batch[0]), batch[1])
 
@@ -171,12 +173,10 @@ def test_the_classes_of_images_are_found_along_their_channels():
 
 def test_it_shows_a_bar_that_ends_at_its_steps(capsys):
     sample(mlp(), (X, Y), 0.3, progress=True, steps=60, chains=2)
-    assert "60/60" in capsys.readouterr().err
+    assert re.search(r"60/60.*loss \d", capsys.readouterr().err)
 
 
-def test_sorted_rows_and_too_few_steps_warn():
-    with pytest.warns(RuntimeWarning, match="shuffle=True"):
-        sample(mlp(), DataLoader(TensorDataset(X, Y.sort().values), 20), 0.3, **QUICK)
+def test_too_few_steps_warn():
     with pytest.warns(RuntimeWarning, match="steps=40 leaves 20 for each chain"):
         sample(mlp(), (X, Y), 0.3, **QUICK)
 
@@ -213,7 +213,10 @@ def spoiled(values, value):
         ({"data": (X, np.array(["cat"] * 200))}, "number the classes"),
         ({"data": (X, spoiled(Y, 3))}, "from 0 to 3, and the model has 3 classes"),
         ({"data": (X, Y - 1)}, "from -1 to 1"),
-        ({"data": (X, Y.float())}, r"y\.long"),
+        ({"data": (X, Y + 0.5)}, "class labels"),
+        ({"data": (X, spoiled(Y, 255))}, "255 marks what has no label, write -100"),
+        ({"data": (X, Y, Y % 2)}, "2 items after the inputs"),
+        ({"validation": (spoiled(X, torch.nan), Y)}, "NaN or infinity"),
         ({"data": (spoiled(X, torch.nan), Y)}, "NaN or infinity"),
         ({"data": (X, spoiled(X[:, :3], torch.inf))}, "NaN or infinity"),
         ({"data": (X, torch.full((200, 3), 2.0))}, "all targets are the same"),
@@ -230,7 +233,6 @@ def spoiled(values, value):
         ),
         ({"loss": nn.CrossEntropyLoss()}, "function of the model and a batch"),
         ({"loss": lambda model, batch: model(batch[0])}, "one differentiable number"),
-        ({"loss": print, "likelihood": likelihoods.Gaussian()}, "cannot train the parameters"),
         ({"density": 0}, "density must be"),
         ({"steps": 5}, "steps must be"),
         ({"total_steps": 50}, "give steps"),
