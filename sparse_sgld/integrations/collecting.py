@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from sparse_sgld.optim.optimizer import SparseSGLD, sampler_inside
+from sparse_sgld.optim.optimizer import SparseSGLD, sampler_inside, show_model
 from sparse_sgld.optim.schedule import schedule_among
 from sparse_sgld.posterior import Posterior
 
@@ -25,7 +25,7 @@ class Collecting:
     ) -> dict[str, Any]:
         """Start a posterior, unless the last run just goes on. Return its options."""
         sampler = sampler_inside(optimizer)
-        sampler._run.read_model(model)  # Trainer gives an optimizer only the tensors
+        show_model(sampler, model)  # Trainer gives an optimizer only the tensors
         options = {"schedule": schedule_among(schedulers), **self._options}
         has_samples = hasattr(self, "posterior") and len(self.posterior) > 0
         if has_samples and not resumes:

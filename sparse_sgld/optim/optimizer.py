@@ -515,6 +515,11 @@ class SparseSGLD(torch.optim.Optimizer):
             self._symptoms, self._started = Symptoms(), True
 
 
+def show_model(sampler: SparseSGLD, model: nn.Module) -> None:
+    """Let a sampler that has not begun read its tensors' roles, if it had to guess them."""
+    sampler._run.read_model(model)
+
+
 def _groups_for(params: Params, overrides: dict[str, Any]) -> list[dict[str, Any]]:
     """Return groups with all the tensors, and keep among the `overrides` a model that was given."""
     if (model := model_of(params, overrides.get("model"))) is not None:

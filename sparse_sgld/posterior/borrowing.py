@@ -178,7 +178,7 @@ class Borrowed(ExitStack):
             return call
         known, key = (
             _TYPES.setdefault(self.original, {}),
-            (given, torch.is_autocast_enabled(self.device.type)),
+            (given, torch._C._is_any_autocast_enabled()),
         )
         if key not in known:
             known[key] = inputs.types_for(call, self._dtype, lambda x: self.run(0, [x], read))

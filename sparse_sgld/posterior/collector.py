@@ -22,7 +22,8 @@ from sparse_sgld.optim.optimizer import SparseSGLD, sampler_inside
 from sparse_sgld.optim.schedule import SamplingSchedule, schedule_among
 from sparse_sgld.optim.status import Status, plan_of
 
-from . import gathering, snapshot
+from . import snapshot
+from .doubt import gathering
 from .sample_set import ModelState, Samples
 from .samples import Sample, check_architecture, shapes_of, tensors_of
 

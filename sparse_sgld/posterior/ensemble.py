@@ -18,7 +18,7 @@ from . import calibration, summaries
 from .borrowing import Borrowed
 from .calibration import Calibration
 from .correction import Correction
-from .moments import Doubt, Gauge, share_below
+from .doubt.moments import Doubt, Gauge, share_below
 from .networks import Found, Networks
 from .reading import logits_of
 from .sample_set import Samples

@@ -25,14 +25,15 @@ from sparse_sgld._spec.params import check_likelihood
 from sparse_sgld.likelihoods import Categorical, Gaussian, Likelihood, has_classes, has_noise
 from sparse_sgld.pruning import Units
 
-from . import calibration, ensemble, gathering, report, storage, summaries, weights
+from . import calibration, ensemble, report, storage, summaries, weights
 from .borrowing import Borrowed, Kept, are_same
 from .calibration import Calibration
 from .changes import changes_in
 from .collector import Collection, Collector, SamplingSchedule, SparseSGLD
 from .correction import Correction
+from .doubt import gathering
+from .doubt.moments import quantiles_of, share_below
 from .ensemble import Doubts, Ensemble, Finish, Fold
-from .moments import quantiles_of, share_below
 from .networks import Changes, Copies, noise_of
 from .reading import Assumed
 from .sample_set import COLD_BELOW, Samples

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from sparse_sgld._positions import take
 
-from .moments import Moments
+from .doubt.moments import Moments
 
 Tensors = dict[str, Tensor]
 Shapes = dict[str, tuple[int, ...]]

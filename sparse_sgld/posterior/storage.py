@@ -21,7 +21,7 @@ from sparse_sgld.likelihoods import Likelihood
 
 from .calibration import Calibration
 from .changes import changes_in
-from .moments import Gauge, Moments
+from .doubt.moments import Gauge, Moments
 from .reading import KINDS, description
 from .sample_set import Samples
 from .samples import BITS, Change, Sample, Stored, check_architecture, tensors_of

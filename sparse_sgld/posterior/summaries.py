@@ -21,7 +21,7 @@ from sparse_sgld.likelihoods import (
 )
 
 from .correction import Correction, per_output
-from .moments import Doubt
+from .doubt.moments import Doubt
 from .reading import KINDS, Assumed, are_classes, logits_of
 
 SHIPPED = Likelihood, Assumed, *KINDS.values()  # which read each row on its own

@@ -29,6 +29,9 @@ from .sources import generators_in, source_of
 from .strategy import Strategy
 from .task import KEPT_ROWS, Loss, Task, refuse_ways_back, task_for
 
+REDRAWN = (
+    " The given weights were drawn anew, since raw units had made them too large to go on from."
+)
 REFUSED = {
     "total_steps": "give steps",
     "cycles": "give chains",
@@ -141,7 +144,7 @@ def _sampled(
         name: Stored(x.detach().flatten().to("cpu", copy=True), None)
         for name, x in tensors_of(model).items()
     }
-    with Scaling(task) as scaling:
+    with Scaling(task, may_redraw=not overrides.get("pretrained")) as scaling:
         live = tensors_of(model, task.trained_likelihood).values()
         total = sum(x.numel() for x in live if x.requires_grad)
         budget = None if density == 1 or "units" in overrides else int(round(density * total, 6))
@@ -165,7 +168,7 @@ def _sampled(
     posterior = Posterior(model.eval(), None, likelihood=task.likelihood)
     held = posterior._samples
     held.items = [scaling.folded(each, budget) for each in joined(found)]
-    held.origin = strategy.description()
+    held.origin = strategy.description() + REDRAWN * scaling.has_redrawn
     if task.trained_likelihood is not task.likelihood:
         verdict.fit_likelihood(held, task)
     last = held.items[-1].tensors
@@ -175,7 +178,7 @@ def _sampled(
         posterior._gather(recorder.calls, task.num_data)
     except Exception as error:  # whatever the model does with them, the samples are kept
         held.why_no_moments = str(error)
-    return posterior, strategy.forks
+    return posterior, strategy.forks or scaling.has_redrawn
 
 
 def _copy_of(model: nn.Module, overrides: dict[str, Any]) -> tuple[nn.Module, dict[str, Any]]:

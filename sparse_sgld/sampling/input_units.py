@@ -42,7 +42,8 @@ def _standardised(task: Task, layer: nn.Module, columns: Columns) -> Iterator[In
     is_padded = getattr(layer, "padding", 0) not in (0, "valid", (0,), (0, 0), (0, 0, 0))
     can_center = all(bias is not None for _, bias in pairs) and not is_padded
     is_trained = bool(task.is_fitted) or any(looks_trained(weight) for weight, _ in pairs)
-    if pairs and (can_center or offset < FAR_FROM_UNIT):
+    has_norm = any(isinstance(x, _NormBase) for x in task.model.modules())  # which centers later
+    if pairs and (can_center or has_norm or offset < FAR_FROM_UNIT):
         units = Inputs(layer, pairs, center * (center.abs() > scale) * can_center, scale)
         if _is_taken(task, units, is_trained):
             yield units

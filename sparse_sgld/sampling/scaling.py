@@ -6,25 +6,47 @@ from typing import Self
 
 import torch
 
+from sparse_sgld._calling import taps
+from sparse_sgld._spec.recipe import RECIPE
 from sparse_sgld.posterior.networks import dense
 from sparse_sgld.posterior.samples import Sample, Stored, tensors_of
 
-from .folding import Inputs, Outputs
+from .folding import NEAR_UNIT, Inputs, Outputs
 from .input_units import standardised_inputs
 from .target_units import standardised_targets
 from .task import Task
 
 MOST_RESERVED = 1 / 8  # of the budget
+STEEPEST = 10  # the factor by which a layer may enlarge inputs of size 1
 
 
 class Scaling:
     """Puts a task into standard units, until the end of its `with` block."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, may_redraw: bool) -> None:
         self._task, self._inputs = task, list(standardised_inputs(task))
         outputs = standardised_targets(task)
         task.dense_bias = None if outputs is None else outputs.head.bias
         self._units: list[Inputs | Outputs] = [*([outputs] if outputs else []), *self._inputs]
+        is_raw = bool(self._inputs) or (
+            outputs is not None and bool(outputs.scale.max() > NEAR_UNIT)
+        )
+        self.has_redrawn = is_raw and may_redraw and self._redraw()
+
+    def _redraw(self) -> bool:
+        """Start a small model afresh, if training on raw units has left it too steep to sample."""
+        model = self._task.model
+        layers = [model.get_submodule(name) for name in taps.with_matrices(model)]
+        matrices = [p for x in layers for p in x.parameters(recurse=False) if p.dim() > 1]
+        gains = (float(p.detach().float().norm()) / math.sqrt(len(p)) for p in matrices)
+        is_small = sum(p.numel() for p in model.parameters()) <= RECIPE.large_model
+        is_free = all(p.requires_grad for p in matrices)
+        if not (is_small and is_free and max(gains, default=0) > STEEPEST):
+            return False
+        for layer in layers:
+            getattr(layer, "reset_parameters", bool)()
+        self._task.is_fitted = False
+        return True
 
     def __enter__(self) -> Self:
         return self

@@ -1,6 +1,7 @@
 """A copy of the user's model, with its data and its loss, checked before any long work."""
 
 import copy
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -177,14 +178,24 @@ def _read(task: Task, batch: Any, dtype: torch.dtype) -> tuple[Call, Tensor]:
     return call, output
 
 
+def _try_other_batches(task: Task, batches: Batches) -> None:
+    """Raise unless the model takes these. An own loss may need a batch's rows together."""
+    first, is_mixed = batches.first(), isinstance(batches.source, Stream)
+    if task.own_loss is not None:
+        may_mix = False
+        task.loss(first)
+    else:
+        with torch.no_grad():
+            task.output(call := task.call(first))
+            may_mix = inputs.rows_are_apart(call, 4, task.output)
+    if is_mixed and not may_mix:
+        raise ValueError("its rows depend on each other, so they cannot be mixed")
+
+
 def _surveyed(task: Task, batches: Batches, call: Call | None, output: Tensor | None) -> list[int]:
     """Keep some batches and a summary of all targets, and return the batches' sizes."""
     if batches is not task.batches:
-        with torch.no_grad():
-            task.loss(batches.first()) if task.own_loss else task.output(task.call(batches.first()))
-            mixes = isinstance(batches.source, Stream)
-            if mixes and not inputs.rows_are_apart(task.call(batches.first()), 4, task.output):
-                raise ValueError("its rows depend on each other, so they cannot be mixed")
+        _try_other_batches(task, batches)
     sizes, size, task.kept = list[int](), 0, []
     if call is not None and output is not None and call.y is not None:
         means = task.reader.mean_and_spread(output)[0]
@@ -208,25 +219,26 @@ def _labels_per_row(batch: Any) -> float:
 
 def _settle_likelihood(task: Task, call: Call, output: Tensor) -> None:
     assert task.targets is not None and call.y is not None  # noqa: PT018
+    has_labels = task.targets.width is None or task.targets.are_flags
+    if isinstance(task.batches.source, Stream) and has_labels and task.targets.are_sorted():
+        raise ValueError(
+            "most batches hold a single class, and the rows cannot be mixed here, so a chain would "
+            "forget each class as it meets the next. Shuffle the rows."
+        )
     if task.own_loss is not None:
         # The targets are the loss's own business. They only tell where the classes are.
         with suppress(ValueError):
             found = task.likelihood or targets.inferred(output, task.targets, call.y)
-            has_labels = isinstance(found, Bernoulli) and output[0].numel() > 1
-            if getattr(found, "dim", None) == 1 or has_labels:
+            are_several = isinstance(found, Bernoulli) and output[0].numel() > 1
+            if getattr(found, "dim", None) == 1 or are_several:
                 task.likelihood = task.likelihood or found
         return
     likelihood = task.likelihood or targets.inferred(output, task.targets, call.y)
     task.likelihood = task.reader = likelihood.to(output.device)
     targets.check_labels(likelihood, output, task.targets, call)
-    if has_classes(likelihood):
-        if isinstance(task.batches.source, Stream) and task.targets.are_sorted():
-            raise ValueError(
-                "most batches hold a single class, and the rows cannot be mixed here, so a chain "
-                "would forget each class as it meets the next. Shuffle the rows."
-            )
-        if reader := targets.reader_of_probabilities(task.model, lambda: task.output(call)):
-            task.likelihood, task.reader = None, reader
+    run = functools.partial(task.output, call)
+    if has_classes(likelihood) and (reader := targets.reader_of_probabilities(task.model, run)):
+        task.likelihood, task.reader = None, reader
     with torch.no_grad():
         pairs = [task.outputs_and_targets(task.call(batch)) for batch in task.kept]
         task.is_fitted = targets.are_predicted(task.reader, pairs)
@@ -235,15 +247,8 @@ def _settle_likelihood(task: Task, call: Call, output: Tensor) -> None:
 def refuse_ways_back(task: Task, original: nn.Module) -> None:
     """Refuse a loss or a model that reaches the user's own weights, and not only the copy's."""
     theirs = {name: p for name, p in original.named_parameters() if p.requires_grad}
-    loss = task.loss(task.kept[0])
-    found = (
-        torch.autograd.grad(loss, list(theirs.values()), allow_unused=True)
-        if loss.requires_grad
-        else ()
-    )
-    if names := [
-        name for name, gradient in zip(theirs, found, strict=False) if gradient is not None
-    ]:
+    found = torch.autograd.grad(task.loss(task.kept[0]), [*theirs.values()], allow_unused=True)
+    if names := [name for name, x in zip(theirs, found, strict=True) if x is not None]:
         raise ValueError(
             f"sample trains a copy of the model, but the loss reaches the original's {names[0]}. "
             "In loss(model, batch), use the model that is passed in, and run a teacher under "

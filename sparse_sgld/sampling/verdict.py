@@ -68,9 +68,13 @@ def judge(
             scores = posterior._scores(posterior._tally(calls, None, None)[0], calls, None, None)
         else:
             scores = _losses(held, task, batches)
-    except ValueError as error:
+    except Exception as error:  # whatever the model or the loader does, the samples are kept
         if "not finite" not in str(error):
-            raise
+            warnings.warn(
+                f"the result could not be scored: {error!r}", RuntimeWarning, stacklevel=3
+            )
+            held.given = None
+            return
         scores = {OURS: {"loss": math.inf}, GIVEN: {"loss": 0}}
     held.given = given if is_trained else None
     shown = {name: own for name, own in scores.items() if is_trained or name != GIVEN}

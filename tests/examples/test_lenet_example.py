@@ -80,7 +80,7 @@ def test_it_learns_and_writes_its_results(unbroken):
     assert min(scores["accuracy"], scores["ensemble_accuracy"]) > 0.9
     assert (scores["density"], scores["samples"]) == (pytest.approx(0.1), 4)
     assert {"nll", "ece", "auroc"} <= scores.keys()
-    assert len(list(unbroken.glob("*.png"))) == 7
+    assert len(list(unbroken.glob("*.png"))) == 8
 
 
 def test_after_kills_at_any_moment_the_result_is_the_same(flags, unbroken, no_drawing, tmp_path):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from sparse_sgld import Posterior, SparseSGLD, likelihoods, metrics, sample
-from sparse_sgld.posterior import gathering, moments
+from sparse_sgld.posterior.doubt import gathering, moments
 from tests.helpers import FIXTURES, STRICT, assert_same, mlp
 
 pytestmark = STRICT

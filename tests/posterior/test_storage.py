@@ -163,3 +163,13 @@ def test_saving_again_mends_a_damaged_frozen_body(tmp_path):
     os.truncate(next(tmp_path.glob("frozen-*")), 1000)
     posterior.save(tmp_path / "p")
     assert len(Posterior.load(tmp_path / "p", network())) == len(posterior)
+
+
+def test_format_6_opens_with_its_moments_its_correction_and_its_columns():
+    posterior = Posterior.load(FIXTURES / "posterior_v6.safetensors", mlp())
+    expected = torch.load(FIXTURES / "posterior_v6.pt")
+    x = expected.pop("x")
+    found = posterior.to_module(0.8)(x)
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
+    assert posterior._samples.columns == list("abcdefghij")
+    assert posterior.summary(x).startswith("training rows")

@@ -173,3 +173,13 @@ def test_an_error_in_the_loader_keeps_the_finished_chains():
     loader = DataLoader(SORTED, 100, collate_fn=collate)
     with pytest.warns(RuntimeWarning, match=r"disk is gone.*1 of its 2 chains"):
         assert len(sample(network(), loader, 0.5, **QUICK | {"steps": 30, "chains": 2})) == 1
+
+
+def test_a_model_that_raw_units_have_made_steep_starts_afresh():
+    model, x, y = network(1), X * torch.tensor([0.01, 2000, 1, 1]), 2e5 + 1e5 * REAL
+    optimizer = torch.optim.Adam(model.parameters(), 0.1)
+    for _ in range(100):
+        optimizer.step(lambda: (optimizer.zero_grad(), F.mse_loss(model(x), y).backward()))
+    posterior = sample(model, (x, y), 0.3, steps=400, chains=1, seed=0)
+    assert (posterior.predict(x).mean(0) - y).std() < 2.5e4
+    assert "the given model" in said(posterior, x)

@@ -13,13 +13,13 @@ from sparse_sgld._calling import taps
 from sparse_sgld._calling.inputs import Call, is_sequence
 from sparse_sgld._spec.recipe import RECIPE
 from sparse_sgld.likelihoods import Likelihood, has_classes
+from sparse_sgld.posterior.borrowing import Borrowed
+from sparse_sgld.posterior.reading import Assumed, logits_of
+from sparse_sgld.posterior.sample_set import Samples
+from sparse_sgld.posterior.samples import Change, Sample
 
 from . import moments
-from .borrowing import Borrowed
 from .moments import Moments
-from .reading import Assumed, logits_of
-from .sample_set import Samples
-from .samples import Change, Sample
 
 # The mean and a few directions of so many raw rows give none of them away.
 FEWEST_ROWS, FEWEST_RAW_ROWS, ROWS_A_DIRECTION = 8, 32, 8

@@ -1,0 +1,1 @@
+"""One network's own doubt: its moments, and how they are gathered."""
