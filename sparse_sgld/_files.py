@@ -98,7 +98,8 @@ def read_tensors(path: PathLike, kind: str) -> tuple[str, dict[str, Tensor]]:
         with safetensors.safe_open(path, "pt") as file, torch.device("cpu"):
             header, names = (file.metadata() or {}).get(f"sparse_sgld.{kind}"), file.keys()
             if header is None:
-                writer = "Posterior.save" if kind == "posterior" else f"an {kind}'s save"
+                writers = {"posterior": "Posterior.save", "checkpoint": "sample"}
+                writer = writers.get(kind, f"an {kind}'s save")
                 raise ValueError(f"it holds tensors, but was not written by {writer}")
             return header, {name: file.get_tensor(name) for name in names}
     except safetensors.SafetensorError as error:

@@ -55,6 +55,10 @@ class Recorder:
         if (torch.compiler.is_compiling() or self._is_wanted) and torch.is_grad_enabled():
             self._last = cloned((args, kwargs), detached=True)
 
+    @property
+    def is_full(self) -> bool:
+        return len(self.calls) >= self._room
+
     def offer(self, call: Call) -> None:
         """Take a batch that a trainer has, in case its step does not call the model itself."""
         if self._is_wanted and self._handle is not None:
@@ -72,7 +76,7 @@ class Recorder:
         is_due = (steps + 1) % self._stride == 0 and (
             self._stride >= RAREST or steps // (self._room * self._stride) % RAREST == 0
         )
-        self._is_wanted = is_due or len(self.calls) < self._room
+        self._is_wanted = is_due or not self.is_full
 
     def _make_room(self, rows: int, size: int) -> None:
         """Work out how many batches like this one are kept, and how many steps apart."""

@@ -15,6 +15,10 @@ from sparse_sgld._modules import is_transposed_linear
 from .inputs import Call
 
 
+class Enough(BaseException):
+    """Ends a pass that has given what was wanted. A model's `except Exception` lets it through."""
+
+
 class _Holder:
     found: dict[str, Tensor] | None = None
 

@@ -14,6 +14,7 @@ from sparse_sgld._rules import prior
 from sparse_sgld._rules.budget import Budget, screen_count
 from sparse_sgld._rules.draws import key_of_step
 from sparse_sgld._spec.groups import Member, options_of
+from sparse_sgld._spec.recipe import RECIPE
 from sparse_sgld._spec.settings import Settings
 from sparse_sgld._spec.tensors import Specs
 from sparse_sgld.pruning import Units
@@ -121,7 +122,7 @@ class Chain:
         if not any(map(any, moving)):
             return None
         sparse_moving = sum(
-            size
+            size * part.cost
             for part, flags in zip(parts, moving, strict=True)
             for size, sparse, moves in zip(part.sizes, part.sparse, flags, strict=True)
             if sparse and moves
@@ -135,17 +136,29 @@ class Chain:
             situation = budget, (moving, [part.numbers for part in parts])
             if self.steps + 1 >= budget.landing and situation != self._trimmed:
                 to_trim = situation
-        shared = self.settings, self.store.total
+        shared = self.settings, self.store.weights
         lengths = self.store.row_lengths(budget)
         options = [
             [
-                options_of(members[number], sparse, *shared, part.backend.dtype, lengths.get(p, 0))
+                options_of(
+                    members[number],
+                    sparse,
+                    *shared,
+                    part.backend.dtype,
+                    lengths.get(p, 0),
+                    self._claim(part),
+                )
                 for number, sparse, p in zip(part.numbers, part.sparse, part.params, strict=True)
             ]
             for part in parts
         ]
         round = table.Round(table.MOVE, clock.key, terms, totals.is_alone(parts))
         return Step(parts, round, options, screened, gradients, sparse_moving > 0, to_trim)
+
+    def _claim(self, part: Part) -> float:
+        """Return the factor of a weight's claim on the budget: a costly one gives way sooner."""
+        store = self.store
+        return (store.total / store.weights / (part.cost or 1)) ** RECIPE.cost_power
 
     def apply(self, step: Step, second_pass: Callable[[], None] | None) -> None:
         """Do the step's work on the devices."""
@@ -229,7 +242,9 @@ class Chain:
             part.backend.begin(step.round, screened)
             part.backend.check()
         totals.add_probes(step.parts)
-        totals.add_up(step.parts, lambda backend: backend.counters[: table.NONFINITE + 1])
+        totals.add_up(
+            step.parts, lambda backend: backend.counters[: table.NONFINITE + 1], by_cost=False
+        )
         self._monitor.refuse_nonfinite(self.store)
 
     def _hold_out(self, step: Step, second_pass: Callable[[], None]) -> Gradients:
@@ -288,6 +303,8 @@ def _move_and_switch(parts: Sequence[Part], round: table.Round) -> None:
         totals.add_up(parts, lambda backend: backend.histogram)
         for backend in backends:
             backend.narrow(second=True)
+            if any(part.cost != 1 for part in parts):  # ties differ in cost, so none is kept
+                backend.counters[table.TIES_KEPT].zero_()
             backend.count_ties()
         other_ties = totals.other_ties(parts)
     for backend, ties in zip(backends, other_ties, strict=True):

@@ -92,8 +92,9 @@ class Monitor:
         watches = self._watches.values()
         if budget is None or self._over_budget or any(w.step < budget.landing for w in watches):
             return
-        frozen = sum(store.unpacked_counts().values()) if store.counts_frozen else 0
-        if frozen + sum(sum(watch.counts) for watch in watches) > budget.final:
+        frozen = store.unpacked_counts().items() if store.counts_frozen else ()
+        spent = sum(part.cost * sum(watch.counts) for part, watch in self._watches.items())
+        if spent + sum(store.cost(p) * count for p, count in frozen) > budget.final:
             self._over_budget = True
             warnings.warn(
                 f"density={budget.density} is not met: tensors that get no gradient cannot be "

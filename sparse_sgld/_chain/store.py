@@ -25,11 +25,12 @@ def _kind_for(parameter: Tensor) -> type[Backend]:
 
 
 class Part:
-    """Trainable parameters that share a device, a precision, a sharding and a kind of center."""
+    """Trainable parameters that share a device, precision, sharding, cost and kind of center."""
 
     def __init__(
-        self, numbered: dict[int, Tensor], entries: list[Entry], counts: list[int]
+        self, numbered: dict[int, Tensor], entries: list[Entry], counts: list[int], cost: int
     ) -> None:
+        self.cost = cost
         self.numbers, self.params = list(numbered), list(numbered.values())
         self.sizes = [parameter.numel() for parameter in self.params]
         self.sparse: list[bool] = [entry["sparse"] for entry in entries]
@@ -67,7 +68,9 @@ class Store:
 
     def __init__(self, counts_frozen: bool) -> None:
         self.counts_frozen = counts_frozen  # whether frozen weights are part of the budget
-        self.total = self.dense = 0  # the weights that count, and those that are never screened
+        self.costs: dict[Tensor, int] | None = None  # of a weight, under a budget in operations
+        self.weights = 0  # that count
+        self.total = self.dense = 0  # their cost, and that of those which are never screened
         self.names: dict[Tensor, str] = {}  # of the sampler's parameters, in their order
         self.entries: defaultdict[Tensor, Entry] = defaultdict(dict)
         self.parts: list[Part] = []
@@ -80,8 +83,13 @@ class Store:
     def measure(self) -> None:
         """Take note of the size of the model, on which the penalty and the budget depend."""
         counted = list(filter(self.is_counted, self.names))
-        self.total = sum(parameter.numel() for parameter in counted)
-        self.dense = sum(p.numel() for p in counted if not self.is_sparse(p))
+        self.weights = sum(parameter.numel() for parameter in counted)
+        self.total = sum(self.cost(p) * p.numel() for p in counted)
+        self.dense = sum(self.cost(p) * p.numel() for p in counted if not self.is_sparse(p))
+
+    def cost(self, parameter: Tensor) -> int:
+        """Return what each of a tensor's active weights takes from the budget."""
+        return 1 if self.costs is None else self.costs.get(parameter, 0)
 
     def row_lengths(self, budget: Budget | None) -> dict[Tensor, int]:
         """Return those of the matrices whose rows get anchors: as many as the budget can bear."""
@@ -89,8 +97,9 @@ class Store:
             return {}
         room, lengths = ANCHORS_SHARE * (budget.final - budget.dense), {}
         for p in sorted(self.with_rows, key=len):
-            if p.requires_grad and self.is_sparse(p) and not self.is_centered(p) and len(p) <= room:
-                room, lengths[p] = room - len(p), p.numel() // len(p)
+            needed = self.cost(p) * len(p)
+            if p.requires_grad and self.is_sparse(p) and not self.is_centered(p) and needed <= room:
+                room, lengths[p] = room - needed, p.numel() // len(p)
         return lengths
 
     def is_counted(self, parameter: Tensor) -> bool:
@@ -98,13 +107,13 @@ class Store:
         return self.counts_frozen or parameter.requires_grad
 
     def active(self) -> int:
-        """Return the number of active weights that count."""
-        return sum(count for p, count in self.counts().items() if self.is_counted(p))
+        """Return the cost of the active weights that count."""
+        return sum(self.cost(p) * count for p, count in self.counts().items() if self.is_counted(p))
 
     def frozen(self) -> int:
-        """Return the active weights that frozen sparse tensors take from the budget."""
+        """Return what frozen sparse tensors take from the budget."""
         counts = self.unpacked_counts().items() if self.counts_frozen else ()
-        return sum(count for p, count in counts if self.is_sparse(p) and not p.requires_grad)
+        return sum(self.cost(p) * n for p, n in counts if self.is_sparse(p) and not p.requires_grad)
 
     def unpack(self) -> defaultdict[Tensor, Entry]:
         """Return every parameter's entry, on the parameter's device, to be read or changed."""
@@ -137,7 +146,7 @@ class Store:
         signature = [(id(p), p.requires_grad, p.device, p.dtype, p.shape) for p in self.names]
         if signature != self._signature:
             self.unpack()
-            families: defaultdict[object, dict[int, Tensor]] = defaultdict(dict)
+            families: defaultdict[Any, dict[int, Tensor]] = defaultdict(dict)
             size = max(sum(p.numel() for p in self.names) // CENTERED_PARTS, LEAST_IN_PART)
             before = 0
             for number, p in enumerate(self.names):
@@ -146,12 +155,18 @@ class Store:
                     place = None
                     if self.is_centered(p):
                         place = 0 if _kind_for(p).on_host else before // size
-                    families[p.device, working_dtype(p), _shards.ranks_of(p), place][number] = p
+                    kind = p.device, working_dtype(p), _shards.ranks_of(p), place
+                    families[kind, self.cost(p)][number] = p
                     before += p.numel()
             counts = self.unpacked_counts()
             self.parts = [
-                Part(some, *([x[p] for p in some.values()] for x in (self.entries, counts)))  # type: ignore[arg-type]
-                for some in families.values()
+                Part(
+                    some,
+                    [self.entries[p] for p in some.values()],
+                    [counts[p] for p in some.values()],
+                    cost,
+                )
+                for (_, cost), some in families.items()
             ]
             self.places = {
                 p: (part, row) for part in self.parts for row, p in enumerate(part.params)

@@ -12,7 +12,7 @@ from .store import Part
 
 
 def is_alone(parts: Sequence[Part]) -> bool:
-    return len(parts) == 1 and parts[0].ranks is None
+    return len(parts) == 1 and parts[0].ranks is None and parts[0].cost == 1
 
 
 def _total(parts: Sequence[Part], tensors: Sequence[Tensor]) -> Tensor:
@@ -21,10 +21,15 @@ def _total(parts: Sequence[Part], tensors: Sequence[Tensor]) -> Tensor:
     return sum((tensor.to(sums[0].device) for tensor in sums[1:]), sums[0])
 
 
-def add_up(parts: Sequence[Part], counts_of: Callable[[Backend], Tensor]) -> None:
-    """Replace each part's counts by the total."""
+def add_up(
+    parts: Sequence[Part], counts_of: Callable[[Backend], Tensor], by_cost: bool = True
+) -> None:
+    """Replace each part's counts of weights by the total of their costs."""
     if not is_alone(parts):
         counts = [counts_of(part.backend) for part in parts]
+        for part, tensor in zip(parts, counts, strict=True):
+            if by_cost and part.cost != 1:
+                tensor.mul_(part.cost)
         total = _total(parts, counts)
         for tensor in counts:
             tensor.copy_(total)

@@ -25,7 +25,8 @@ class WeightSwitcher(Switcher):
     def check(self, fall: Fall, is_first: bool) -> None:
         if (budget := self.screening_budget(fall)) is not None and budget.density < 1:
             frozen = self.store.frozen() if is_first else 0
-            _check_budget(budget, frozen, bool(self.store.centered()))
+            unit = "weights" if self.store.costs is None else "units of its operations"
+            _check_budget(budget, frozen, bool(self.store.centered()), unit)
 
     @torch.no_grad()
     def start(self, new: Sequence[Tensor], clock: Clock, is_first: bool) -> None:
@@ -43,7 +44,9 @@ class WeightSwitcher(Switcher):
     def _cut(self, new: Sequence[Tensor], budget: Budget, steps: int) -> dict[Tensor, Entry]:
         """Return the entries that cut each new sparse tensor to its share of the budget."""
         store, counts, cut = self.store, self.store.counts(), {}
-        moving = sum(p.numel() for p in counts if store.is_sparse(p) and p.requires_grad)
+        moving = sum(
+            store.cost(p) * p.numel() for p in counts if store.is_sparse(p) and p.requires_grad
+        )
         left = int(
             room(*torch.tensor([*budget.terms(steps, moving), store.frozen()], device="cpu"))
         )
@@ -52,8 +55,9 @@ class WeightSwitcher(Switcher):
         # Each tensor gets one weight before the rest is shared, so that no small one starts empty.
         first, lengths = int(left >= len(cuttable)), store.row_lengths(budget)
         least = {p: len(p) if p in lengths else first for p in cuttable}
+        left -= sum(store.cost(p) * count for p, count in least.items())
         for p in cuttable:
-            share = least[p] + (left - sum(least.values())) * p.numel() // moving
+            share = least[p] + left * p.numel() // moving
             if share < counts[p]:
                 sizes = _shards.whole(p.detach()).reshape(-1).abs()
                 if p in lengths:
@@ -64,7 +68,7 @@ class WeightSwitcher(Switcher):
         return cut
 
 
-def _check_budget(budget: Budget, frozen: int, has_centers: bool) -> None:
+def _check_budget(budget: Budget, frozen: int, has_centers: bool, unit: str) -> None:
     if budget.dense == budget.total:
         raise ValueError(
             f"density={budget.density} was given, but there is nothing to sparsify: by default "
@@ -85,7 +89,7 @@ def _check_budget(budget: Budget, frozen: int, has_centers: bool) -> None:
         if (least := math.ceil(1000 * (fixed + 1) / budget.total) / 1000) < 0.95:
             remedy += f", or choose a density above {least}"
         raise ValueError(
-            f"density={budget.density} allows {budget.final:,} weights, but the {kinds} tensors "
+            f"density={budget.density} allows {budget.final:,} {unit}, but the {kinds} tensors "
             f"alone hold {fixed:,}. {remedy}."
         )
 

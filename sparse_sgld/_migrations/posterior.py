@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_SINCE_FORMAT_6 = dict.fromkeys(["output", "columns", "scores"]) | dict.fromkeys(
-    ["is_provisional", "is_noise_unused", "is_noise_measured"], False
-)
+_SINCE_FORMAT_6: dict[str, Any] = {"whole": (), **dict.fromkeys(["output", "columns", "scores"])}
+_SINCE_FORMAT_6 |= dict.fromkeys(["is_provisional", "is_noise_unused", "is_noise_measured"], False)
 
 
 def upgraded(

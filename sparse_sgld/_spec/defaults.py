@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Set
+from collections.abc import Callable, Set
 from typing import NamedTuple
 
 from torch import Tensor
@@ -23,6 +23,7 @@ class Recommended(NamedTuple):
 
 
 Choices = dict[Tensor, Recommended]
+Cost = Callable[[Tensor], int]  # of each of a tensor's weights
 
 
 def temperature(is_regression: bool, groups: list[Group]) -> float:
@@ -70,11 +71,16 @@ def choose_again(before: Choices, now: Choices, groups: list[Group]) -> None:
 
 
 def choices(
-    specs: Specs, groups: list[Group], settings: Settings, has_units: bool, counts_frozen: bool
+    specs: Specs,
+    groups: list[Group],
+    settings: Settings,
+    has_units: bool,
+    counts_frozen: bool,
+    cost: Cost,
 ) -> Choices:
     # With units a layer loses outputs as well as inputs.
     density = (settings.density or RECIPE.density) ** (0.5 if has_units else 1)
-    given = specs, centered_in(groups), settings.num_data, density
+    given = specs, centered_in(groups), settings.num_data, density, cost
     # Frozen tensors that do not count get what they would need if they thawed.
     counted = {p: spec for p, spec in specs.items() if counts_frozen or p.requires_grad}
     chosen = _resolve(specs, *given) | _resolve(counted, *given)
@@ -82,10 +88,10 @@ def choices(
 
 
 def _resolve(
-    specs: Specs, every: Specs, centered: Set[Tensor], num_data: int, density: float
+    specs: Specs, every: Specs, centered: Set[Tensor], num_data: int, density: float, cost: Cost
 ) -> Choices:
     """Return the options of the tensors in `specs`. A vector's matrix may be only in `every`."""
-    sparse = _sparse(specs, density)
+    sparse = _sparse(specs, density, cost)
     matrices = {p: spec for p, spec in specs.items() if spec.is_matrix}
     usual_length = statistics.median([p.numel() for p in matrices] or [1])
     is_normalised = not centered and any(spec.is_scale for spec in specs.values())
@@ -154,17 +160,18 @@ def _slab_precision(num_data: int, is_normalised: bool, is_trained: bool) -> flo
     return num_data**RECIPE.slab_power / divisor * (RECIPE.trained_slab_share if is_trained else 1)
 
 
-def _sparse(specs: Specs, density: float) -> set[Tensor]:
+def _sparse(specs: Specs, density: float, cost: Cost) -> set[Tensor]:
     """Leave scalars and normalisation scales dense, and the smallest tensors while they fit.
 
     An embedding with one weight in each row has more room, since each of its weights is a row.
     """
-    budget = density * sum(parameter.numel() for parameter in specs)
+    sizes = {parameter: cost(parameter) * parameter.numel() for parameter in specs}
+    budget = density * sum(sizes.values())
     room, for_columns = RECIPE.dense_share * budget, RECIPE.column_share * budget
-    by_size = sorted(specs, key=lambda parameter: parameter.numel())
+    by_size = sorted(specs, key=sizes.__getitem__)
     sparse = set(by_size[-1:])
     for parameter in by_size[:-1]:
-        spec, size = specs[parameter], parameter.numel()
+        spec, size = specs[parameter], sizes[parameter]
         if spec.kind is Kind.EMBEDDING and spec.inputs == 1 and size <= for_columns:
             for_columns -= size
             continue

@@ -123,6 +123,7 @@ def options_of(
     total: int,
     dtype: torch.dtype,
     row_length: int,
+    claim: float,
 ) -> Options:
     """Return one tensor's options, in a model of `total` weights whose state has this `dtype`."""
     lr, move, n = member.lr, member.move, settings.num_data
@@ -141,7 +142,7 @@ def options_of(
         preconditioned=move.precondition,
         uses_relevance=sparse and budgeted and move.precondition,
         spike_deviation=1 / math.sqrt(spike),
-        curvature=(spike - slab) / 2,
+        curvature=claim * (spike - slab) / 2,
         num_data=n,
         boost=settings.boost,
         # A flat prior would never admit a weight, so the switches then assume the usual slab.

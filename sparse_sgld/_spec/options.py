@@ -18,7 +18,7 @@ from .groups import ADAM_EPSILON, LEARN, Group
 from .settings import Settings
 
 OF_THE_MODEL = (*(field.name for field in dataclasses.fields(Settings)), "seed")
-OF_THE_MODEL += ("density_steps", "total_steps", "cycles")
+OF_THE_MODEL += ("density_steps", "total_steps", "cycles", "cost", "example")
 # Options of torch of which only the default is accepted, each with its remedy.
 REFUSED = {
     "dampening": "leave it out, and multiply lr by 1 − dampening",

@@ -25,6 +25,7 @@ class Recipe:
     spike_narrowness: float = 25  # how many times narrower the spike is than a tensor's weights
     fresh_growth: float = 10  # a fresh tensor's weights grow to at least so many times its lr
     size_power: float = 0.125  # how much more a large tensor is thinned
+    cost_power: float = 0.5  # and, under a budget in operations, one whose weights are costly
     dense_share: float = 0.05  # of the budget, for the smallest tensors
     column_share: float = 0.5  # and for embeddings that have one weight in each row
 
@@ -80,15 +81,28 @@ class Recipe:
     fork_share: float = 0.4  # of a cycle's steps
     shortest_fork: int = 500
     shortest_measured_fork: int = 400  # where one more run chooses between cold and warm
-    trunk_share: float = 0.6  # of the others' steps, which the first takes if forks are short
+    chains: int = 4  # unless the start is solved
     shortest_fresh_chain: int = 1000
-    weights_per_row: int = 500  # a large model with more than these must have been pretrained
     noise_lr: float = 0.04  # for its logarithm, which has far to go in a short chain
     held_out: float = 0.2  # of the rows, to choose between cold and warm
     overconfident: float = 1.2  # times the NLL on them that softer probabilities would give
     very_overconfident: float = 2  # from which the temperature is 1
     mostly_noise: float = 0.8  # of a constant's NLL, beyond which a learned prior would overfit
     narrow_slab: float = 16  # the precision that is then taken
+
+    # A solved start, and its teacher.
+    position_power: float = 0.25  # of a position's squared gradient, which is its weight
+    even_share: float = 0.5  # of the budget, which all tensors get alike
+    least_importance: float = 0.1  # of an output, over the mean in its layer
+    solved_epochs: float = 4
+    shortest_solved: int = 300
+    solved_lr: float = 1  # times that of a trained tensor
+    teacher_temperature: float = 2
+    label_weight: float = 1
+    block_weight: float = 4  # of the mean over the blocks, beside the outputs' divergence
+    swapped_tokens: float = 0.15
+    outgrown: float = 0.1  # the teacher leaves once the student's loss is lower by this share,
+    outgrown_nats: float = 0.03  # and by this much more
 
     # A sample's own doubt.
     variance_floor: float = 0.001  # of each direction of a layer's inputs, over their mean square

@@ -22,7 +22,7 @@ from sparse_sgld.pruning import Units
 
 from .run import Run
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 IN_GROUPS = "recent_lr", "given_lr", "origins", "residuals"
 # The first fields of `Plan`, by the names under which they are stored.
 OF_CYCLES = (
@@ -63,6 +63,7 @@ def header(run: Run) -> dict[str, Any]:
             [x.kind.value, x.place, x.name, numbers.get(x.layer), x.inputs, x.needs_rows]
             for x in specs
         ],
+        "costs": None if chain.store.costs is None else list(map(chain.store.cost, params)),
         "padding": [[i, spec.padding] for i, spec in enumerate(specs) if spec.padding is not None],
         "fingerprints": [None] * len(params),
         **switcher,
@@ -107,6 +108,9 @@ def restored(
     settings = Settings(*(given[field.name] for field in dataclasses.fields(Settings)))
     chain = Chain(settings, check_integer("seed", head["seed"], 0), not head["plan"], units)
     chain.steps = check_integer("steps", head["steps"], 0)
+    if head["costs"] is not None:
+        pairs = zip(parameters_of(stored), head["costs"], strict=True)
+        chain.store.costs = {p: check_integer("a cost", cost, 0) for p, cost in pairs}
     run = Run(chain, _plan_in(head), head["seed_is_shared"])
     _restore_tensors(run, head, stored, present)
     if "residuals" in stored[0]:

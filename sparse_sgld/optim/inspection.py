@@ -24,13 +24,17 @@ def table(run: Run, model: nn.Module | None) -> str:
     rows = [
         (names[p], counts[p], p.numel()) for p in chain.store.names if chain.store.is_counted(p)
     ]
-    rows.append(("total", chain.store.active(), chain.store.total))
+    rows.append(("total", sum(row[1] for row in rows), chain.store.weights))
     width = max(len(name) for name, _, _ in [*rows, ("tensor", 0, 0)])
     lines = [f"{'tensor':<{width}} {'active':>11} {'size':>13} {'density':>8}"]
     lines += [
         f"{name:<{width}} {active:>11,} {size:>13,} {active / max(size, 1):>8.2%}"
         for name, active, size in rows
     ]
+    if chain.store.costs is not None:
+        lines.append(
+            f"The active weights take {chain.switcher.density():.2%} of the multiply-adds."
+        )
     notes = _assumptions(run, names), (overwritten(run) or "").replace("the", "The", 1)
     return "\n".join([*lines, *(line for note in notes for line in textwrap.wrap(note, 100))])
 

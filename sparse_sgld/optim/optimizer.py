@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from sparse_sgld._chain.chain import Chain
-from sparse_sgld._checks import check_integer, check_number
+from sparse_sgld._checks import check_choice, check_integer, check_number
 from sparse_sgld._migrations import sampler as migrations
 from sparse_sgld._plan.plan import EndlessPlan, Fall
 from sparse_sgld._shards import is_distributed, world_size
 from sparse_sgld._spec import options as keywords
 from sparse_sgld._spec import tensors
-from sparse_sgld._spec.groups import LEARN, learned_precisions, parameters_of
+from sparse_sgld._spec.groups import LEARN, centered_in, learned_precisions, parameters_of
+from sparse_sgld._spec.operations import costs_of
 from sparse_sgld._spec.params import (
     Params,
     center_all_but,
@@ -78,6 +79,9 @@ class SparseSGLD(torch.optim.Optimizer):
         spike_precision: The precision of an inactive weight's proposal (ρ₀); `num_data` if None.
         density: A budget in place of `u`: the share of all of `params` that stays active. With
             `total_steps` it is a share of those that are not frozen, and 0.1 unless `u` is given.
+        cost: With "macs", `density` is a share of the model's multiply-adds, and not of its
+            weights. Tensors that cost none, such as embeddings and biases, then stay dense.
+        example: A batch of the model's inputs, on which `cost="macs"` counts them.
         density_steps: The steps over which the budget falls to `density`, from 1 or from the share
             that is "nonzero"; 1,000 if None. With 0, each sparse tensor is cut to its share at
             once, by magnitude. Not with `total_steps`.
@@ -135,6 +139,8 @@ class SparseSGLD(torch.optim.Optimizer):
         slab_precision: float | Literal["learn"] | None = None,
         spike_precision: float | None = None,
         density: float | None = None,
+        cost: Literal["weights", "macs"] = "weights",
+        example: Any = None,
         density_steps: int | None = None,
         screen: float = 0.02,
         screening: Literal["current", "holdout"] = "current",
@@ -177,6 +183,15 @@ class SparseSGLD(torch.optim.Optimizer):
         if not isinstance(units, Units | None):
             raise TypeError(f"units must be Units(model, example), got {type(units).__name__}")
         chain = Chain(settings, check_integer("seed", chosen, 0), not is_planned, units)
+        check_choice("cost", cost, ("weights", "macs"))
+        if cost == "macs":
+            if units is not None or (density is None and not (is_planned and is_open)):
+                raise ValueError(
+                    'cost="macs" needs a density of single weights. Units have a cost of their own.'
+                )
+            chain.store.costs = costs_of(model, example)
+        elif example is not None:
+            raise ValueError('example is only for cost="macs": add that, or leave example out')
         run = self._run = Run(chain, EndlessPlan(Fall(0, fall)), is_seed_shared=seed is None)
         run.likelihood, run.of_model = likelihood, tensors.read(model, likelihood)
         self._symptoms = Symptoms()
@@ -187,6 +202,10 @@ class SparseSGLD(torch.optim.Optimizer):
         if model is not None and set(model.parameters()).isdisjoint(parameters_of(groups)):
             raise ValueError("params holds none of this model's parameters: pass their own model")
         keywords.warn_of_mistakes(groups)
+        if cost == "macs" and centered_in(groups):
+            raise ValueError(
+                'a fine-tuned model stays dense, whatever changes: leave cost="macs" out'
+            )
         if is_planned and is_open:
             is_dense = all(group["sparse"] is False for group in groups)
             settings.density = 1.0 if is_dense else RECIPE.density
@@ -423,7 +442,7 @@ class SparseSGLD(torch.optim.Optimizer):
         return copy
 
     def density(self) -> float:
-        """Return the share of the sampler's parameters that is active, or of its units' cost."""
+        """Return the share of the sampler's parameters that is active, or of their cost."""
         run = self._followed()
         run.chain.report()
         has_ended = run.cycles is not None and self.steps >= run.cycles.total_steps

@@ -48,7 +48,7 @@ def overwritten(run: Run) -> str | None:
     }
     # Another sample of the same run may divide its budget a little differently.
     extra = sum(int(p.detach().count_nonzero()) - count for p, count in counts.items())
-    if extra <= 0.1 * store.active():
+    if extra <= 0.1 * sum(count for p, count in store.counts().items() if store.is_counted(p)):
         return None
     return (
         f"the model has {extra:,} more weights than the sampler left in it, as when an earlier "

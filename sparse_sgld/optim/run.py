@@ -87,7 +87,7 @@ class Run:
         follows_script = not (chain.store.counts_frozen or rates.are_recommended)
         return Workload(
             num_data=chain.settings.num_data,
-            weights=chain.store.total,
+            weights=chain.store.weights,
             density=chain.settings.density,
             is_finetuning=chain.is_finetuning,
             has_units=chain.units is not None,
@@ -134,7 +134,9 @@ class Run:
     def _choices(self) -> defaults.Choices:
         chain, counts_frozen = self.chain, self.chain.store.counts_frozen
         has_units = chain.units is not None
-        return defaults.choices(chain.specs, self.groups, chain.settings, has_units, counts_frozen)
+        return defaults.choices(
+            chain.specs, self.groups, chain.settings, has_units, counts_frozen, chain.store.cost
+        )
 
     def join(self, usual: dict[str, Any], groups: list[Group], count: int) -> None:
         """Start the tensors of the last `count` groups, or refuse them and change nothing."""
@@ -198,7 +200,8 @@ class Run:
             rows = group["params"], each_of(group, "sparse"), are_centered(group)
             for p, sparse, centered in zip(*rows, strict=True):
                 if p not in chain.store.names or not chain.store.has_state(p):
-                    sparse = p.dim() >= 2 and chain.units is None if sparse is None else sparse
+                    if sparse is None:
+                        sparse = p.dim() >= 2 and chain.units is None and chain.store.cost(p) > 0
                     entries[p] = joining.first_entry(p, init, sparse, centered, has_budget)
         return entries
 

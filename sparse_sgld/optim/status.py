@@ -1,5 +1,7 @@
 """All that the rest of the package may ask of a sampler. Its run and its chain stay in here."""
 
+from typing import NamedTuple
+
 from numpy import ndarray
 from torch import Tensor
 
@@ -20,6 +22,12 @@ def plan_of(sampler: SparseSGLD) -> Plan | None:
     return sampler._run.cycles
 
 
+class Allowance(NamedTuple):
+    total: int
+    costs: dict[Tensor, int]  # of a weight, in each screened tensor
+    row_lengths: dict[Tensor, int]  # of the matrices that have anchors
+
+
 class Status:
     """A look at a sampler as it is now. Take a new one after a step."""
 
@@ -36,6 +44,14 @@ class Status:
     @property
     def workload(self) -> Workload:
         return self._run.workload
+
+    def budget(self) -> Allowance | None:
+        """Return what the screened weights may hold in the end, or None if units are switched."""
+        if (budget := self._run.chain.switcher.screening_budget(self.fall)) is None:
+            return None
+        store = self._store
+        costs = {p: store.cost(p) for p in self.specs if p.requires_grad and store.is_sparse(p)}
+        return Allowance(budget.final - budget.dense, costs, store.row_lengths(budget))
 
     @property
     def has_warmed(self) -> bool:

@@ -191,6 +191,9 @@ def summary(
         if tally.is_real
         else f"a mutual information of {between:.2g} nats",
     }
+    if whole := sum(math.prod(held.shapes[name]) for name in held.whole):
+        share = (density * weights - whole) / (weights - whole)
+        facts["density"] += f", and {share:.2%} without the embeddings, which are whole"
     if novelty is not None:
         facts["unfamiliar"] = f"{(novelty > NOVEL).double().mean():.1%} have a novelty over {NOVEL}"
     if held.calibration is not None and not held.calibration.is_stale:

@@ -46,6 +46,7 @@ class Samples:
         self.is_noise_unused = False  # whether the loss never used the likelihood
         self.is_noise_measured = False  # on held-out rows, so that a cold chain did not overfit it
         self.columns: list[str] | None = None  # of the table that they were trained on
+        self.whole: list[str] = []  # the pretrained embeddings that counted in no budget
         self.scores: tuple[str, dict[str, dict[str, float]]] | None = None  # `sample`'s, and where
         self.given: Sample | None = None  # the trained model that `sample` was given
         self.why_no_moments = ""
@@ -115,7 +116,7 @@ class Samples:
         self.output, self.origin, self.expected = output, other.origin, other.model_state()
         self.is_noise_unused, self.why_no_moments = other.is_noise_unused, other.why_no_moments
         self.columns, self.is_noise_measured = other.columns, other.is_noise_measured
-        own: dict[str, Stored] = {}
+        self.whole, own = other.whole, dict[str, Stored]()
         if self.likelihood is not other.likelihood:
             live = tensors_of(nn.Module(), self.likelihood).items()
             own = {
@@ -135,6 +136,7 @@ class Samples:
             raise ValueError("these posteriors read different outputs: select the same one of each")
         self.output, self.is_noise_unused = parts[0].output, any(x.is_noise_unused for x in parts)
         self.columns, self.is_noise_measured = parts[0].columns, parts[0].is_noise_measured
+        self.whole = parts[0].whole
         if any(None not in (x.columns, self.columns) and x.columns != self.columns for x in parts):
             raise ValueError("these posteriors were trained on other columns, or in another order")
         for part in parts:

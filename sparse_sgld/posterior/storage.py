@@ -29,7 +29,15 @@ from .samples import BITS, Change, Sample, Stored, check_architecture, tensors_o
 FORMAT_VERSION = 6
 KIND, BODY = "posterior", "frozen body"
 # The attributes of `Samples` that the header holds as they are.
-FLAGS = "output", "columns", "scores", "is_provisional", "is_noise_unused", "is_noise_measured"
+FLAGS = (
+    "output",
+    "columns",
+    "whole",
+    "scores",
+    "is_provisional",
+    "is_noise_unused",
+    "is_noise_measured",
+)
 WORTH_A_FILE = 100_000  # frozen weights
 GAPS = torch.uint8, torch.int16, torch.int32  # between a change's positions: the first that fits
 DTYPES = {x: str(x)[6:] for x in vars(torch).values() if isinstance(x, torch.dtype)}  # and names

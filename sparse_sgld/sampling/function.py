@@ -5,29 +5,35 @@ import secrets
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from sparse_sgld._calling.inputs import by_name, columns_of
-from sparse_sgld._calling.recorder import Recorder
-from sparse_sgld._checks import check_integer, check_number
-from sparse_sgld._copying import copied_with
+from sparse_sgld._calling.recorder import FEWEST_ROWS, SHARE
+from sparse_sgld._checks import check_choice, check_flag, check_integer, check_number
+from sparse_sgld._copying import copied, copied_with
+from sparse_sgld._files import PathLike
+from sparse_sgld._fingerprints import fingerprint
 from sparse_sgld._modules import unwrap
 from sparse_sgld._progress import progress_bar
+from sparse_sgld._spec.recipe import RECIPE
 from sparse_sgld.likelihoods import Likelihood
 from sparse_sgld.posterior import Posterior
-from sparse_sgld.posterior.samples import Sample, Stored, refuse_sharded, tensors_of
+from sparse_sgld.posterior.samples import Stored, refuse_sharded, tensors_of
 
 from . import verdict
 from .batches import Batches
 from .chains import joined
+from .checkpoint import Checkpoint
+from .course import Course
+from .pretrained.teacher import imitation
 from .randomness import seeded
 from .scaling import Scaling
-from .sources import generators_in, source_of
-from .strategy import Strategy
-from .task import KEPT_ROWS, Loss, Task, refuse_ways_back, task_for
+from .sources import generators_in, source_of, tensors_in
+from .strategy import Strategy, Wishes, looks_trained
+from .task import KEPT_ROWS, Loss, Task, has_targets, refuse_ways_back, task_for
 
 REDRAWN = (
     " The given weights were drawn anew, since raw units had made them too large to go on from."
@@ -49,8 +55,11 @@ def sample(
     likelihood: Likelihood | None = None,
     loss: Loss | None = None,
     steps: int | None = None,
-    chains: int = 4,
+    chains: int | None = None,
     validation: Any = None,
+    teacher: bool | None = None,
+    cost: Literal["weights", "macs"] = "weights",
+    checkpoint: PathLike | None = None,
     num_data: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,
@@ -58,29 +67,36 @@ def sample(
 ) -> Posterior:
     """Return a sparse posterior for a model, whether it is fresh or has been trained by any means.
 
-    A fresh model runs the cycles of `SparseSGLD.auto`. A trained one is forked: each chain starts
-    near it, and is pruned on its own. The work is done on a copy, on the model's device, and the
-    global random state stays as it was. After Ctrl-C, or an error in the loader, the chains that
-    have finished are returned.
+    A fresh model runs the cycles of `SparseSGLD.auto`. A small trained one is forked: each chain
+    starts near it, and is pruned on its own. Any other is solved layer by layer, and then teaches
+    its sparse copy. The work is done on a copy, on the model's device, and the global random state
+    stays as it was. After Ctrl-C, or an error in the loader, the finished chains are returned.
 
     Args:
         model: It is not changed. To go on with more rows, pass a sample of the last posterior.
         data: A `DataLoader` or other re-iterable of batches, each `(inputs, y)` or a mapping with
             "labels". Or a pair `(x, y)` of tensors, arrays or tables, in any units and order.
-        density: The share of the trainable weights that each sample keeps, up to 1.
+            A trained model needs no labels.
+        density: The share of the trainable weights that each sample keeps, up to 1. A
+            pretrained vocabulary stays whole, and is not counted.
         likelihood: None is `Categorical` for labels, also one-hot or soft, `Bernoulli` for one
             logit to each 0 or 1, and otherwise `Gaussian`. Beside a `loss`, its noise is fitted on
             held-out rows.
         loss: `loss(model, batch)`, a mean over rows, for a model that has its own.
         steps: Over all chains. None chooses from the rows, the model and whether it is trained.
-        chains: How many different networks to train.
+            0 gives the solved start alone.
+        chains: How many different networks to train. None is four, or one after a solved start.
         validation: Rows that are never trained on, in any form that `data` takes. They decide the
             temperature where that is measured, and the result is scored on them.
+        teacher: Whether a trained model teaches its sparse copy. With None it does so after a
+            solved start, until the copy fits the labels better.
+        cost: With "macs", `density` is the share of the multiply-adds.
+        checkpoint: A file. After a kill, the same call goes on from there, to the same result.
         num_data: The number of rows, if `data` cannot tell.
         seed: Makes the result repeat exactly. With None every call differs.
         progress: Whether to show a bar. None shows it to a person, once the work takes a moment.
-        **overrides: For `SparseSGLD.auto`, such as `units`, `temperature`, or as `pretrained`
-            the tensors that were trained on other data, which must then not be disturbed.
+        **overrides: For `SparseSGLD.auto`, such as `units` or `temperature`. `pretrained=True`
+            has a small model solved too, and False has a large one forked.
 
     Returns:
         A posterior on a copy of the model. Its `summary` says what was chosen, and its scores.
@@ -95,23 +111,75 @@ def sample(
         >>> posterior.predict_proba(x).shape
         torch.Size([100, 2])
     """
-    density, chains = check_number("density", density, "(0, 1]"), check_integer("chains", chains, 1)
-    steps = None if steps is None else check_integer("steps", steps, 10 * chains)
-    seed = secrets.randbits(62) if seed is None else check_integer("seed", seed, 0)
+    density, wishes = check_number("density", density, "(0, 1]"), _wishes(steps, chains, teacher)
+    check_choice("cost", cost, ("weights", "macs"))
     for name in REFUSED.keys() & overrides.keys():
         raise TypeError(f"sample does not take {name}: {REFUSED[name]}")
+    file = Checkpoint(checkpoint)
+    seed = file.seed if seed is None else check_integer("seed", seed, 0)
+    seed = secrets.randbits(62) if seed is None else seed
     with torch.inference_mode(False), torch.enable_grad():
-        original, (model, overrides) = unwrap(model), _copy_of(model, overrides)
+        original, (model, overrides) = unwrap(model), _copy_of(model, overrides | {"cost": cost})
         like = next(p for p in model.parameters() if p.requires_grad)
-        with seeded(seed, like.device, generators_in(data) + generators_in(validation)):
-            task = task_for(model, Batches(source_of(data), like), likelihood, loss, num_data)
+        with seeded(seed, like.device, generators_in(data) + generators_in(validation)) as reseed:
+            batches = Batches(source_of(data), like)
+            first = batches.first()
+            if (
+                loss is None
+                and not has_targets(model, first)
+                and _can_teach(model, batches, wishes)
+            ):
+                loss, wishes = (
+                    imitation(copied(model, torch.clone).eval()),
+                    wishes._replace(teacher=True),
+                )
+            task = task_for(model, batches, first, likelihood, loss, num_data)
+            task.is_fitted = (
+                True if task.is_fitted is None and wishes.keep_the_model else task.is_fitted
+            )
             refuse_ways_back(task, original)
-            columns = columns_of(data[0]) if isinstance(data, tuple | list) and data else None
+            columns = columns_of(data[0] if isinstance(data, tuple | list) and data else data)
             scored = _hold_out(task, validation, columns)
-            posterior, is_trained = _sampled(task, density, chains, steps, progress, overrides)
+            if checkpoint is not None:
+                file.require_same_call(_call(task, seed, density, wishes, overrides))
+            course = Course(task, reseed, file, None)
+            posterior, is_trained = _sampled(course, density, wishes, progress, overrides)
             posterior._samples.columns = columns
             verdict.judge(posterior, task, scored, is_trained)
     return posterior
+
+
+def _wishes(steps: int | None, chains: int | None, teacher: bool | None) -> Wishes:
+    chains = None if chains is None else check_integer("chains", chains, 1)
+    if steps is not None and (check_integer("steps", steps, 0) or (chains or 1) > 1):
+        check_integer("steps", steps, 10 * (chains or RECIPE.chains))
+    teacher = None if teacher is None else check_flag("teacher", teacher)
+    return Wishes(None if steps is None else int(steps), chains, teacher)
+
+
+def _can_teach(model: nn.Module, batches: Batches, wishes: Wishes) -> bool:
+    """Say whether the model can stand in for labels that the batches lack."""
+    if wishes.teacher is False and wishes.steps != 0:
+        return False
+    return wishes.keep_the_model or looks_trained(Task(model, batches, None, None, num_data=1), {})
+
+
+def _call(
+    task: Task, seed: int, density: float, wishes: Wishes, overrides: dict[str, Any]
+) -> dict[str, Any]:
+    """Return what a checkpoint has to agree with. A fresh model's weights may be drawn anew."""
+    tensors = tensors_of(task.model, task.likelihood)
+    is_trained = wishes.keep_the_model or looks_trained(task, overrides)
+    plain = {
+        x: y if isinstance(y, int | float | str | None) else True for x, y in overrides.items()
+    }
+    rows = (x.to_dense() for batch in task.kept for x in tensors_in(batch))
+    return {"seed": seed, "density": density, **wishes._asdict(), **plain} | {
+        "model": [(x, list(y.shape), y.requires_grad, str(y.dtype)) for x, y in tensors.items()],
+        "weights": [fingerprint(x) for x in tensors.values() if is_trained],
+        "data": [task.num_data, sum(map(fingerprint, rows))],
+        "loss": [repr(task.likelihood), task.own_loss is None, task.held_out is None],
+    }
 
 
 def _hold_out(task: Task, validation: Any, columns: list[str] | None) -> Batches | None:
@@ -131,54 +199,62 @@ def _hold_out(task: Task, validation: Any, columns: list[str] | None) -> Batches
 
 
 def _sampled(
-    task: Task,
-    density: float,
-    chains: int,
-    steps: int | None,
-    progress: bool | None,
-    overrides: dict[str, Any],
+    course: Course, density: float, wishes: Wishes, progress: bool | None, overrides: dict[str, Any]
 ) -> tuple[Posterior, bool]:
     """Return the posterior, and whether the model was taken for trained."""
-    model, found = task.model, list[list[Sample]]()
+    task, model = course.task, course.task.model
     given = {
         name: Stored(x.detach().flatten().to("cpu", copy=True), None)
         for name, x in tensors_of(model).items()
     }
-    with Scaling(task, may_redraw=not overrides.get("pretrained")) as scaling:
+    calls, is_by_weights = task.recorded_calls(), overrides["cost"] == "weights"
+    overrides = overrides if is_by_weights else {"example": next(iter(calls), None)} | overrides
+    with Scaling(task, not (overrides.get("pretrained") or wishes.keep_the_model)) as scaling:
         live = tensors_of(model, task.trained_likelihood).values()
         total = sum(x.numel() for x in live if x.requires_grad)
-        budget = None if density == 1 or "units" in overrides else int(round(density * total, 6))
-        share = density - (0 if budget is None else scaling.reserve(budget) / total)
-        strategy = Strategy(task, share, chains, steps, overrides)
-        recorder = task.recorder = Recorder(model, task.num_data, strategy.steps / chains)
-        try:
-            with progress_bar(strategy.steps, progress) as bar:
-                strategy.run(bar, found)
-        except BaseException as error:
-            if not found or not (
-                isinstance(error, KeyboardInterrupt) or error is task.batches.error
-            ):
-                raise
-            message = (
-                f"interrupted by {error!r}: the posterior has {len(found)} of its {chains} chains"
-            )
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
-        finally:
-            recorder.stop()
+        is_counted = is_by_weights and density < 1 and "units" not in overrides
+        reserved = scaling.reserve(int(round(density * total, 6))) if is_counted else 0
+        strategy = Strategy(task, density - reserved / total, wishes, overrides)
+        _run(strategy, course, progress)
+    total -= sum(parameter.numel() for parameter in strategy.whole)
+    budget = int(round(density * total, 6)) if is_counted else None
     posterior = Posterior(model.eval(), None, likelihood=task.likelihood)
     held = posterior._samples
-    held.items = [scaling.folded(each, budget) for each in joined(found)]
-    held.origin = strategy.description() + REDRAWN * scaling.has_redrawn
-    if task.trained_likelihood is not task.likelihood:
+    held.items = [scaling.folded(each, budget) for each in joined(course.found)]
+    held.origin = strategy.description(course) + REDRAWN * scaling.has_redrawn
+    # They are the posterior's own, and so belong in its file, which a frozen body would not be.
+    held.whole = [name for name, p in model.named_parameters() if p in set(strategy.whole)]
+    for parameter in strategy.whole:
+        parameter.requires_grad_()
+    if task.trained_likelihood is not task.likelihood or not strategy.steps:
         verdict.fit_likelihood(held, task)
     last = held.items[-1].tensors
     given = {name: last[name] if own.equals(last[name]) else own for name, own in given.items()}
     held.given = replace(held.items[-1], tensors=last | given)
+    batches = round(SHARE * strategy.each + FEWEST_ROWS / task.rows_per_batch)
     try:
-        posterior._gather(recorder.calls, task.num_data)
+        posterior._gather(calls[: None if strategy.keeps else max(batches, 1)], task.num_data)
     except Exception as error:  # whatever the model does with them, the samples are kept
         held.why_no_moments = str(error)
-    return posterior, strategy.forks or scaling.has_redrawn
+    return posterior, strategy.is_trained or scaling.has_redrawn
+
+
+def _run(strategy: Strategy, course: Course, progress: bool | None) -> None:
+    """Keep the chains that have finished, if the user or the loader ends the run."""
+    try:
+        with progress_bar(strategy.steps, progress) as course.bar:
+            strategy.run(course)
+        course.save(None)
+    except BaseException as error:
+        is_outside = isinstance(error, KeyboardInterrupt) or error is course.task.batches.error
+        if not (course.found and is_outside):
+            raise
+        warnings.warn(
+            f"interrupted by {error!r}: the posterior has {len(course.found)} of its "
+            f"{strategy.count} chains",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _copy_of(model: nn.Module, overrides: dict[str, Any]) -> tuple[nn.Module, dict[str, Any]]:

@@ -72,10 +72,6 @@ def _is_taken(task: Task, units: Inputs, is_trained: bool) -> bool:
     return bool(agrees)
 
 
-class _Seen(Exception):
-    """Ends a pass that has given what was wanted."""
-
-
 def _first_layers(task: Task, images: set[int]) -> dict[nn.Module, Columns]:
     """Return the layers that read the inputs with no normalisation between, and what they read."""
     found: dict[nn.Module, Columns] = {}
@@ -95,12 +91,12 @@ def _first_layers(task: Task, images: set[int]) -> dict[nn.Module, Columns]:
         if layer in waiting:
             waiting.remove(layer)
             if not waiting:
-                raise _Seen
+                raise taps.Enough
 
     with taps.hooked(task.model, taps.with_matrices(task.model) + norms, lambda _: look):
         for batch in task.kept:
             waiting.update(found)
-            with suppress(_Seen):
+            with suppress(taps.Enough):
                 task.loss(batch)
             if not found:
                 break

@@ -1,140 +1,216 @@
-"""How `sample` spends its steps: on the cycles of one run, or on forks of a trained network."""
+"""How `sample` spends its steps: on cycles of one run, on forks, or after a solved start."""
 
 import warnings
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import torch
 
+from sparse_sgld._copying import copied
 from sparse_sgld._spec.recipe import RECIPE, WARM_FROM
 from sparse_sgld._spec.tensors import head_of, is_mostly_trained
 from sparse_sgld.optim.optimizer import SparseSGLD
 from sparse_sgld.optim.status import Status
-from sparse_sgld.posterior.samples import Sample, tensors_of
+from sparse_sgld.posterior.samples import tensors_of
 
 from . import chains, warmth
+from .course import Course
+from .pretrained.solving import solve
+from .pretrained.teacher import Teacher
+from .pretrained.vocabulary import vocabularies
 from .task import Task
 
 
+class Wishes(NamedTuple):
+    """The arguments of `sample` that may be left to it."""
+
+    steps: int | None
+    chains: int | None
+    teacher: bool | None
+
+    @property
+    def keep_the_model(self) -> bool:
+        return self.steps == 0 or bool(self.teacher)
+
+
+def looks_trained(task: Task, options: dict[str, Any]) -> bool:
+    """Judge by the predictions, or where those cannot be read, by the weights."""
+    if task.is_fitted is not None:
+        return task.is_fitted
+    said = {"total_steps": 10, "pretrained": options.get("pretrained")}
+    specs = Status(chains.sampler_for(task, 1, said)).specs
+    specs = {p: spec for p, spec in specs.items() if p.requires_grad}
+    head = head_of(specs).matrix
+    return is_mostly_trained(specs) and (head is None or bool(specs[head].trained))
+
+
 class Strategy:
-    """Building it checks the options, and takes every decision that needs no training."""
+    """Building it checks the options, and takes every decision that needs no training.
 
-    def __init__(
-        self, task: Task, density: float, count: int, steps: int | None, options: dict[str, Any]
-    ) -> None:
-        self._task, self._density, self._count, self._options = task, density, count, dict(options)
-        trial = chains.sampler_for(task, density, options | {"total_steps": 10})  # takes no step
+    A trained network is *forked* if the steps can teach it again what a fork forgets. Otherwise it
+    is *kept*: its start is solved, and it teaches its sparse copy.
+    """
+
+    def __init__(self, task: Task, density: float, wishes: Wishes, options: dict[str, Any]) -> None:
+        self._task, self._density, self._options = task, density, dict(options)
+        self._wishes = wishes
+        self.is_trained = wishes.keep_the_model or looks_trained(task, options)
+        trial = self._trial()
+        self.keeps = self.is_trained and self._must_keep(trial)
+        self.whole = self._vocabulary(trial)
+        for parameter in self.whole:
+            parameter.requires_grad_(False)
+        task.has_vocabulary, trial = bool(self.whole), self._trial() if self.whole else trial
         self._specs = {p: spec for p, spec in Status(trial).specs.items() if p.requires_grad}
-        self.forks = self._looks_trained() if task.is_fitted is None else task.is_fitted
-        self._spared = {parameter for parameter, spec in self._specs.items() if spec.trained}
-        if self.forks and options.get("pretrained") is None:
-            # So large a model has learned more than these rows could teach it again.
-            least = max(RECIPE.large_model, RECIPE.weights_per_row * task.num_data)
-            self._spared = set(self._specs) if Status(trial).workload.weights > least else set()
-        is_open = warmth.is_open(task, self._specs, options) and not self._spared
-        self._split, self._measured = warmth.split(task) if is_open else None, ""
-        self._divide(trial, steps)
-        live = tensors_of(task.model, task.likelihood).values()
-        self._given = {tensor: tensor.detach().to("cpu", copy=True) for tensor in live}
+        is_open = warmth.is_open(task, self._specs, options) and not self.keeps
+        is_open &= self.is_trained or not any(spec.trained for spec in self._specs.values())
+        self._split = warmth.split(task) if is_open else None
+        self._is_warm = trial.param_groups[0]["temperature"] >= WARM_FROM
+        self.count = wishes.chains or (1 if self.keeps else RECIPE.chains)
+        self._divide(trial)
+        self._budget = Status(trial).budget()
+        if wishes.steps == 0 and self._budget is None:
+            raise ValueError("steps=0 solves for single weights: leave units out, or give it steps")
 
-    def _looks_trained(self) -> bool:
-        head = head_of(self._specs).matrix
-        return is_mostly_trained(self._specs) and (head is None or bool(self._specs[head].trained))
+    def _trial(self) -> SparseSGLD:
+        """Return a sampler that takes no step, but checks the options and reads the model."""
+        return chains.sampler_for(self._task, self._density, self._options | {"total_steps": 10})
 
-    def _divide(self, trial: SparseSGLD, steps: int | None) -> None:
+    def _must_keep(self, trial: SparseSGLD) -> bool:
+        wishes, said, workload = (
+            self._wishes,
+            self._options.get("pretrained"),
+            Status(trial).workload,
+        )
+        if wishes.keep_the_model or said is not None:
+            return wishes.keep_the_model or bool(said)
+        needed = RECIPE.fork_share * workload.cycle_steps(labels=self._task.labels_per_row)
+        each = max(RECIPE.fork_share * workload.cycle_steps(), RECIPE.shortest_fork)
+        each = each if wishes.steps is None else wishes.steps / (wishes.chains or RECIPE.chains)
+        return workload.weights > RECIPE.large_model or each < RECIPE.too_short * needed
+
+    def _vocabulary(self, trial: SparseSGLD) -> list[torch.Tensor]:
+        """An embedding came trained if the whole model did, or else if its weights look so."""
+        specs, said = Status(trial).specs, self._options.get("pretrained")
+        is_meant = not isinstance(said, Iterable) and said is not False and self.is_trained
+        may_have = is_meant or any(spec.trained for spec in specs.values())
+        found = vocabularies(self._task) if may_have and "units" not in self._options else []
+        return [p for p in found if is_meant or specs[p].trained]
+
+    def _divide(self, trial: SparseSGLD) -> None:
         """Choose the steps of each chain, and of the run that measures the temperature."""
-        workload, groups, count = Status(trial).workload, trial.param_groups, self._count
-        share = RECIPE.fork_share if self.forks else 1
+        task, workload, steps = self._task, Status(trial).workload, self._wishes.steps
+        share = RECIPE.fork_share if self.is_trained else 1
         needed = share * workload.cycle_steps()
-        if self.forks:
+        if self.is_trained:
             least = RECIPE.shortest_fork if self._split is None else RECIPE.shortest_measured_fork
         else:
-            is_warm = groups[0]["temperature"] >= WARM_FROM
-            least = RECIPE.shortest_warm_cycle if is_warm else RECIPE.shortest_fresh_chain
-        usual = each = round(max(needed, least))
-        runs = count + (self._split is not None)
+            least = RECIPE.shortest_warm_cycle if self._is_warm else RECIPE.shortest_fresh_chain
+        usual = round(max(needed, least))
+        if self.keeps:
+            epochs = RECIPE.solved_epochs * task.num_data / task.rows_per_batch
+            is_cheap = workload.weights <= RECIPE.large_model or self._is_warm
+            least = RECIPE.chains * RECIPE.shortest_fork if is_cheap else RECIPE.shortest_solved
+            most = workload.cycle_steps(labels=task.labels_per_row)
+            usual, needed = round(max(min(epochs, most), least) / self.count), 0
+        runs = self.count + (self._split is not None)
         self._probe = min(round(needed / share), usual if steps is None else steps // runs)
         self._probe *= self._split is not None
-        if steps is not None:
-            each = (steps - self._probe) // count
-        self.steps, self._lengths = self._probe + count * each, [each] * count
-        # Pruning takes steps. If forks have too few, the first is pruned for all the others.
-        to_prune = share * workload.cycle_steps(labels=self._task.labels_per_row)
-        can_share = self.forks and count > 1 and self._density < 1
-        self._has_trunk = can_share and each < RECIPE.too_short * to_prune
-        if self._has_trunk:
-            later = round((1 - RECIPE.trunk_share) * each)
-            self._lengths = [count * each - (count - 1) * later] + [later] * (count - 1)
-        if self._lengths[0] < RECIPE.too_short * needed:
+        self.each = usual if steps is None else (steps - self._probe) // self.count
+        self.steps = self._probe + self.count * self.each
+        if self.each < RECIPE.too_short * needed:
             warnings.warn(
-                f"steps={steps:,} leaves {each:,} for each chain, which is too few to learn in. "
-                f"Left out, it would give each {usual:,}.",
+                f"steps={steps:,} leaves {self.each:,} for each chain, which is too few to learn "
+                f"in. Left out, it would give each {usual:,}.",
                 RuntimeWarning,
                 stacklevel=4,
             )
 
-    def run(self, bar: Any, found: list[list[Sample]]) -> None:
-        """Add each chain's samples to `found`, as soon as it has finished."""
-        task, count = self._task, self._count
-        if self._split is not None:
-            self._measure_temperature(self._split, bar)
-        if not self.forks:
-            chains.sampled(task, self._sampler(sum(self._lengths), count), bar, count, found)
+    def run(self, course: Course) -> None:
+        """Add each chain's samples to the course, as soon as it has finished."""
+        if self.keeps:
+            self._run_from_solved_start(course)
             return
-        for number, steps in enumerate(self._lengths):
-            if self._has_trunk and number > 0:
-                sampler = self._sampler(steps, init="nonzero")
+        live = tensors_of(self._task.model, self._task.likelihood).values()
+        given = {x: x.detach().to("cpu", copy=True) for x in live if self.is_trained}
+        course.begin()
+        if self._split is not None:
+            self._measure_temperature(self._split, course)
+        for _ in range(self.count if self.is_trained else 0):
+            with torch.no_grad():
+                for tensor, values in given.items():
+                    tensor.copy_(values)
+            chains.blend(self._specs, RECIPE.kept_in_fork)
+            course.run(self._task.batches, self._sampler(self.each, pretrained=False), self.count)
+        if not self.is_trained:
+            sampler = self._sampler(self.count * self.each, self.count)
+            course.run(self._task.batches, sampler, self.count)
+
+    def _run_from_solved_start(self, course: Course) -> None:
+        task, budget, wish = self._task, self._budget, self._wishes.teacher
+        given = copied(task.model.eval(), torch.clone).requires_grad_(False)
+        # A teacher would narrow a warm chain, whose spread is meant to be the posterior's.
+        if self.each and (wish or (wish is None and not self._is_warm)):
+            course.teacher = Teacher(task, given, stays=bool(wish))
+        is_thin = budget is not None and self._density < 1
+        is_solved = is_thin and "init" not in self._options
+        if not course.begin() and budget is not None and is_solved:
+            spent = sum(cost * int(p.count_nonzero()) for p, cost in budget.costs.items())
+            if spent > budget.total:
+                solve(task, given, budget, course.reseed, course.bar)
+        del given
+        for number in range(self.count):
+            options: Any = {"init": "nonzero"} if is_solved or (number and is_thin) else {}
+            sampler = self._sampler(self.each or 10, pretrained=True, **options)
+            for group in sampler.param_groups[:1] if "lr" not in self._options else ():
+                group["lr_scale"] = [RECIPE.solved_lr * x for x in group["lr_scale"]]
+            if self.each:
+                course.run(task.batches, sampler, self.count)
             else:
-                self._fork()
-                sampler = self._sampler(steps)
-            chains.sampled(task, sampler, bar, count, found)
+                course.found = [[course.sample_of(sampler)]]
 
-    def _measure_temperature(self, split: warmth.Split, bar: Any) -> None:
-        if self.forks:  # the network has seen the rows that are held out
-            chains.blend(self._specs, self._spared, 0)
-        sampler = self._sampler(self._probe, temperature=RECIPE.cold_temperature)
-        chains.run(self._task, split.rest, sampler, bar)
-        chosen, self._measured = warmth.choice(self._task, split)
-        self._options |= chosen
-        if not self.forks:  # the first cycle starts from a trace of this one, as the others do
-            chains.blend(self._specs, self._spared, RECIPE.kept_in_fork)
+    def _measure_temperature(self, split: warmth.Split, course: Course) -> None:
+        options: dict[str, Any] = {"temperature": RECIPE.cold_temperature}
+        if self.is_trained:  # the network has seen the rows that are held out
+            chains.blend(self._specs, 0)
+            options["pretrained"] = False
+        course.run(split.rest, self._sampler(self._probe, **options), None)
+        if not course.decided:
+            course.decided["options"], course.decided["why"] = warmth.choice(self._task, split)
+        self._options |= course.decided["options"]
+        course.reseed(-2 - course.step)
+        if not self.is_trained:  # the first cycle starts from a trace of this one, as the others do
+            chains.blend(self._specs, RECIPE.kept_in_fork)
             self._options["pretrained"] = False
-
-    @torch.no_grad()
-    def _fork(self) -> None:
-        for tensor, values in self._given.items():
-            tensor.copy_(values)
-        chains.blend(self._specs, self._spared, RECIPE.kept_in_fork)
 
     def _sampler(self, steps: int, cycles: int = 1, **options: Any) -> SparseSGLD:
         options |= {"total_steps": steps, "cycles": cycles}
-        options |= {"pretrained": list(self._spared)} if self.forks else {}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "cycles=")  # `_divide` has said it in our own words
             return chains.sampler_for(self._task, self._density, self._options | options)
 
-    def description(self) -> str:
+    def description(self, course: Course) -> str:
         """Say what was decided, and how to change it."""
-        how = "forks of a trained network" if self.forks else "cycles of a run from the start"
-        steps = f"{self._lengths[0]:,} steps each"
-        sentences = [f"The chains are {how}, of {steps}, on {self._task.num_data:,} rows."]
-        if self._has_trunk:
-            sentences = [
-                f"One copy was pruned in {self._lengths[0]:,} steps on {self._task.num_data:,} "
-                f"rows, and then trained for {self._lengths[1]:,} more for each further sample. "
-                "With more steps each would be pruned on its own, and they would differ more."
-            ]
+        rows, teacher = f"{self._task.num_data:,} rows", course.teacher
+        how = "forks of a trained network" if self.is_trained else "cycles of a run from the start"
+        sentences = [f"The chains are {how}, of {self.each:,} steps each, on {rows}."]
+        if self.keeps:
+            is_solved = self._budget is not None and "init" not in self._options
+            start = "solved layer by layer" if is_solved else "kept as it was"
+            then = f", and then took {self.steps:,} steps" * bool(self.steps)
+            sentences = [f"The trained network was {start}{then}, on {rows}."]
+            if teacher is not None:
+                end = ", until it fitted the labels better" * teacher.state["has_left"]
+                sentences.append(f"It was taught by the given model{end}.")
+        elif self.is_trained:
+            sentences.append(
+                "Each chain starts from the trained weights, mixed half and half with a random "
+                "initialisation. If they were trained on other data too, give pretrained=True."
+            )
+        if self._options.get("cost") == "macs":
+            sentences.append(f"The budget was {self._density:.1%} of the multiply-adds.")
         if getattr(self._task.batches.source, "is_weighted", False):
             sentences.append(
                 "The loader's weights were not used, since they would bend the probabilities."
             )
-        if spared := sum(self._specs[parameter].is_matrix for parameter in self._spared):
-            sentences.append(
-                f"{spared} of the matrices were taken for pretrained, and not disturbed: give "
-                "pretrained to say otherwise."
-            )
-        elif self.forks:
-            sentences.append(
-                "Each chain starts from the trained weights, mixed half and half with a random "
-                "initialisation. Name in pretrained any tensors that were trained on other data."
-            )
-        return " ".join([*sentences, self._measured]).rstrip()
+        return " ".join([*sentences, course.decided.get("why", "")]).rstrip()

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from sparse_sgld._calling import inputs
 from sparse_sgld._calling.inputs import Call, Types, cloned
 from sparse_sgld._calling.recorder import Recorder
+from sparse_sgld._calling.taps import Enough
 from sparse_sgld._checks import check_integer
 from sparse_sgld._modules import precision_of
 from sparse_sgld._spec.params import check_likelihood
@@ -48,7 +50,8 @@ class Task:
     standardised: Callable[[Tensor], Tensor] = lambda y: y
     loss_scale: float = 1.0  # by which an own loss is multiplied
     dense_bias: Tensor | None = None  # which takes the targets' center
-    recorder: Recorder | None = None
+    rows_per_batch: float = 1
+    has_vocabulary: bool = False  # a pretrained one, which stays whole
 
     def __post_init__(self) -> None:
         self._arity = inputs.arity(self.model)
@@ -67,7 +70,7 @@ class Task:
         if not isinstance(call.y, Tensor):
             raise ValueError(
                 'a batch has no targets: let each be (inputs, y) or a mapping with "labels", or '
-                "pass your own loss"
+                "pass your own loss. A trained model needs none, with teacher=True."
             )
         return call.cast(*self.types) if any(self.types) else call
 
@@ -101,6 +104,25 @@ class Task:
         pairs = [(float(self.loss(batch).detach()), max(rows_in(batch), 1)) for batch in batches]
         return sum(loss * rows for loss, rows in pairs) / sum(rows for _, rows in pairs)
 
+    def recorded_calls(self) -> list[Call]:
+        """Return how the loss calls the model, for as many batches as a sample's moments take."""
+
+        def stop(*_: Any) -> None:
+            raise Enough
+
+        recorder = Recorder(self.model, self.num_data, math.inf)
+        try:
+            with self.model.register_forward_pre_hook(stop):
+                for batch in self.batches:
+                    with suppress(Enough):
+                        self.loss(batch)
+                    recorder.keep(0)
+                    if recorder.is_full or not recorder.calls:
+                        break
+        finally:
+            recorder.stop()
+        return list(recorder.calls)
+
     def training(self, batches: Batches) -> Iterator[Any]:
         """Put all but the frozen parts into training mode, and return endless batches."""
         for part in self.model.train().modules():
@@ -111,8 +133,18 @@ class Task:
         return batches.endless(skips_single_rows=has_norm)
 
 
+def has_targets(model: nn.Module, batch: Any) -> bool:
+    call = inputs.from_batch(batch, *inputs.arity(model))
+    return call.y is not None or bool(call.extras)
+
+
 def task_for(
-    model: nn.Module, batches: Batches, likelihood: Any, loss: Loss | None, num_data: int | None
+    model: nn.Module,
+    batches: Batches,
+    first: Any,
+    likelihood: Any,
+    loss: Loss | None,
+    num_data: int | None,
 ) -> Task:
     """Read the data once, and settle what the user left open."""
     check_likelihood(likelihood)
@@ -121,7 +153,7 @@ def task_for(
             "loss must be a function of the model and a batch, such as lambda model, batch: "
             "criterion(model(batch[0]), batch[1])"
         )
-    task, first = Task(model.eval(), batches, copy.deepcopy(likelihood), loss), batches.first()
+    task = Task(model.eval(), batches, copy.deepcopy(likelihood), loss)
     if task.likelihood is not None:
         task.reader = task.likelihood.to(batches.like.device)
     task.labels_per_row, call, output = _labels_per_row(first), *_tried(task, first)
@@ -133,6 +165,7 @@ def task_for(
     sizes = sizes or _surveyed(task, batches, call, output)
     given = None if num_data is None else check_integer("num_data", num_data, 1)
     task.num_data = given or task.batches.num_data(sizes)
+    task.rows_per_batch = max(sum(sizes) / len(sizes), 1)
     if call is not None and output is not None:
         _settle_likelihood(task, call, output)
     return task

@@ -1,0 +1,1 @@
+"""Pretrained models from the hub, made sparse by `sample` and by other pruners."""

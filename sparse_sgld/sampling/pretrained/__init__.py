@@ -1,0 +1,1 @@
+"""Making a trained network sparse without losing what it knows."""
