@@ -1,6 +1,12 @@
-"""Reading and writing a tensor by row-major positions. MPS has neither `take` nor `put_`."""
+"""Row-major positions: reading and writing a tensor by them, and storing them in few bytes.
 
+MPS has neither `take` nor `put_`.
+"""
+
+import torch
 from torch import Tensor
+
+GAP_TYPES = torch.uint8, torch.int16, torch.int32
 
 
 def _index(tensor: Tensor, positions: Tensor) -> tuple[Tensor, ...]:
@@ -22,3 +28,19 @@ def put(tensor: Tensor, positions: Tensor, values: Tensor) -> None:
         tensor.view(-1)[positions] = values
     else:
         tensor[_index(tensor, positions)] = values
+
+
+def as_gaps(positions: Tensor) -> Tensor:
+    """Return the differences of increasing positions, in the integers that take the least room.
+
+    The type's largest number stands for no position, and only adds to the next difference.
+    """
+    gaps = positions.long().diff(prepend=positions.new_zeros(1))
+    kind = min(GAP_TYPES, key=lambda x: x.itemsize * int((gaps // torch.iinfo(x).max + 1).sum()))
+    ends = (gaps // (most := torch.iinfo(kind).max) + 1).cumsum(0)
+    written = gaps.new_full((int(ends[-1]) if len(ends) else 0,), most)
+    return written.scatter_(0, ends - 1, gaps % most).to(kind)
+
+
+def from_gaps(gaps: Tensor) -> Tensor:
+    return gaps.long().cumsum(0)[gaps != torch.iinfo(gaps.dtype).max]

@@ -4,10 +4,12 @@ There is no copy of them. An active weight's center is in its state, and an inac
 own center. So nothing else may write to the tensor, and a fingerprint shows if something has.
 """
 
-from typing import NamedTuple
+import itertools
+import operator
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from sparse_sgld import _fingerprints, _shards
 from sparse_sgld._kernels.entries import Entry, active_positions, working_dtype
@@ -16,6 +18,7 @@ from sparse_sgld._positions import take
 from .store import Store
 
 WATCHED = 16  # weights of each tensor, for writes through `.data`, which leave its version as it is
+_VERSION = operator.attrgetter("_version")
 
 
 class Changed(NamedTuple):
@@ -30,7 +33,7 @@ class Glance(NamedTuple):
     """A cheap look at the centered tensors, which shows most writes to them."""
 
     versions: list[int]  # torch's counts of each tensor's writes
-    values: Tensor  # a row of a few weights from each
+    values: Tensor  # a few weights of each
 
 
 def centered_now(parameter: Tensor, entry: Entry) -> Entry:
@@ -62,27 +65,37 @@ class Centers:
     def __init__(self) -> None:
         self.fingerprints: dict[Tensor, int] = {}
         self._seen: Glance | None = None
+        self._watch: _Watch | None = None
+
+    def _watching(self, centered: list[Tensor]) -> "_Watch":
+        if self._watch is None or not self._watch.is_of(centered):
+            self._watch = _Watch(centered)
+        return self._watch
 
     def before_step(self, store: Store) -> None:
         """Center the tensors that have taken no step yet, and check the others."""
         centered = store.centered()
-        if new := [p for p in centered if p not in self.fingerprints]:
+        if new := [*itertools.filterfalse(self.fingerprints.__contains__, centered)]:
             store.enter({p: centered_now(p, store.entry(p)) for p in new})
-        before, now, self._seen = self._seen, _glance(centered), None
+        watch = self._watching(centered)
+        before, now, self._seen = self._seen, watch.glance(), None
         if new or before is None or len(before.versions) != len(centered):
             for parameter in centered:  # there is no glance to compare with
                 self.verified(store, parameter)
             return
-        have_moved = (now.values != before.values.to(now.values.device)).any(1).tolist()
-        if _on_any_rank(now.versions != before.versions or any(have_moved), centered):
-            for parameter, has_moved in zip(centered, have_moved, strict=True):
+        have_moved = (now.values != before.values.to(now.values.device)).cpu()
+        ranks = [part.ranks for part in store.parts if part.centered]
+        if _on_any_rank(now.versions != before.versions or bool(have_moved.any()), ranks, now):
+            for parameter, own in zip(
+                centered, have_moved.tensor_split(watch.ends[:-1]), strict=True
+            ):
                 self.verified(store, parameter)
-                if _on_any_rank(has_moved, [parameter]):
+                if _on_any_rank(bool(own.any()), [_shards.ranks_of(parameter)], now):
                     raise _changed_outside(store.names[parameter])
 
     def after_write(self, store: Store) -> None:
         """Take note of what the sampler itself has done to the weights."""
-        self._seen = _glance(store.centered())
+        self._seen = self._watching(store.centered()).glance()
 
     def verified(self, store: Store, parameter: Tensor) -> int:
         """Return the fingerprint of a tensor's centers, or raise if they are no longer the same."""
@@ -100,20 +113,30 @@ def _changed_outside(name: str) -> RuntimeError:
     )
 
 
-def _on_any_rank(flag: bool, params: list[Tensor]) -> bool:
-    for ranks in dict.fromkeys(map(_shards.ranks_of, params)):
+def _on_any_rank(flag: bool, groups: list[Any], like: Glance) -> bool:
+    for ranks in dict.fromkeys(groups):
         if ranks is not None:
-            flag = bool(_shards.summed(torch.tensor(float(flag), device=params[0].device), ranks))
+            flag = bool(_shards.summed(torch.tensor(float(flag), device=like.values.device), ranks))
     return flag
 
 
-def _glance(params: list[Tensor]) -> Glance:
-    versions, rows = [], []
-    for own in (_shards.local(parameter).detach() for parameter in params):
-        versions.append(own._version)
-        if own.numel() < WATCHED:
-            rows.append(nn.functional.pad(own.flatten(), (0, WATCHED - own.numel())))
-        else:
-            rows.append(own.as_strided((WATCHED,), ((own.numel() - 1) // (WATCHED - 1),)))
-    values = torch.stack([row.float().to(rows[0].device) for row in rows])
-    return Glance(versions, values.nan_to_num())
+class _Watch:
+    """Views of a few weights of each tensor, which one operator can then read."""
+
+    def __init__(self, params: list[Tensor]) -> None:
+        self._params, self._own = params, [_shards.local(parameter) for parameter in params]
+        self._addresses, self._views = [*map(Tensor.data_ptr, self._own)], list[Tensor]()
+        for own in map(Tensor.detach, self._own):
+            count = min(own.numel(), WATCHED)
+            self._views.append(
+                own.as_strided((count,), (1,), own.storage_offset() + (own.numel() - count) // 2)
+            )
+        self.ends = list(itertools.accumulate(map(len, self._views)))
+        self._is_one_device = len({view.device for view in self._views}) == 1
+
+    def is_of(self, params: list[Tensor]) -> bool:
+        return params is self._params and [*map(Tensor.data_ptr, self._own)] == self._addresses
+
+    def glance(self) -> Glance:
+        views = self._views if self._is_one_device else [view.cpu() for view in self._views]
+        return Glance([*map(_VERSION, self._own)], torch.cat(views).nan_to_num())

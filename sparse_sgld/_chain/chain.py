@@ -1,22 +1,26 @@
 """The order of a step, for every back end."""
 
+import itertools
+import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sparse_sgld._kernels import table
+from sparse_sgld._kernels.backend import have_gradients
 from sparse_sgld._kernels.listed import settle
 from sparse_sgld._kernels.partial import PartialGradient
 from sparse_sgld._plan.plan import Fall
 from sparse_sgld._rules import prior
 from sparse_sgld._rules.budget import Budget, screen_count
 from sparse_sgld._rules.draws import key_of_step
-from sparse_sgld._spec.groups import Member, options_of
+from sparse_sgld._spec.groups import Member, Pace, options_of, paced
 from sparse_sgld._spec.recipe import RECIPE
 from sparse_sgld._spec.settings import Settings
-from sparse_sgld._spec.tensors import Specs
+from sparse_sgld._spec.tensors import Kind, Specs
 from sparse_sgld.pruning import Units
 
 from . import learned_prior, padding, totals
@@ -27,6 +31,7 @@ from .switcher import Clock, Switcher
 from .units import UnitSwitcher
 from .weights import WeightSwitcher
 
+_LEARNS, _GRADIENT = operator.attrgetter("learns_slab"), operator.attrgetter("grad")
 Gradients = list[list[Tensor | None]]  # by part and row
 
 
@@ -35,8 +40,8 @@ class Step(NamedTuple):
 
     parts: list[Part]
     round: table.Round
-    options: list[list[table.Options]]
-    screened: list[list[int]]
+    options: list[np.ndarray]  # as [tensors, fields]
+    screened: list[np.ndarray]
     gradients: Gradients
     has_sparse: bool  # whether any tensor that moves is screened
     to_trim: tuple[Budget, object] | None  # a budget that may be left unmet, and under what
@@ -55,6 +60,7 @@ class Chain:
         if units is not None:
             self.switcher = UnitSwitcher(settings, self.store, units)
         self._trimmed: object = None
+        self._kept: dict[str, tuple[tuple[Any, ...], Any]] = {}
         self._holding_out = False
 
     @property
@@ -66,6 +72,9 @@ class Chain:
     def specs(self, specs: Specs) -> None:
         self._specs = specs
         self.store.with_rows = [p for p, spec in specs.items() if spec.needs_rows and p.dim() > 1]
+        self.embeddings = [p for p, spec in specs.items() if spec.kind is Kind.EMBEDDING]
+        self.has_matrices_from_zero = any(spec.starts_at_zero for spec in specs.values())
+        self._padded = {p: spec for p, spec in specs.items() if spec.padding is not None}
 
     @property
     def units(self) -> UnitSwitcher | None:
@@ -96,7 +105,7 @@ class Chain:
             )
 
     def step(
-        self, fall: Fall, members: list[Member], second_pass: Callable[[], None] | None
+        self, fall: Fall, members: list[Member], pace: Pace, second_pass: Callable[[], None] | None
     ) -> bool:
         """Advance by one step, unless there is no gradient, and say whether it did.
 
@@ -104,7 +113,7 @@ class Chain:
         """
         clock = self.clock(fall)
         self.switcher.before(clock, members)
-        if (step := self.decide(clock, members)) is None:
+        if (step := self.decide(clock, members, pace)) is None:
             return False
         self.apply(step, second_pass)
         self.steps += 1
@@ -112,20 +121,25 @@ class Chain:
         torch.clear_autocast_cache()  # a loop inside an autocast block would keep the old weights
         return True
 
-    def decide(self, clock: Clock, members: list[Member]) -> Step | None:
+    def _remembered(self, name: str, key: tuple[Any, ...], compute: Callable[[], Any]) -> Any:
+        """Compute anew only if the key has changed. Its first items are compared by identity."""
+        before, value = self._kept.get(name, ((None, None, None), None))
+        if before[0] is not key[0] or before[1] is not key[1] or before[2:] != key[2:]:
+            self._kept[name] = key, (value := compute())
+        return value
+
+    def decide(self, clock: Clock, members: list[Member], pace: Pace) -> Step | None:
         """Work the step out on the host. Return None if no tensor has a gradient."""
         parts = self.store.pack()
         budget = self.switcher.screening_budget(clock.fall)
-        screened = [self._screened(part, members, budget) for part in parts]
+        screened = self._screened(parts, members, budget)
         gradients = _gradients(parts, screened, clock.key)
-        moving = [[gradient is not None for gradient in some] for some in gradients]
+        moving = [have_gradients(some) for some in gradients]
         if not any(map(any, moving)):
             return None
         sparse_moving = sum(
-            size * part.cost
+            part.cost * sum(itertools.compress(part.sparse_sizes, flags))
             for part, flags in zip(parts, moving, strict=True)
-            for size, sparse, moves in zip(part.sizes, part.sparse, flags, strict=True)
-            if sparse and moves
         )
         terms = to_trim = None
         if budget is not None and sparse_moving:
@@ -136,34 +150,31 @@ class Chain:
             situation = budget, (moving, [part.numbers for part in parts])
             if self.steps + 1 >= budget.landing and situation != self._trimmed:
                 to_trim = situation
-        shared = self.settings, self.store.weights
-        lengths = self.store.row_lengths(budget)
-        options = [
-            [
-                options_of(
-                    members[number],
-                    sparse,
-                    *shared,
-                    part.backend.dtype,
-                    lengths.get(p, 0),
-                    self._claim(part),
-                )
-                for number, sparse, p in zip(part.numbers, part.sparse, part.params, strict=True)
-            ]
-            for part in parts
-        ]
+        key = members, parts, budget and budget.final
+        every = paced(
+            self._remembered("options", key, lambda: self._options(members, budget)), pace
+        )
+        options = [every.take(part.backend.table.rows["number"], 1).T for part in parts]
         round = table.Round(table.MOVE, clock.key, terms, totals.is_alone(parts))
         return Step(parts, round, options, screened, gradients, sparse_moving > 0, to_trim)
 
-    def _claim(self, part: Part) -> float:
-        """Return the factor of a weight's claim on the budget: a costly one gives way sooner."""
-        store = self.store
-        return (store.total / store.weights / (part.cost or 1)) ** RECIPE.cost_power
+    def _options(self, members: list[Member], budget: Budget | None) -> np.ndarray:
+        store, options = self.store, np.zeros((len(table.Options._fields), len(members)))
+        lengths = store.row_lengths(budget)
+        for part in store.parts:
+            # Under a budget in operations, a costly weight gives way sooner.
+            claim = (store.total / store.weights / (part.cost or 1)) ** RECIPE.cost_power
+            shared = self.settings, store.weights, part.backend.dtype
+            for number, sparse, p in zip(part.numbers, part.sparse, part.params, strict=True):
+                options[:, number] = options_of(
+                    members[number], sparse, *shared, lengths.get(p, 0), claim
+                )
+        return options
 
     def apply(self, step: Step, second_pass: Callable[[], None] | None) -> None:
         """Do the step's work on the devices."""
         for_scores = step.gradients
-        with padding.kept_at_zero(self.specs):
+        with padding.kept_at_zero(self._padded):
             try:
                 if second_pass is not None and step.has_sparse:
                     copies = [[g if g is None else g.clone() for g in x] for x in step.gradients]
@@ -184,13 +195,13 @@ class Chain:
         """Forget much of each tensor that is not `resting`. See `Switcher.restart`."""
         self.require_whole_step()
         specs = {p: spec for p, spec in self.specs.items() if p not in resting}
-        with padding.kept_at_zero(self.specs):
+        with padding.kept_at_zero(self._padded):
             self.switcher.restart(specs, self.clock(fall), length)
         torch.clear_autocast_cache()
 
     def learned_precisions(self, members: list[Member]) -> dict[Tensor, float]:
         """Return new draws of the slabs' precisions, if any are learned and a draw is due."""
-        if self.steps % prior.DRAW_EVERY or not any(member.learns_slab for member in members):
+        if self.steps % prior.DRAW_EVERY or not any(map(_LEARNS, members)):
             return {}
         return learned_prior.draw(self.store, self.seed, self.steps)
 
@@ -219,20 +230,27 @@ class Chain:
         They are int32 positions. None says to compute densely: `is_faster` refuses their numbers,
         or the parameter holds other weights too, because a sample or checkpoint was loaded.
         """
-        self.store.pack()
-        part, row = self.store.places[parameter]
-        count = self._screened(part, members, self.switcher.screening_budget(fall))[row]
+        parts, (part, row) = self.store.pack(), self.store.places[parameter]
+        screened = self._screened(parts, members, self.switcher.screening_budget(fall))
+        count = int(screened[parts.index(part)][row])
         if not (part.backend.on_host and is_faster(int(part.counts[0, row]), count)):
             return None
         return part.backend.patterns(row, self.clock(fall).key, count)
 
-    def _screened(self, part: Part, members: list[Member], budget: Budget | None) -> list[int]:
+    def _screened(
+        self, parts: list[Part], members: list[Member], budget: Budget | None
+    ) -> list[np.ndarray]:
         """Return each tensor's J: what its group asks for, or more if the budget falls fast."""
         least = budget.least_screen(self.steps + 1) if budget else 0.0
-        return [
-            max(screen_count(members[number].screen, size), screen_count(least, size)) * sparse
-            for number, size, sparse in zip(part.numbers, part.sizes, part.sparse, strict=True)
-        ]
+
+        def of_part(part: Part) -> np.ndarray:
+            rows = zip(part.numbers, part.sizes, strict=True)
+            counts = [
+                max(screen_count(members[i].screen, n), screen_count(least, n)) for i, n in rows
+            ]
+            return np.array(counts, np.int64) * part.sparse
+
+        return self._remembered("screened", (members, parts, least), lambda: [*map(of_part, parts)])
 
     def _check(self, step: Step, for_scores: Gradients) -> None:
         """Hand the back ends a round, and have them check its gradients."""
@@ -274,17 +292,18 @@ class Chain:
             return
         round = step.round._replace(mode=table.TRIM)
         for part in step.parts:
-            sizes = [size * sparse for size, sparse in zip(part.sizes, part.sparse, strict=True)]
-            part.backend.begin(round, sizes)
+            part.backend.begin(round, part.sparse_sizes)
         _move_and_switch(step.parts, round)
 
 
-def _gradients(parts: Sequence[Part], screened: list[list[int]], key: tuple[int, int]) -> Gradients:
-    gradients = [part.local([parameter.grad for parameter in part.params]) for part in parts]
+def _gradients(
+    parts: Sequence[Part], screened: list[np.ndarray], key: tuple[int, int]
+) -> Gradients:
+    gradients = [part.local([*map(_GRADIENT, part.params)]) for part in parts]
     for part, some, counts in zip(parts, gradients, screened, strict=True):
-        for row, gradient in enumerate(some):
+        for row, gradient in enumerate(some) if PartialGradient in map(type, some) else ():
             if isinstance(gradient, PartialGradient):
-                gradient.require(part.backend.patterns(row, key, counts[row]))
+                gradient.require(part.backend.patterns(row, key, int(counts[row])))
     return gradients
 
 

@@ -1,5 +1,7 @@
 """Notices a non-finite gradient, a layer that has emptied and a budget that cannot be met."""
 
+import itertools
+import operator
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -54,7 +56,7 @@ class Monitor:
     def _new_faults(self, part: Part, faults: list[int]) -> list[Tensor]:
         watch = self._watch(part)
         before, watch.faults = watch.faults, faults
-        return [p for p, old, new in zip(part.params, before, faults, strict=True) if new != old]
+        return [*itertools.compress(part.params, map(operator.ne, before, faults))]
 
     def _read(self, part: Part, step: int, now: bool) -> list[list[int]] | None:
         """Return a part's counts if due. On CUDA they are 50 steps old, and cost no wait."""
@@ -108,7 +110,7 @@ class Monitor:
         watch = self._watch(part)
         before, watch.counts = watch.counts, counts
         rows = part.params, part.first_counts, before, counts
-        for parameter, first, old, new in zip(*rows, strict=True):
+        for parameter, first, old, new in zip(*rows, strict=True) if 0 in counts else ():
             if first and old and not new and parameter.dim() >= 2 and not part.centered:
                 warnings.warn(
                     f"{store.names[parameter]} has lost its last active weight. Raise "

@@ -1,5 +1,6 @@
 """Where each parameter's state is held: by a back end while stepping, in an entry otherwise."""
 
+import operator
 from collections import defaultdict
 from typing import Any
 
@@ -14,6 +15,7 @@ from sparse_sgld._rules.budget import Budget
 # In plain torch, centered tensors are taken in this many parts, which bounds a step's temporaries.
 CENTERED_PARTS, LEAST_IN_PART = 8, 2**24
 ANCHORS_SHARE = 0.9  # of a budget, at most
+_SIGNATURE = operator.attrgetter("requires_grad", "device", "dtype", "shape")
 
 
 def _kind_for(parameter: Tensor) -> type[Backend]:
@@ -34,6 +36,7 @@ class Part:
         self.numbers, self.params = list(numbered), list(numbered.values())
         self.sizes = [parameter.numel() for parameter in self.params]
         self.sparse: list[bool] = [entry["sparse"] for entry in entries]
+        self.sparse_sizes = [*map(operator.mul, self.sizes, self.sparse)]
         self.centered = "center" in entries[0]
         self.ranks = _shards.ranks_of(self.params[0])
         self.is_plain = not any(map(_shards.is_sharded, self.params))
@@ -78,6 +81,7 @@ class Store:
         self._totals: dict[Tensor, int] = {}  # active weights on all ranks, of sharded entries
         self._sizes: dict[Tensor, int] = {}  # when the state was entered
         self._signature: list[Any] | None = None
+        self._centered: list[Tensor] | None = None  # kept for as long as the parts are
         self.with_rows: list[Tensor] = []  # the matrices of which no row should be emptied
 
     def measure(self) -> None:
@@ -143,7 +147,7 @@ class Store:
 
     def pack(self) -> list[Part]:
         """Return the parts, brought up to date with the parameters."""
-        signature = [(id(p), p.requires_grad, p.device, p.dtype, p.shape) for p in self.names]
+        signature = [*map(_SIGNATURE, self.names)]
         if signature != self._signature:
             self.unpack()
             families: defaultdict[Any, dict[int, Tensor]] = defaultdict(dict)
@@ -154,7 +158,7 @@ class Store:
                 if p.requires_grad and p.numel():
                     place = None
                     if self.is_centered(p):
-                        place = 0 if _kind_for(p).on_host else before // size
+                        place = before // size if _kind_for(p) is _kernels.Reference else 0
                     kind = p.device, working_dtype(p), _shards.ranks_of(p), place
                     families[kind, self.cost(p)][number] = p
                     before += p.numel()
@@ -173,7 +177,7 @@ class Store:
             }
             for parameter in self.places:
                 del self.entries[parameter]
-            self._signature = signature
+            self._signature, self._centered = signature, None
             self.measure()
         return self.parts
 
@@ -213,7 +217,9 @@ class Store:
         return "center" in self.entries.get(parameter, ())
 
     def centered(self) -> list[Tensor]:
-        return list(filter(self.is_centered, self.names))
+        if self._centered is None or not self.parts:
+            self._centered = list(filter(self.is_centered, self.names))
+        return self._centered
 
     def unpacked_counts(self) -> dict[Tensor, int]:
         """Return the number of active weights of every parameter that is in no part."""

@@ -12,23 +12,23 @@ from torch import Tensor
 from sparse_sgld import _shards
 from sparse_sgld._kernels.entries import Entry
 from sparse_sgld._rules import langevin
-from sparse_sgld._spec.groups import Member, epsilon_and_noise_limit
+from sparse_sgld._spec.groups import Member, Pace, epsilon_and_noise_limit
 
 from .store import Store
 
 
 @torch.no_grad()
-def temperatures(store: Store, members: list[Member], n: int) -> tuple[float, float]:
+def temperatures(store: Store, members: list[Member], pace: Pace, n: int) -> tuple[float, float]:
     """Return the temperature asked for and that measured, as means over the active weights.
 
     The second is NaN if there is neither a velocity nor a gradient to tell it by.
     """
     counts, totals = store.counts(), torch.zeros(4, dtype=torch.float64, device="cpu")
-    for member in (each for each in members if each.parameter.requires_grad):
-        each, count = (
-            _of_weights(member, store.entry(member.parameter), n),
-            counts[member.parameter],
-        )
+    for member, lr, momentum in zip(members, pace.lr.tolist(), pace.momentum.tolist(), strict=True):
+        if not member.parameter.requires_grad:
+            continue
+        each = _of_weights(member, lr, momentum, store.entry(member.parameter), n)
+        count = counts[member.parameter]
         sums = torch.stack([each.sum(), each.new_full((), len(each))])
         totals[:2] += totals.new_tensor([member.temperature * count, count])
         totals[2:] += _shards.summed(sums, _shards.ranks_of(member.parameter)).cpu()
@@ -36,8 +36,8 @@ def temperatures(store: Store, members: list[Member], n: int) -> tuple[float, fl
     return asked_sum / max(weights, 1), measured_sum / measured if measured else math.nan
 
 
-def _of_weights(member: Member, entry: Entry, n: int) -> Tensor:
-    parameter, lr, momentum = member.parameter, member.lr, member.move.momentum
+def _of_weights(member: Member, lr: float, momentum: float, entry: Entry, n: int) -> Tensor:
+    parameter = member.parameter
     h, gradient = 1.0, _shards.local(parameter.grad)
     if member.move.precondition and "moment" in entry:
         # An entry's mass is that of the usual β₂.

@@ -1,9 +1,12 @@
 """What a back end holds and does. `_chain.chain` calls its passes in the order of this file."""
 
+import itertools
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +14,7 @@ from sparse_sgld._rules.budget import probe_count
 
 from .entries import Entry, active_count, working_dtype
 from .partial import PartialGradient
-from .table import BINS, FORMATS, NATIVE, ROW_MAJOR, Layout, Options, Round, Table, layout_of
+from .table import BINS, FORMATS, NATIVE, ROW_MAJOR, Layout, Round, Table, layout_of
 
 Gradients = Sequence[Tensor | None]
 
@@ -26,14 +29,21 @@ class Shard(NamedTuple):
 
 
 class Operands(NamedTuple):
-    """A tensor in a step. The gradients have the dtype, shape and strides of the weights."""
+    """The tensors of a step. The gradients have the dtype, shape and strides of their weights."""
 
-    weights: Tensor
-    gradient: Tensor | None
-    screen_gradient: Tensor | None  # what the scores use; None stands for zeros
+    weights: Sequence[Tensor] = ()
+    gradients: Gradients = ()
+    screen_gradients: Gradients = ()  # what the scores use; None stands for zeros
 
 
 WEIGHTS, GRADIENT, SCREEN_GRADIENT = range(3)  # their places in `Operands`
+_FORM = operator.attrgetter("dtype", "shape", "device")
+_LAYOUT = operator.attrgetter("__class__", "layout")
+_FIELDS = {"velocity": "momentum", "moment": "preconditioned"}  # and the options that need them
+
+
+def have_gradients(gradients: Gradients) -> list[bool]:
+    return [*map(operator.is_not, gradients, itertools.repeat(None))]
 
 
 class Backend(ABC):
@@ -60,7 +70,7 @@ class Backend(ABC):
         table.rows["offset"] = [shard.offset for shard in shards]
         table.rows["sparse"] = [entry["sparse"] for entry in entries]
         table.rows["format"] = [FORMATS.get(weights.dtype, NATIVE) for weights in self.weights]
-        table.choose("probes", [probe_count(size) for size in sizes] * table.rows["sparse"])
+        table.choose("probes", table.rows["sparse"] * [*map(probe_count, sizes)])
         # Which of the optional fields each tensor has.
         self.held = [
             {name for name in ("velocity", "moment", "center") if name in entry}
@@ -74,21 +84,49 @@ class Backend(ABC):
         self.probed = torch.zeros(len(shards), 2, dtype=self.dtype, device=self.device)
         self.histogram = torch.zeros(BINS, dtype=torch.int64, device=self.device)
         self.numbers = torch.from_numpy(table.rows["number"].copy()).to(self.device)
-        self.operands: list[Operands] = []
+        self.operands = Operands()
+        self.moving: list[bool] = []  # which of them have a gradient
+        self.is_as_before = False  # whether only their addresses differ from the last step's
+        self._looks: object = None
         self._dtypes = [weights.dtype for weights in self.weights]
         self._staged: list[tuple[Tensor, Tensor]] = []
 
     def load(
         self,
         weights: Sequence[Tensor],
-        options: Sequence[Options],
+        options: np.ndarray,
         gradients: Gradients,
         screen_gradients: Gradients,
     ) -> None:
-        """Check a step's tensors, enter them in the table, and hold them until `release`."""
+        """Put a step's tensors and `Options` in the table, and hold them until `release`."""
         self.release()
-        self.weights, layouts = list(weights), []
-        for row, tensor in enumerate(weights):
+        self.weights, self.moving = list(weights), have_gradients(gradients)
+        self.table.floats[:] = options
+        looks = self._looks_of(gradients) if screen_gradients is gradients else None
+        self.is_as_before = looks is not None and looks == self._looks
+        if self.is_as_before:
+            self.operands = Operands(weights, gradients, gradients)
+            return
+        self._looks = None
+        self.operands = self._checked(gradients, screen_gradients)
+        pairs = zip(
+            (*self.operands.weights, *self.operands.gradients), (*weights, *gradients), strict=True
+        )
+        self._looks = looks if all(itertools.starmap(operator.is_, pairs)) else None
+
+    def _looks_of(self, gradients: Gradients) -> object:
+        """Return all that `_checked` goes by, with no Python code run for each tensor."""
+        given: list[Any] = [*itertools.compress(gradients, self.moving)]
+        if set(map(_LAYOUT, given)) != {(Tensor, torch.strided)}:
+            return None
+        flags = any(map(Tensor.is_neg, given)), any(map(Tensor._is_zerotensor, given))
+        needs = [(self.table.options[name] != 0).tobytes() for name in _FIELDS.values()]
+        strides = [*map(Tensor.stride, self.weights), *map(Tensor.stride, given)]
+        return self.moving, flags, needs, strides, [*map(_FORM, given)]
+
+    def _checked(self, gradients: Gradients, screen_gradients: Gradients) -> Operands:
+        rows, layouts = [], []
+        for row, tensor in enumerate(self.weights):
             if tensor.numel() != self.lengths[row] or tensor.dtype != self._dtypes[row]:
                 raise RuntimeError("a parameter changed its size or dtype in the middle of a step")
             layout = self.layout(tensor)
@@ -98,18 +136,34 @@ class Backend(ABC):
             first = second = self.readable(row, gradients[row], tensor)
             if screen_gradients[row] is not gradients[row]:
                 second = self.readable(row, screen_gradients[row], tensor)
-            self.operands.append(Operands(tensor, first, second))
+            rows.append((tensor, first, second))
             layouts.append(layout)
-            if first is not None and options[row].momentum and "velocity" not in self.held[row]:
-                self.hold(row, "velocity")
-            if first is not None and options[row].preconditioned and "moment" not in self.held[row]:
-                self.hold(row, "moment")
-        self.table.enter(layouts, [gradient is not None for gradient in gradients], options)
+            for field, option in _FIELDS.items() if first is not None else ():
+                if field not in self.held[row] and self.table.options[option][row]:
+                    self.hold(row, field)
+        self.table.enter(layouts, self.moving)
+        return Operands(*zip(*rows, strict=True))
 
-    def begin(self, round: Round, screened: Sequence[int]) -> None:
+    def addresses(self) -> np.ndarray:
+        """Return those of the `operands`, as [tensors, 3]. Each must have memory of its own."""
+        found = np.zeros((len(self.moving), 3), np.int64)
+        for which, tensors in enumerate(cast(Any, self.operands)):
+            if which == SCREEN_GRADIENT and self.is_as_before:
+                found[:, which] = found[:, GRADIENT]
+                continue
+            are_given = have_gradients(tensors)
+            rows = slice(None) if all(are_given) else are_given
+            found[rows, which] = [*map(Tensor.data_ptr, itertools.compress(tensors, are_given))]
+        return found
+
+    def note_writes(self) -> None:
+        """Fused kernels hide their writes from autograd, which must know of them."""
+        written = itertools.compress(self.operands.weights, self.moving)
+        torch.autograd.graph.increment_version([*written])
+
+    def begin(self, round: Round, screened: Sequence[int] | np.ndarray) -> None:
         """Start a round that screens so many weights of each tensor, if that has a gradient."""
-        pairs = zip(screened, self.operands, strict=True)
-        self.table.screen([0 if each.gradient is None else count for count, each in pairs])
+        self.table.screen(self.table.rows["moving"] * screened)
         self.round = round
         self.reset()
 
@@ -152,7 +206,7 @@ class Backend(ABC):
         """Put staged weights back, and let go of the gradients."""
         for tensor, copy in self._staged:
             tensor.copy_(copy)
-        self._staged, self.operands = [], []
+        self._staged, self.operands = [], Operands()
 
     @abstractmethod
     def hold(self, row: int, field: str) -> None:

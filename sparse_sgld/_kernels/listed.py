@@ -122,17 +122,19 @@ class Listed(Backend):
     def read(self, which: int, some: Places) -> Tensor:
         """Return the weights or a gradient at some places. No gradient is one of zeros."""
         pieces = [
-            self._zeros(len(own)) if (x := each[which]) is None else x.view(-1).index_select(0, own)
-            for each, own in zip(self.operands, some.positions.split(some.counts), strict=True)
+            self._zeros(len(own)) if x is None else x.view(-1).index_select(0, own)
+            for x, own in zip(self.operands[which], some.positions.split(some.counts), strict=True)
         ]
         return torch.cat([piece.to(self.dtype) for piece in pieces])
 
     def write(self, some: Places, values: Tensor) -> None:
         """Set weights at some places, in the tensors that have a gradient."""
         pieces = some.positions.split(some.counts), values.split(some.counts)
-        for each, own, new in zip(self.operands, *pieces, strict=True):
-            if each.gradient is not None:
-                each.weights.view(-1)[own] = new.to(each.weights.dtype)
+        for weights, moves, own, new in zip(
+            self.operands.weights, self.moving, *pieces, strict=True
+        ):
+            if moves:
+                weights.view(-1)[own] = new.to(weights.dtype)
 
     def reset(self) -> None:
         first = int(self.round.mode == table.TRIM)  # which keeps NONFINITE
@@ -219,8 +221,12 @@ class Listed(Backend):
         probes, valid = self._choose("probes", draws.PROBE)
         is_active, slots = self._find(probes, valid)
         rms = _at(self._prepared[-1], slots).where(is_active, 0)
-        # A norm of each piece, since the order of a scattered sum varies on CUDA.
-        sums = torch.stack(torch._foreach_norm(rms.split(probes.counts), 1))
+        # Sums over a grid with a line for each tensor, since the order of a scattered sum varies.
+        counts = np.array(probes.counts, np.int64)
+        first, width = self.sent(counts.cumsum() - counts), int(counts.max())
+        within = torch.arange(len(rms), device=self.device) - probes.spread(first)
+        grid = self._zeros(len(counts) * width).scatter_(0, probes.rows * width + within, rms)
+        sums = grid.view(len(counts), width).sum(1)
         probed = torch.stack([sums, self._by_row(probes, is_active).to(self.dtype)], 1)
         self.probed = probed.where(self._columns["uses_relevance"][:, None] != 0, 0)
 
@@ -323,9 +329,8 @@ class Listed(Backend):
             name: torch.cat([field[stays], new.get(name, torch.zeros_like(centers))])[order]
             for name, field in self.fields.items()
         }
-        counts = zip(before.counts, gained, lost, strict=True)
-        self.slots = self._places(places, [old + more - fewer for old, more, fewer in counts])
-        self.counts[0] = self.sent(np.array(self.slots.counts, np.int64))
+        counts = np.array(before.counts, np.int64) + gained - lost
+        self.slots, self.counts[0] = self._places(places, counts.tolist()), self.sent(counts)
 
     def release(self) -> None:
         super().release()

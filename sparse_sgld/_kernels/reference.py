@@ -6,6 +6,7 @@ Comparisons and `torch.where` cost ten times what arithmetic does on a CPU, so w
 selects with masks of bits.
 """
 
+import operator
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from types import SimpleNamespace
@@ -94,6 +95,10 @@ class Reference(Tiled):
             each = SimpleNamespace(**{name: column[tiles] for name, column in columns.items()})
             yield Chunk(tiles, rows, runs, each)
 
+    def _has_second(self, rows: slice) -> bool:
+        """Say whether the scores of some tensors use a gradient of their own."""
+        return any(map(operator.is_not, *(tensors[rows] for tensors in self.operands[1:])))
+
     def _pieces(self, chunk: Chunk, which: int) -> dict[torch.dtype, list[tuple[Tensor, slice]]]:
         """Return the runs of the weights or of a gradient, each with its place in the chunk.
 
@@ -101,7 +106,7 @@ class Reference(Tiled):
         """
         pieces = defaultdict(list)
         for row, run, place in chunk.runs:
-            if (tensor := self.operands[row][which]) is not None:
+            if (tensor := self.operands[which][row]) is not None:
                 pieces[tensor.dtype].append((tensor.view(-1)[run], place))
         return pieces
 
@@ -146,7 +151,7 @@ class Reference(Tiled):
 
     def check(self) -> None:
         failures, self.probed = [self.owner[:0]], torch.zeros_like(self.probed)
-        has_second = any(each.gradient is not each.screen_gradient for each in self.operands)
+        has_second = self._has_second(slice(None))
         for chunk in self._chunks:
             gradient = self._read(chunk, GRADIENT)
             size = gradient.abs()
@@ -196,7 +201,7 @@ class Reference(Tiled):
                 self._write(chunk, theta)
                 if "residual" in self.fields:
                     self._field(chunk, "residual").copy_(theta - self._read(chunk, WEIGHTS))
-                if any(x.gradient is not x.screen_gradient for x in self.operands[chunk.rows]):
+                if self._has_second(chunk.rows):
                     gradient = self._read(chunk, SCREEN_GRADIENT)
                 theta = screened.of(theta).where(was_active, proposal)
                 others = screened.of(gradient), screened.of(rms)

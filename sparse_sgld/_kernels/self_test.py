@@ -1,5 +1,6 @@
 """Holding a back end to the reference, on a small input that reaches each of its branches."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,7 +57,7 @@ def _outcome(
     for number, (mode, one_in, allowed) in enumerate(rounds):
         gradients = tensors(0.01)
         options = [_OPTIONS._replace(row_length=0 if centered else 301), *[_OPTIONS] * 3]
-        backend.load(weights, options, gradients, gradients)
+        backend.load(weights, np.array(options), gradients, gradients)
         round = table.Round(mode, (number, 2**32 - 1), (allowed, allowed, 0))
         backend.begin(round, [x.numel() // one_in * (x.dim() > 1) for x in weights])
         if mode != table.TRIM:

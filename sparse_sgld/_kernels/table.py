@@ -1,6 +1,5 @@
 """What a back end is told about its tensors and about a step."""
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -132,26 +131,21 @@ class Table:
         self.rows["first_tile"] = self.tiles.cumsum() - self.tiles
         self.owner = np.repeat(np.arange(len(sizes), dtype=np.int64), self.tiles)  # of each tile
         self.keys = 0  # the room that the sort keys of all tensors need
-        self._screened: list[int] = []
-        self._entered: object = None
+        self._screened = b""
 
-    def enter(self, layouts: list[Layout], moving: list[bool], options: Sequence[Options]) -> None:
-        """Write what a step says of each tensor. The first two seldom change."""
-        if (layouts, moving) != self._entered:
-            self.integers[:, -len(ROW_MAJOR) :], self.rows["moving"] = layouts, moving
-            self._entered = layouts, moving
-        self.floats.flat[:] = np.fromiter(itertools.chain(*options), np.float64, self.floats.size)
+    def enter(self, layouts: list[Layout], moving: list[bool]) -> None:
+        self.integers[:, -len(ROW_MAJOR) :], self.rows["moving"] = layouts, moving
 
-    def choose(self, name: str, counts: Sequence[int]) -> None:
+    def choose(self, name: str, counts: np.ndarray) -> None:
         """Set how many weights of each tensor are "screened", or are "probes"."""
         self.rows[name] = counts
         self.rows[f"{name}_width"] = stratum_width(self.sizes, self.rows[name])
 
-    def screen(self, counts: list[int]) -> None:
+    def screen(self, counts: np.ndarray) -> None:
         """Choose the screened weights, and give each tile room for the sort keys of its own."""
-        if counts == self._screened:
+        if counts.tobytes() == self._screened:
             return
-        self._screened, rows = counts, self.rows
+        self._screened, rows = counts.tobytes(), self.rows
         self.choose("screened", counts)
         span = np.minimum(rows["length"], self.tile) << FRACTION
         rows["keys_per_tile"] = (span // rows["screened_width"] + 2) * (rows["screened"] > 0)

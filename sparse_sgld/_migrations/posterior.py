@@ -12,11 +12,21 @@ _SINCE_FORMAT_6 |= dict.fromkeys(["is_provisional", "is_noise_unused", "is_noise
 def upgraded(
     header: dict[str, Any], tensors: dict[str, Tensor]
 ) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """Return a file's contents in the present format. Each format has only added to the last."""
+    """Return a file's contents in the present format."""
     missing: dict[str, Any] = {"likelihood": None, "frozen": {}, "bases": {}, "signs": {}}
     missing |= {"moments": [], **_SINCE_FORMAT_6}
     unknown = torch.full((len(tensors["step"]), 2), -1.0, device="cpu")
     return missing | header, {"temperatures": unknown} | tensors
+
+
+def index_in(tensors: dict[str, Tensor], name: str, size: int) -> Tensor:
+    """Return a tensor's positions from before format 6: as they are, or a change's plain gaps."""
+    if (gaps := tensors.get(f"gaps/{name}")) is None:
+        return tensors[f"index/{name}"].cpu()
+    counts = [count for count in tensors[f"counts/{name}"].tolist() if 0 <= count < size]
+    if gaps.is_floating_point() or not len(gaps) or gaps.shape != (sum(counts),):
+        return gaps.cpu()  # which the reader refuses, unless it is rightly empty
+    return torch.cat([own.long().cumsum(0) for own in gaps.cpu().split(counts)])
 
 
 def pickled_state(state: dict[str, Any]) -> dict[str, Any]:

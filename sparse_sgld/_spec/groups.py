@@ -3,10 +3,12 @@
 Where the sampler has recommended an option, the group holds a list, with a value for each tensor.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -24,11 +26,15 @@ LEARN = "learn"
 EPSILON, ADAM_EPSILON = 1e-4, 1e-8
 COLD_NOISE = 0.25  # under a small ε, the most that noise moves a weight in a step, over `lr`
 
+_OF_MEMBERS = (
+    "slab_precision", "learned_precision", "spike_precision", "weight_decay",
+    "decoupled_weight_decay", "screen",
+)  # fmt: skip
+
 
 class Move(NamedTuple):
-    """What a group says about the Langevin move, apart from its size and temperature."""
+    """What a group says about the Langevin move, apart from its pace and temperature."""
 
-    momentum: float
     nesterov: bool
     precondition: bool
     moment_decay: float
@@ -37,16 +43,23 @@ class Move(NamedTuple):
 
 
 class Member(NamedTuple):
-    """A parameter, with what its group says about the coming step. The chain sees no group."""
+    """A parameter, with what its group says that seldom changes. The chain sees no group."""
 
     parameter: Tensor
-    lr: float
     temperature: float
     move: Move
     slab_precision: float  # the last draw, if it is learned; 0 is no prior
     learns_slab: bool
     spike_precision: float | None
     screen: float
+
+
+class Pace(NamedTuple):
+    """What a scheduler may change in every step, with a value for each member."""
+
+    lr: np.ndarray
+    plain_lr: np.ndarray  # before a thinned tensor's is enlarged
+    momentum: np.ndarray
 
 
 def each_of(group: Group, option: str, default: Any = None) -> list[Any]:
@@ -64,11 +77,15 @@ def centered_in(groups: list[Group]) -> set[Tensor]:
     return {parameter for parameter, is_centered in pairs if is_centered}
 
 
+def momentum_of(group: Group) -> float:
+    return group["betas"][0] if group.get("betas") else group["momentum"]
+
+
 def move_of(group: Group) -> Move:
-    momentum, moment_decay = group.get("betas") or (group["momentum"], MOMENT_DECAY)
+    moment_decay = group["betas"][1] if group.get("betas") else MOMENT_DECAY
     decay = group.get("weight_decay", 0.0) if group.get("decoupled_weight_decay") else 0.0
     nesterov, eps = group.get("nesterov", False), group.get("eps")
-    return Move(momentum, nesterov, group["precondition"], moment_decay, eps, decay)
+    return Move(nesterov, group["precondition"], moment_decay, eps, decay)
 
 
 def sampling_temperature(group: Group) -> float:
@@ -80,11 +97,18 @@ def _has_coupled_decay(group: Group) -> bool:
     return "weight_decay" in group and not group.get("decoupled_weight_decay")
 
 
-def members_of(
-    groups: list[Group], lrs: list[float], num_data: int, hottest: float = math.inf
-) -> list[Member]:
+def seldom_changed(groups: list[Group], hottest: float) -> list[Any]:
+    """Return all that `members_of` reads. Lists are copied, since a script may edit them."""
+    return [
+        [min(group["temperature"], hottest), move_of(group), type(group["screen"])]
+        + [x[:] if type(x) is list else x for x in map(group.get, _OF_MEMBERS)]
+        for group in groups
+    ]
+
+
+def members_of(groups: list[Group], num_data: int, hottest: float = math.inf) -> list[Member]:
     members = []
-    for group, lr in zip(groups, lrs, strict=True):
+    for group in groups:
         learns = group["slab_precision"] == LEARN and not _has_coupled_decay(group)
         slabs = learned_precisions(group) if learns else each_of(group, "slab_precision")
         spikes = each_of(group, "spike_precision")
@@ -93,16 +117,15 @@ def members_of(
             slabs = [slab] * len(slabs)
             spikes = [max(spike or num_data, SPIKE_OVER_SLAB * slab) for spike in spikes]
         shared = min(group["temperature"], hottest), move_of(group)
-        columns = group["params"], each_of(group, "lr_scale", 1.0), slabs, spikes
         members += [
-            Member(parameter, lr * scale, *shared, slab or 0.0, learns, spike, group["screen"])
-            for parameter, scale, slab, spike in zip(*columns, strict=True)
+            Member(parameter, *shared, slab or 0.0, learns, spike, group["screen"])
+            for parameter, slab, spike in zip(group["params"], slabs, spikes, strict=True)
         ]
     return members
 
 
 def epsilon_and_noise_limit(member: Member) -> tuple[float, float]:
-    """Return the preconditioner's ε, and the largest variance that the noise may have.
+    """Return the preconditioner's ε, and the noise's largest variance over ((1 − β)·lr)².
 
     One of the two bounds the noise. A warm chain needs its exact noise, and so a large ε. A cold
     one that was given Adam's `eps` takes that, and limits the noise instead.
@@ -113,7 +136,7 @@ def epsilon_and_noise_limit(member: Member) -> tuple[float, float]:
         return max(EPSILON * share, ADAM_EPSILON), math.inf
     if member.temperature >= WARM_FROM or not move.precondition:
         return max(move.eps, EPSILON), math.inf
-    return move.eps, (COLD_NOISE * (1 - move.momentum) * member.lr) ** 2
+    return move.eps, COLD_NOISE**2
 
 
 def options_of(
@@ -125,8 +148,11 @@ def options_of(
     row_length: int,
     claim: float,
 ) -> Options:
-    """Return one tensor's options, in a model of `total` weights whose state has this `dtype`."""
-    lr, move, n = member.lr, member.move, settings.num_data
+    """Return one tensor's options before `paced`, in a model of `total` weights.
+
+    `dtype` is that of its state.
+    """
+    move, n = member.move, settings.num_data
     slab = pull = member.slab_precision
     spike = member.spike_precision or n
     if member.learns_slab:
@@ -135,9 +161,9 @@ def options_of(
     budgeted = settings.density is not None
     epsilon, noise_limit = epsilon_and_noise_limit(member)
     return Options(
-        lr=lr,
-        momentum=move.momentum,
-        noise_variance=2 * (1 - move.momentum) * lr * member.temperature / n,
+        lr=1,
+        momentum=1,
+        noise_variance=2 * member.temperature / n,
         shrinkage=pull / n,
         preconditioned=move.precondition,
         uses_relevance=sparse and budgeted and move.precondition,
@@ -147,15 +173,32 @@ def options_of(
         boost=settings.boost,
         # A flat prior would never admit a weight, so the switches then assume the usual slab.
         penalty=0 if budgeted else penalty(settings.u, total, slab or 1.0, spike),
-        gradient_limit=(1e150 if dtype == torch.float64 else 1e18) / max(lr, 1),
+        gradient_limit=1e150 if dtype == torch.float64 else 1e18,
         moment_rate=1 - move.moment_decay,
         log_moment_decay=math.log(max(move.moment_decay, 1e-9)),
         epsilon=epsilon,
         noise_limit=noise_limit,
-        lookahead=move.momentum * move.nesterov,
-        decay=lr * move.decoupled_decay,
+        lookahead=move.nesterov,
+        decay=move.decoupled_decay,
         row_length=row_length,
     )
+
+
+def paced(options: np.ndarray, pace: Pace) -> np.ndarray:
+    """Return the `Options` of the coming step, given those of `options_of` as [fields, members]."""
+    own = Options(*(options := options.copy()))
+    damped = (1 - pace.momentum) * pace.lr
+    for field, factor in (
+        (own.lr, pace.lr),
+        (own.momentum, pace.momentum),
+        (own.noise_variance, damped),
+        (own.gradient_limit, 1 / np.maximum(pace.lr, 1)),
+        (own.noise_limit, damped * damped + 1e-300),  # so that no limit stays no limit
+        (own.lookahead, pace.momentum),
+        (own.decay, pace.plain_lr),
+    ):
+        field *= factor
+    return options
 
 
 def note_draws(groups: list[Group], drawn: dict[Tensor, float]) -> None:
@@ -172,8 +215,7 @@ def learned_precisions(group: Group) -> list[float]:
 
 
 def parameters_of(groups: list[Group]) -> Iterator[Tensor]:
-    for group in groups:
-        yield from group["params"]
+    return itertools.chain.from_iterable(group["params"] for group in groups)
 
 
 def names_of(groups: list[Group], in_model: Mapping[Tensor, str | None] = {}) -> dict[Tensor, str]:

@@ -114,6 +114,8 @@ class Recipe:
     novel_logit_share: float = 0.15  # of the logits' own variance, for each square of that excess
     usual_share: float = 0.95  # of the familiar rows, which a regression does not widen
     novel_output_share: float = 0.3  # of the outputs' variance, for each squared log of a distance
+    novel_score_from: float = 1.65  # standard deviations of novelty, of which each further one
+    novel_distance: float = 0.5  # counts as at least so much of that logarithm
     agreement: float = 0.6  # the usual correlation between two samples' novelty on familiar rows
 
     # Fine-tuning.

@@ -27,7 +27,7 @@ from sparse_sgld._kernels.entries import (
     working_dtype,
 )
 from sparse_sgld._migrations import sampler as migrations
-from sparse_sgld._spec.groups import Group, move_of, names_of, parameters_of
+from sparse_sgld._spec.groups import Group, momentum_of, names_of, parameters_of
 from sparse_sgld._spec.options import checked_group
 
 from . import header
@@ -57,7 +57,7 @@ def _shaped(parameter: Tensor, entry: Entry, group: Group) -> Entry:
         return _packed(parameter, entry)
     own, dtype = _shards.local(parameter), working_dtype(parameter)
     moment = group["precondition"]
-    wanted = move_of(group).momentum > 0, moment, moment, dtype != parameter.dtype, False
+    wanted = momentum_of(group) > 0, moment, moment, dtype != parameter.dtype, False
     tensors = {"mask": mask_of(own, entry)}
     for name, is_wanted in zip(FIELDS, wanted, strict=True):
         if is_wanted and name in entry:

@@ -55,13 +55,13 @@ def _agree(run: Run, ranks: Any) -> None:
     # Options may have been chosen from the weights, before the ranks shared those.
     options = [{k: g[k] for k in g if k not in ("params", "param_names")} for g in run.groups]
     origins = [{"mean": x.mean, "std": x.std, "trained": x.trained} for x in chain.specs.values()]
-    sizes = list(run.rates.sizes.values())
+    sizes = run.rates.sizes
     message: list[Any] = [chain.seed, chain.switcher.state(), actives, options, origins, sizes]
     distributed.broadcast_object_list(message, group=ranks, group_src=0)
     chain.seed, switcher, actives, options, origins, sizes = message
-    for (parameter, spec), origin in zip(chain.specs.items(), origins, strict=True):
-        chain.specs[parameter] = dataclasses.replace(spec, **origin)
-    run.rates.sizes = dict(zip(run.rates.sizes, sizes, strict=True))
+    pairs = zip(chain.specs.items(), origins, strict=True)
+    chain.specs = {p: dataclasses.replace(spec, **origin) for (p, spec), origin in pairs}
+    run.rates.sizes = sizes
     chain.switcher.load(switcher)
     for group, theirs in zip(run.groups, options, strict=True):
         group.update(theirs)

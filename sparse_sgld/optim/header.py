@@ -13,7 +13,6 @@ from sparse_sgld._chain.chain import Chain
 from sparse_sgld._checks import check_flag, check_integer, check_number
 from sparse_sgld._kernels.entries import Entry
 from sparse_sgld._plan.plan import EndlessPlan, Fall, LrSource, Plan
-from sparse_sgld._plan.rates import StepSize
 from sparse_sgld._plan.warming import Errors
 from sparse_sgld._spec.groups import Group, parameters_of
 from sparse_sgld._spec.settings import Settings
@@ -40,7 +39,7 @@ OF_CYCLES = (
 def header(run: Run) -> dict[str, Any]:
     chain, params = run.chain, list(parameters_of(run.groups))
     numbers: dict[Tensor | None, int] = {p: number for number, p in enumerate(params)}
-    specs, sizes = [chain.specs[p] for p in params], [run.rates.sizes[p] for p in params]
+    specs, sizes = [chain.specs[p] for p in params], run.rates.sizes
     switcher, fall = chain.switcher.state(), run.fall
     of_fall = {"density_steps": fall.length, "fall_step": fall.start, "fall_delay": fall.delay}
     of_fall["fall_from"] = switcher.pop("fall_from")
@@ -48,8 +47,8 @@ def header(run: Run) -> dict[str, Any]:
         "cycles": dict(zip(OF_CYCLES, dataclasses.astuple(run.cycles), strict=False)),
         "has_given_cycles": run.cycles.is_count_given,
         "has_view": run.has_view,
-        "densities": [size.density for size in sizes],
-        "highest_lrs": [size.highest for size in sizes],
+        "densities": run.rates.densities.tolist(),
+        "highest_lrs": [sizes[place].highest for place in run.rates.places.values()],
     }
     return {
         "format_version": FORMAT_VERSION,
@@ -74,9 +73,7 @@ def header(run: Run) -> dict[str, Any]:
 def stored_groups(run: Run) -> list[Group]:
     """Return copies of the groups, with the run's keys."""
     stored = [dict(group) for group in run.groups]
-    for group in stored:
-        sizes = (run.rates.sizes[parameter] for parameter in group["params"])
-        size = next(sizes, StepSize(False, float(group["lr"])))
+    for group, size in zip(stored, run.rates.sizes, strict=True):
         group["recent_lr"] = size.recent
         if run.cycles:
             group["given_lr"] = size.given
@@ -118,10 +115,10 @@ def restored(
         run.errors = Errors(are_watched=False) if residuals is None else Errors(*residuals)
     if plan := head["plan"]:
         run.has_view = check_flag("has_view", plan["has_view"])
-        rows = run.rates.sizes.values(), plan["densities"], plan["highest_lrs"]
-        for size, density, lr in zip(*rows, strict=True):
-            size.density = check_number("a density", density, "[0, 1]")
-            size.highest = check_number("a step size", lr, "[0, inf)")
+        rows = run.rates.places.values(), plan["densities"], plan["highest_lrs"]
+        for number, (place, density, lr) in enumerate(zip(*rows, strict=True)):
+            run.rates.densities[number] = check_number("a density", density, "[0, 1]")
+            run.rates.sizes[place].highest = check_number("a step size", lr, "[0, inf)")
     chain.store.enter(entries)
     run.take([{key: group[key] for key in group if key not in IN_GROUPS} for group in stored])
     chain.switcher.load(head | {"fall_from": given["fall_from"]})
@@ -144,14 +141,13 @@ def _restore_tensors(run: Run, head: dict[str, Any], stored: list[Group], specs:
     chain.specs = {p: dataclasses.replace(spec, trained=None) for p, spec in specs.items()}
     run.admit(stored)
     padding = {params[number]: int(row) for number, row in head["padding"]}
-    for group in stored:
+    for group, size in zip(stored, run.rates.sizes, strict=True):
+        size.given, size.recent = group.get("given_lr", size.given), group.get("recent_lr", 0.0)
         origins = group.get("origins") or [(0, 0, None)] * len(group["params"])
         for p, (mean, std, trained) in zip(group["params"], origins, strict=True):
             first = {"mean": float(mean), "std": float(std), "trained": trained}
             first |= {"needs_rows": False} if head["roles"] is None else {}  # it began without
             chain.specs[p] = dataclasses.replace(chain.specs[p], padding=padding.get(p), **first)
-            size = run.rates.sizes[p]
-            size.given, size.recent = group.get("given_lr", size.given), group.get("recent_lr", 0.0)
 
 
 def _spec(

@@ -486,7 +486,7 @@ class SparseSGLD(torch.optim.Optimizer):
     def _patterns(
         self, parameter: Tensor, is_faster: Callable[[int, int], bool]
     ) -> tuple[Tensor, Tensor] | None:
-        members = self._followed().members()[0]
+        members = self._followed().members()
         return self._run.chain.patterns(self._run.fall, members, parameter, is_faster)
 
     def state_dict(self) -> dict[str, Any]:

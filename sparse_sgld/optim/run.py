@@ -6,6 +6,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from torch import Tensor, nn
 
 from sparse_sgld import _shards
@@ -21,6 +22,7 @@ from sparse_sgld._spec.groups import (
     LEARN,
     Group,
     Member,
+    Pace,
     are_centered,
     each_of,
     learned_precisions,
@@ -29,6 +31,7 @@ from sparse_sgld._spec.groups import (
     note_draws,
     parameters_of,
     sampling_temperature,
+    seldom_changed,
 )
 from sparse_sgld._spec.recipe import RECIPE, WARM_FROM
 from sparse_sgld.likelihoods import Gaussian, Likelihood
@@ -49,6 +52,8 @@ class Run:
         # These two are in no checkpoint.
         self.likelihood: Likelihood | None = None
         self.of_model: tensors.Specs = {}  # of all its tensors, since more may join
+        self._members: tuple[object, list[Member]] = None, []  # and what they were read from
+        self._lengths: list[int] = []  # of the groups
         self._phase: tuple[object, int, Phase] | None = None
 
     @property
@@ -84,7 +89,7 @@ class Run:
     @property
     def workload(self) -> Workload:
         chain, rates = self.chain, self.rates
-        follows_script = not (chain.store.counts_frozen or rates.are_recommended)
+        follows_script = not (chain.store.counts_frozen or rates.are_recommended(self.groups))
         return Workload(
             num_data=chain.settings.num_data,
             weights=chain.store.weights,
@@ -92,7 +97,7 @@ class Run:
             is_finetuning=chain.is_finetuning,
             has_units=chain.units is not None,
             is_pretrained=tensors.is_mostly_trained(chain.specs),
-            has_recommended_lrs=rates.are_recommended,
+            has_recommended_lrs=rates.are_recommended(self.groups),
             script_slowness=rates.slowness(self.groups) if follows_script else None,
         )
 
@@ -105,7 +110,8 @@ class Run:
 
         A tensor that has taken another's place inherits both.
         """
-        self.groups, names, sizes = groups, names_of(groups), self.rates.sizes
+        self.groups, names, sizes = groups, names_of(groups), self.rates.places
+        self._members, self._lengths = (None, []), [len(group["params"]) for group in groups]
         gone, new = [p for p in sizes if p not in names], [p for p in names if p not in sizes]
         heirs = {old: p for old, p in zip(gone, new, strict=False) if old.shape == p.shape}
         self.chain.specs = tensors.updated(self.chain.specs, self.of_model, names, heirs)
@@ -165,7 +171,8 @@ class Run:
     def _settle_options(self, usual: dict[str, Any], new: list[Group]) -> None:
         """Set what the `new` groups leave open: as recommended, or else as in the paper."""
         chain, groups = self.chain, self.groups
-        are_recommended = [self.rates.sizes[p].is_recommended for p in parameters_of(new)]
+        sizes = self.rates.sizes[-len(new) :]
+        are_recommended = [size.is_recommended for size in sizes]
         recommends = not chain.store.counts_frozen or any(are_recommended)
         may_warm = all(are_recommended) and len(new) == len(groups) and all(map(_is_open, new))
         if usual["temperature"] is None:
@@ -179,17 +186,15 @@ class Run:
         if recommends:
             self.measure()
             defaults.fill_in(self._choices(), chain.specs, groups, new)
-            for group in new:
-                for parameter in group["params"]:
-                    self.rates.sizes[parameter].given = group["lr"]
+            for group, size in zip(new, sizes, strict=True):
+                size.given = group["lr"]
         if self.errors is not None:
             self.errors.are_watched = False
         may_warm &= chain.units is None and usual["temperature"] == RECIPE.cold_temperature
         if may_warm and warming.can_warm(chain.specs, chain.settings.num_data):
             self.errors = warming.Errors()
-            for (
-                group
-            ) in groups:  # a checkpoint that is loaded in place needs the key from the start
+            # A checkpoint that is loaded in place needs the key from the start.
+            for group in groups:
                 group["learned_precision"] = learned_precisions(group)
 
     def _first_entries(self, groups: list[Group], init: str) -> dict[Tensor, Entry]:
@@ -211,9 +216,10 @@ class Run:
         After the first step, its zeros are taken to be its inactive weights.
         """
         self.groups, chain, store = groups, self.chain, self.chain.store
-        params = list(parameters_of(groups))
-        are_same = len(params) == len(store.names) and all(map(operator.is_, params, store.names))
-        if are_same and all(map(store.has_state, params)):
+        are_same = [len(group["params"]) for group in groups] == self._lengths
+        are_same = are_same and all(map(operator.is_, parameters_of(groups), store.names))
+        # State can only be deleted while it is unpacked.
+        if are_same and (store.parts or all(map(store.has_state, store.names))):
             return
         for parameter, name in names_of(groups).items():
             joining.check_parameter(parameter, name)
@@ -274,41 +280,51 @@ class Run:
             else:
                 self.obey()
 
-    def members(self) -> tuple[list[Member], list[float]]:
-        """Read the groups for the coming step. Return their tensors, and each group's step size."""
+    def members(self) -> list[Member]:
+        """Return the tensors of the coming step. The list is the same until a group changes."""
         if isinstance(self.plan, Plan) and self.plan.lr_source is LrSource.PLAN:
             self._notice_script_lr(self.plan)
-        groups, phase = self.groups, self.phase
-        lrs = self.rates.of_groups(groups, self.plan.lr_source, phase)
-        members = members_of(groups, lrs, self.chain.settings.num_data, phase.temperature)
-        if any(member.spike_precision is None for member in members):
-            members = self._with_spikes_as_wide_as_the_noise(members)
-        return self.rates.enlarged(members, groups, self.chain.specs), lrs
+        groups, n, hottest = self.groups, self.chain.settings.num_data, self.phase.temperature
+        key = seldom_changed(groups, hottest), (spike := self._spike_of_noise())
+        if key != self._members[0]:
+            members = members_of(groups, n, hottest)
+            if spike is not None:  # it must stay narrower than the slab
+                members = [
+                    x._replace(
+                        spike_precision=x.spike_precision
+                        or min(max(spike, 4 * x.slab_precision), n)
+                    )
+                    for x in members
+                ]
+            self._members = key, members
+        return self._members[1]
 
-    def _with_spikes_as_wide_as_the_noise(self, members: list[Member]) -> list[Member]:
+    def _spike_of_noise(self) -> float | None:
         """The paper's spike is for unit noise. Under more, no weight would gain enough to enter."""
         settings = self.chain.settings
         if settings.density is not None or not isinstance(self.likelihood, Gaussian):
-            return members
+            return None
         noise = _shards.local(self.likelihood.log_std).detach()
-        if not (noise.numel() and any(map(self.chain.store.is_sparse, self.chain.specs))):
-            return members
-        # A spike must stay narrower than the slab.
-        spike = settings.num_data * math.exp(-2 * max(float(noise.min()), 0))
-        return [
-            x
-            if x.spike_precision
-            else x._replace(
-                spike_precision=min(max(spike, 4 * x.slab_precision), settings.num_data)
-            )
-            for x in members
-        ]
+        is_open = any(group["spike_precision"] is None for group in self.groups)
+        if not (
+            is_open and noise.numel() and any(map(self.chain.store.is_sparse, self.chain.specs))
+        ):
+            return None
+        return settings.num_data * math.exp(-2 * max(float(noise.min()), 0))
+
+    def recent(self) -> tuple[list[Member], Pace]:
+        """Return the tensors as their samples are, and the pace that their velocities remember."""
+        groups = [group | {"temperature": sampling_temperature(group)} for group in self.groups]
+        pace = self.rates.pace(groups, [size.recent for size in self.rates.sizes], self.chain.specs)
+        return members_of(groups, self.chain.settings.num_data), pace
 
     def advance(self, second_pass: Callable[[], None] | None) -> bool:
         """Take a step, unless there is no gradient, and say whether one was taken."""
-        chain, (members, lrs) = self.chain, self.members()
-        fall = self.fall
-        if not chain.step(fall, members, second_pass):
+        chain, members, fall = self.chain, self.members(), self.fall
+        lrs = self.rates.of_groups(self.groups, self.plan.lr_source, self.phase)
+        if not chain.step(
+            fall, members, self.rates.pace(self.groups, lrs, chain.specs), second_pass
+        ):
             return False
         self.rates.note(self.groups, lrs)
         note_draws(self.groups, chain.learned_precisions(members))
@@ -350,10 +366,12 @@ class Run:
                     group.update({"slab_precision": LEARN, key: RECIPE.warmed_temperature})
         is_due = restarts or chain.steps < MEASURE_EVERY or chain.steps % MEASURE_EVERY == 0
         if chain.steps and is_due:
-            defaults.follow_matrices_from_zero(chain.specs, self.groups)
-            if self.cycles and not self.rates.are_recommended:
-                for parameter, count in chain.store.counts().items():
-                    self.rates.sizes[parameter].density = count / max(parameter.numel(), 1)
+            if chain.has_matrices_from_zero:
+                defaults.follow_matrices_from_zero(chain.specs, self.groups)
+            if self.cycles and not self.rates.are_recommended(self.groups):
+                counts, params = chain.store.counts(), self.rates.places
+                sizes = np.maximum([*map(Tensor.numel, params)], 1)
+                self.rates.densities = [*map(counts.get, params)] / sizes
         return plan
 
 

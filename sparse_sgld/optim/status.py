@@ -69,8 +69,7 @@ class Status:
 
     def temperatures(self) -> tuple[float, float]:
         """Return the temperature that was asked for, and that which the velocities show."""
-        members = self._run.rates.recent_members(self._run.groups, self.specs, self.num_data)
-        return temperatures(self._store, members, self.num_data)
+        return temperatures(self._store, *self._run.recent(), self.num_data)
 
 
 class UnitControl:

@@ -9,7 +9,7 @@ from sparse_sgld._checks import call_of_sample
 from sparse_sgld._kernels.partial import PartialGradient
 from sparse_sgld._plan.plan import Keep, LrSource
 from sparse_sgld._plan.warming import is_of_softmax, mean_residual
-from sparse_sgld._spec.tensors import Kind, head_of
+from sparse_sgld._spec.tensors import head_of
 
 from .run import Run
 
@@ -86,7 +86,7 @@ class Symptoms:
     def _note_rows(self, run: Run) -> None:
         """Warn of an embedding in which rows that have data are left with no active weight."""
         steps, store = run.chain.steps, run.chain.store
-        for table in (p for p, spec in run.chain.specs.items() if spec.kind is Kind.EMBEDDING):
+        for table in run.chain.embeddings:
             gradient = _shards.local(table.grad)
             if gradient is None or isinstance(gradient, PartialGradient) or table in self._named:
                 continue

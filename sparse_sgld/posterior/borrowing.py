@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -19,12 +19,15 @@ from sparse_sgld._calling.replicas import has_own_modes, replica, slots_of, tie_
 from sparse_sgld._calling.taps import Tap, hooked
 from sparse_sgld._modules import borrowed
 from sparse_sgld.likelihoods import Likelihood
+from sparse_sgld.sparse.layers import is_convolution, is_linear
+from sparse_sgld.sparse.running import forward_for
 
 from .changes import Changes, changes_in, toggle
 from .networks import MOST_KEPT, Found, Read, dense, found_by, volatile_in
 from .reading import place_of_targets
 from .samples import Change, Sample, Stored, Tensors
 
+MOST_KEPT_OF_FEW = 2**29  # weights, over all samples
 _LOCK = threading.RLock()  # held while a user's own model has a sample's tensors
 _NEED_THEMSELVES: "weakref.WeakSet[nn.Module]" = weakref.WeakSet()  # models that no replica runs
 # Into which types each model's inputs have to be cast, by those that they come in.
@@ -33,30 +36,46 @@ _TYPES = weakref.WeakKeyDictionary[nn.Module, dict[object, inputs.Types]]()
 
 @dataclass(frozen=True)
 class Kept:
-    """All the samples of a small posterior, made dense once."""
+    """All the samples of a posterior that is small or has few, made dense once."""
 
     samples: list[Sample]
     layout: list[object]
-    stacked: Tensors  # as [samples, …]
+    stacked: Tensors  # as [samples, …], if they are many
     each: list[Tensors]
+    forwards: dict[str, Any]  # by the name of a layer that can gain by the sparse kernels
 
     @staticmethod
-    def of(samples: Sequence[Sample], live: Tensors, before: "Kept | None") -> "Kept | None":
+    def of(
+        samples: Sequence[Sample], model: nn.Module, live: Tensors, before: "Kept | None"
+    ) -> "Kept | None":
         """Return None if the samples are too large, or are changes."""
         layout: list[object] = [(name, x.dtype, x.device, x.stride()) for name, x in live.items()]
         if before and before.layout == layout and are_same(before.samples, samples):
             return before
         size = len(samples) * sum(tensor.numel() for tensor in live.values())
-        if size > MOST_KEPT or changes_in(samples[0]):
+        are_few = len(samples) < batched.FEWEST_SAMPLES
+        # An accelerator's memory is scarce, and it makes a sample dense quickly.
+        most = MOST_KEPT_OF_FEW if are_few and all(x.is_cpu for x in live.values()) else MOST_KEPT
+        if size > most or changes_in(samples[0]):
             return None
         stacked, columns = {}, {}
         for name, like in live.items():
-            columns[name] = [dense(sample.tensors[name], like) for sample in samples]
-            stacked[name] = torch.stack(columns[name])
-            if like.is_contiguous():
-                columns[name] = list(stacked[name])  # so that the memory is held once
+            own = [sample.tensors[name] for sample in samples]
+            made = {stored: dense(stored, like) for stored in set(own)}
+            if are_few and isinstance(like, nn.Parameter):
+                made = {stored: nn.Parameter(x, requires_grad=False) for stored, x in made.items()}
+            columns[name] = [made[stored] for stored in own]
+            if not are_few:
+                stacked[name] = torch.stack(columns[name])
+                if like.is_contiguous():
+                    columns[name] = list(stacked[name])  # so that the memory is held once
         each = [{name: columns[name][i] for name in live} for i in range(len(samples))]
-        return Kept(list(samples), layout, stacked, each)
+        forwards = {
+            name: forward_for(layer, each[0].get(f"{name}.weight".lstrip(".")))
+            for name, layer in (model.named_modules() if are_few else ())
+            if is_linear(layer) or is_convolution(layer)
+        }
+        return Kept(list(samples), layout, stacked, each, {x: y for x, y in forwards.items() if y})
 
 
 def are_same(first: Sequence[object], second: Sequence[object]) -> bool:
@@ -118,8 +137,12 @@ class Borrowed(ExitStack):
             is_tied = tie_to_original(model) or has_own_modes(model)
             self._use(model if is_tied else replica(model))
             live = {name: store[key] for store, key, name in self._slots}
-            self.kept = Kept.of(self._samples, live, kept)
+            self.kept = Kept.of(self._samples, self.model, live, kept)
             self._holder = self.kept or Room(self._samples, live, base())
+        if self.kept is not None and self.model is not model:
+            for name, forward in self.kept.forwards.items():
+                if "forward" not in vars(layer := self.model.get_submodule(name)):
+                    vars(layer)["forward"] = forward(layer)
         self.shares_memory, self.device = self.kept is None, next(iter(live.values())).device
         self._dtype = next((x.dtype for x in live.values() if x.is_floating_point()), torch.float32)
         # Iterating over a DataLoader draws from the global generator, even without shuffling.
@@ -166,7 +189,7 @@ class Borrowed(ExitStack):
         return found
 
     def at_once(self, call: Call) -> batched.Batched | None:
-        if self.kept is None or self.model is self.original:
+        if self.kept is None or not self.kept.stacked or self.model is self.original:
             return None
         return batched.run(self.model, self.kept.stacked, call, self.count)
 

@@ -180,7 +180,7 @@ def summary(
     """`notes` are the findings of a live run."""
     chains, (density, weights) = len({x.chain for x in held.items}), density_of(held)
     distinct = {stored for sample in held.items for stored in sample.tensors.values()}
-    size = sum(x.values.nbytes + (0 if x.index is None else x.index.nbytes) for x in distinct)
+    size = sum(x.stored_bytes for x in distinct)
     is_change = any(isinstance(x, Change) for x in distinct)
     between = tally.disagreement / max(tally.predictions, 1)
     facts = {

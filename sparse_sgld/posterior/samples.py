@@ -31,6 +31,11 @@ class Stored:
         index = values.nonzero().view(-1)
         return Stored(values[index], index.int() if len(index) < len(values) else None)
 
+    @property
+    def stored_bytes(self) -> int:
+        """About what it takes in a file, where a position is about one byte."""
+        return self.values.nbytes + (0 if self.index is None else len(self.index))
+
     def write(self, flat: Tensor, before: "Stored | None" = None) -> Tensor:
         """Fill a flat tensor. If it is known to hold `before`, that costs only O(active)."""
         values = self.values.to(flat.dtype).to(flat.device)  # MPS has failed at both at once

@@ -17,6 +17,7 @@ from sparse_sgld._calling.inputs import Call
 from sparse_sgld._files import PathLike, check_version, damaged, read_tensors, write_tensors
 from sparse_sgld._migrations import posterior as migrations
 from sparse_sgld._migrations.linearization import Linearization
+from sparse_sgld._positions import as_gaps, from_gaps
 from sparse_sgld.likelihoods import Likelihood
 
 from .calibration import Calibration
@@ -39,7 +40,6 @@ FLAGS = (
     "is_noise_measured",
 )
 WORTH_A_FILE = 100_000  # frozen weights
-GAPS = torch.uint8, torch.int16, torch.int32  # between a change's positions: the first that fits
 DTYPES = {x: str(x)[6:] for x in vars(torch).values() if isinstance(x, torch.dtype)}  # and names
 
 
@@ -86,13 +86,10 @@ def encode(held: Samples, collection: dict[str, Any], left_out: Fingerprints) ->
             [len(stored.values) for stored in distinct], device="cpu"
         )
         tensors[f"values/{name}"] = torch.cat([stored.values for stored in distinct])
-        none = torch.zeros(0, dtype=torch.int32, device="cpu")
-        if name in bases:
-            gaps = torch.cat([none, *(x.diff(prepend=x.new_zeros(1)) for x in indices)])
-            fitting = (kind for kind in GAPS if (gaps <= torch.iinfo(kind).max).all())
-            tensors[f"gaps/{name}"] = gaps.to(next(fitting))
-        else:
-            tensors[f"index/{name}"] = torch.cat([none, *indices])
+        # The versions' positions are counted on, as if they were laid end to end.
+        size, none = math.prod(shapes[name]), torch.zeros(0, dtype=torch.int64, device="cpu")
+        positions = torch.cat([none, *(x.long() + size * i for i, x in enumerate(indices))])
+        tensors[f"positions/{name}"] = as_gaps(positions)
     header: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "shapes": shapes,
@@ -170,7 +167,7 @@ def decode(
         for name in (name for name in shapes if chains and name not in body):
             own = name, tensors, math.prod(shapes[name]), len(chains)
             base, signs = header["bases"].get(name), header["signs"].get(name)
-            columns[name] = _column(*own, "index") if base is None else _changes(*own, signs, *base)
+            columns[name] = _column(*own) if base is None else _changes(*own, signs, *base)
         held.items = [
             Sample({name: column[i] for name, column in columns.items()}, *facts)
             for i, facts in enumerate(zip(chains, steps, temperatures, strict=True))
@@ -217,7 +214,7 @@ def _changes(
     nothing = torch.zeros(0, dtype=BITS[dtype.itemsize], device="cpu")
     column = [Stored(nothing, nothing.int())] * samples
     if f"values/{name}" in tensors or f"which/{name}" in tensors:
-        column = _column(name, tensors, size, samples, "gaps")
+        column = _column(name, tensors, size, samples)
     if column[0].values.dtype != nothing.dtype or not re.fullmatch(
         "[0-9a-f]+ [0-9a-f]*", f"{base} {signs or ''}"
     ):
@@ -227,13 +224,11 @@ def _changes(
     return [changes[stored] for stored in column]
 
 
-def _column(
-    name: str, tensors: dict[str, Tensor], size: int, samples: int, form: str
-) -> list[Stored]:
-    """Return one tensor's value in every sample. Its positions have the `form` index or gaps."""
-    which, counts, values, index = (
-        tensors[f"{part}/{name}"].cpu() for part in ("which", "counts", "values", form)
-    )
+def _column(name: str, tensors: dict[str, Tensor], size: int, samples: int) -> list[Stored]:
+    """Return one tensor's value in every sample."""
+    which, counts, values = (tensors[f"{x}/{name}"].cpu() for x in ("which", "counts", "values"))
+    gaps = tensors.get(f"positions/{name}")
+    index = migrations.index_in(tensors, name, size) if gaps is None else from_gaps(gaps.cpu())
     listed = counts.where(counts < size, 0)
     if (
         (which.shape, counts.dim()) != ((samples,), 1)
@@ -243,8 +238,8 @@ def _column(
         or (values.shape, index.shape) != ((int(counts.sum()),), (int(listed.sum()),))
     ):
         raise damaged(KIND, f"the lengths recorded for {name!r} do not fit")
-    if form == "gaps" and len(index):
-        index = torch.cat([gaps.long().cumsum(0) for gaps in index.split(listed.tolist())])
+    if gaps is not None:
+        index = index - size * ((counts < size).cumsum(0) - 1).repeat_interleave(listed)
     if len(index) and not 0 <= int(index.min()) <= int(index.max()) < size:
         raise damaged(KIND, f"an index of {name!r} is out of range (it has {size:,} weights)")
     distinct = []

@@ -149,8 +149,11 @@ class Strategy:
     def _run_from_solved_start(self, course: Course) -> None:
         task, budget, wish = self._task, self._budget, self._wishes.teacher
         given = copied(task.model.eval(), torch.clone).requires_grad_(False)
-        # A teacher would narrow a warm chain, whose spread is meant to be the posterior's.
-        if self.each and (wish or (wish is None and not self._is_warm)):
+        # A teacher would narrow a warm chain, whose spread is meant to be the posterior's. And
+        # where there are more labels than weights to fit, it would only hold the student back.
+        weights = self._density * sum(parameter.numel() for parameter in self._specs)
+        helps = not self._is_warm and task.num_data * task.labels_per_row < weights
+        if self.each and (helps if wish is None else wish):
             course.teacher = Teacher(task, given, stays=bool(wish))
         is_thin = budget is not None and self._density < 1
         is_solved = is_thin and "init" not in self._options

@@ -24,7 +24,7 @@ from sparse_sgld.likelihoods import Bernoulli, Likelihood, has_classes
 from sparse_sgld.posterior.reading import place_of_targets
 
 from . import targets
-from .batches import Batches
+from .batches import SMALL_BATCH, Batches
 from .sources import Stream, bytes_in, rows_in, tensors_in
 from .targets import Targets
 
@@ -159,7 +159,8 @@ def task_for(
     task.labels_per_row, call, output = _labels_per_row(first), *_tried(task, first)
     is_small = sum(p.numel() for p in model.parameters()) <= RECIPE.large_model
     sizes = None
-    if (better := batches.rebatched(first, is_small)) is not None:
+    is_noisy = rows_in(first) * task.labels_per_row < SMALL_BATCH
+    if (better := batches.rebatched(first, is_small and is_noisy)) is not None:
         with suppress(Exception):  # a real fault shows again in the user's own batches
             sizes, task.batches = _surveyed(task, better, call, output), better
     sizes = sizes or _surveyed(task, batches, call, output)

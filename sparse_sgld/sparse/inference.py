@@ -9,7 +9,7 @@ from sparse_sgld._checks import check_flag
 from sparse_sgld._copying import copied
 from sparse_sgld._modules import unwrap
 
-from . import layers, storage
+from . import exporting, layers, storage
 from .running import SparseForward, choose_forward
 
 
@@ -19,7 +19,8 @@ def to_sparse(model: nn.Module, *, verbose: bool = False) -> nn.Module:
 
     Its linear layers and convolutions also run sparse on the CPU, where that is faster. The copy is
     in evaluation mode and has no trainable parameters. Its `state_dict()` loads into `to_sparse()`
-    of any model of the same architecture, an untrained one included.
+    of any model of the same architecture, an untrained one included. Its exports, by
+    `torch.export` and to ONNX, hold only the nonzero weights.
 
     Args:
         model: It is not changed.
@@ -47,6 +48,7 @@ def to_sparse(model: nn.Module, *, verbose: bool = False) -> nn.Module:
         if hasattr(module, "save_pretrained"):
             vars(module)["save_pretrained"] = _refuse_save_pretrained
     _store_tied_once(result)
+    exporting.register(result)
     if verbose:
         print(_report(result))
     return result

@@ -1,6 +1,7 @@
 """Running a layer's forward pass on its nonzero weights, whenever that is faster."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -29,15 +30,23 @@ def choose_forward(layer: Any, *_: Any) -> None:
         return
     for name in _GIVEN:
         vars(layer).pop(name, None)
-    weight, is_linear = layer._parameters.get("weight"), layers.is_linear(layer)
+    if (forward := forward_for(layer, layer._parameters.get("weight"))) is not None:
+        forward(layer).give()
+
+
+def forward_for(layer: nn.Module, weight: Any) -> "Callable[[nn.Module], SparseForward] | None":
+    """Return what makes a sparse `forward` for such a layer, if some batch would gain by it."""
     if not (is_plain(weight) and 0 < weight.numel() < 2**31):
-        return
+        return None
+    is_linear = layers.is_linear(layer)
     size = size_of(weight, is_linear and not isinstance(layer, nn.Linear))
-    for rows in _ROWS:
-        if fastest(size, rows) != "dense":
-            width = size.inputs if is_linear else weight.shape[1]
-            (LinearForward if is_linear else ConvolutionForward)(layer, width * (rows // 2)).give()
-            return
+    rows = next((rows for rows in _ROWS if fastest(size, rows) != "dense"), None)
+    if rows is None:
+        return None
+    too_small = (size.inputs if is_linear else weight.shape[1]) * (rows // 2)
+    return functools.partial(
+        LinearForward if is_linear else ConvolutionForward, too_small=too_small
+    )
 
 
 def _refuse_script() -> None:

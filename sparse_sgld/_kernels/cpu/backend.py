@@ -1,5 +1,6 @@
 """The CPU's back end: it holds the state in NumPy arrays, and shares the loops among threads."""
 
+import operator
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -22,6 +23,7 @@ LIST_BELOW, SPREAD_ABOVE = 0.2, 0.3
 WORK_PER_THREAD = 2**13  # slots and screened weights: waking a thread for fewer is a loss
 FEW_KEYS = 2**14  # for which `switch.select` is faster than the histogram of halves
 _NOTHING = 0, 0, False
+_VERSION = operator.attrgetter("_version")
 
 
 class Fused(Backend):
@@ -41,8 +43,8 @@ class Fused(Backend):
         )  # fmt: skip
         for row, entry in enumerate(entries):
             self._enter(row, entry)
-        self._versions = [-1] * len(shards)  # at which a tensor's inactive weights were zero
-        self._moving: list[int] = []
+        self._versions = np.full(len(shards), -1)  # at which the inactive weights were zero
+        self._is_entered = False  # whether `places` has the extents of an ordinary step's tensors
         self._threads, self._has_few_keys = 1, False
         self._patterns: dict[object, tuple[Tensor, Tensor]] = {}  # of the coming step
 
@@ -134,20 +136,14 @@ class Fused(Backend):
         return super().readable(row, gradient, weights)
 
     def reset(self) -> None:
-        places, screened = self._states.places, self.table.rows["screened"].tolist()
+        places, rows = self._states.places, self.table.rows
         self._tensors.counters[:] = 0, 0, 0, ZERO, 0
-        slots, self._moving, work, found = places[:, passes.SLOTS].tolist(), [], 0, []
-        for row, (weights, gradient, screen_gradient) in enumerate(self.operands):
-            first = second = _memory_of(gradient, 0, slots[row])
-            if self.round.mode == table.TRIM:
-                second = _NOTHING
-            elif screen_gradient is not gradient or first[2]:
-                second = _memory_of(screen_gradient, 1, screened[row])
-            found.append([0, 0, *_memory_of(weights), *first, *second])
-            if gradient is not None:
-                self._moving.append(row)
-                work += slots[row] + screened[row]
-        places[:, passes.TIES :] = found
+        if self.is_as_before and self._is_entered and self.round.mode != table.TRIM:
+            places[:, passes.TIES : passes.OPERANDS] = 0
+            places[:, passes.OPERANDS :: 3] = self.addresses()
+        else:
+            self._enter_operands()
+        work = int(rows["moving"] @ (places[:, passes.SLOTS] + rows["screened"]))
         self._threads = max(min(torch.get_num_threads(), work // WORK_PER_THREAD), 1)
         self._has_few_keys = self.round.is_alone and self.table.keys <= FEW_KEYS
         if len(self._tensors.scratch) < self._threads:
@@ -159,25 +155,37 @@ class Fused(Backend):
             for count in (0, self.table.keys):  # never both arrays at once
                 self._tensors = self._tensors._replace(keys=np.empty(count, np.int32))
 
+    def _enter_operands(self) -> None:
+        places, screened = self._states.places, self.table.rows["screened"].tolist()
+        slots, found = places[:, passes.SLOTS].tolist(), []
+        for row, (weights, gradient, screen_gradient) in enumerate(
+            zip(*self.operands, strict=True)
+        ):
+            first = second = _memory_of(gradient, 0, slots[row])
+            if self.round.mode == table.TRIM:
+                second = _NOTHING
+            elif screen_gradient is not gradient or first[2]:
+                second = _memory_of(screen_gradient, 1, screened[row])
+            found.append([0, 0, *_memory_of(weights), *first, *second])
+        places[:, passes.TIES :], self._is_entered = found, self.round.mode != table.TRIM
+
     def check(self) -> None:
         passes.check(len(self.table.owner), self._threads, self._tensors, self.round.key)
         passes.add_up_checks(self._tensors)
 
     def score(self) -> None:
-        for row in self._moving:
-            weights = self.operands[row].weights
-            is_written = weights._version != self._versions[row]
-            if is_written and self._is_listed(row) and not self._is_clean(row, weights):
-                self._zero_inactive(row, weights)
+        every, is_moving = self.operands.weights, self.table.rows["moving"] != 0
+        are_written = is_moving & (self._versions != [*map(_VERSION, every)])
+        for row in are_written.nonzero()[0].tolist():
+            if self._is_listed(row) and not self._is_clean(row, every[row]):
+                self._zero_inactive(row, every[row])
         tensors, (mode, key, budget, _) = self._tensors, self.round
         bins = table.BINS * (budget is not None and not self._has_few_keys)
         if bins:  # Ctrl-C may have left them full
             tensors.histograms.fill(0)
-        # These writes are hidden from autograd, which must know that the tensors changed.
-        torch.autograd.graph.increment_version([self.weights[row] for row in self._moving])
+        self.note_writes()
         passes.score(len(tensors.owner), self._threads, tensors, key, mode, bins)
-        for row in self._moving:
-            self._versions[row] = self.weights[row]._version
+        np.copyto(self._versions, [*map(_VERSION, self.weights)], where=is_moving)
         if budget is not None:
             passes.count_held(tensors)
         if bins:
@@ -221,18 +229,19 @@ class Fused(Backend):
             states.places[:, passes.OTHER_TIES] = other_ties.numpy()
         passes.find_changes(rows, self._threads, self._tensors, self.round.key)
         to_list, to_spread = [], []
-        for row, (place, active) in enumerate(
-            zip(states.places.tolist(), self._active.tolist(), strict=True)
-        ):
+        changed = states.places[:, passes.CHANGES].nonzero()[0]
+        each = changed.tolist(), states.places[changed].tolist(), self._active[changed].tolist()
+        for row, place, active in zip(*each, strict=True):
             total, length = active + place[passes.GAINED], self.lengths[row]
-            if place[passes.CHANGES] and place[passes.LISTED]:
+            if place[passes.LISTED]:
                 states.prepare(row, total, place[passes.HELD])
                 if total > SPREAD_ABOVE * length and "center" not in self.held[row]:
                     to_spread.append(row)
-            elif place[passes.CHANGES] and total < LIST_BELOW * length:
+            elif total < LIST_BELOW * length:
                 to_list.append(row)
-        passes.apply_changes(rows, self._threads, self._tensors, self.round.key)
-        states.free_old_blocks()
+        if len(changed):
+            passes.apply_changes(rows, self._threads, self._tensors, self.round.key)
+            states.free_old_blocks()
         for row in to_spread:
             self._enter(row, self.entry(row))
         for row in to_list:

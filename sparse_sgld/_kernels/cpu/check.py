@@ -54,10 +54,17 @@ def _probe(
     first: int, end: int, scratch: Any,
 ) -> tuple[float, int]:  # fmt: skip
     """Return the sum of the rms gradients that the tile's active probes will have, and how many."""
-    probes = choose(row, key, draws.PROBE, first, end, scratch.chosen[:])[1]
     slots, count = scratch.chosen_slots, 0
-    if state.listed:
-        low, positions = slots_of(state, first, end, scratch)
+    low, positions = slots_of(state, first, end if state.listed else first, scratch)
+    takes_all = state.listed and row.probes_width == 1 << draws.FRACTION  # as in a small tensor
+    probes = choose(
+        row, key, draws.PROBE, first, first + 1 if takes_all else end, scratch.chosen[:]
+    )[1]
+    if takes_all:
+        probes, count = scratch.chosen[:], len(positions)
+        for k in range(count):
+            probes[k], slots[k] = positions[k], low + k
+    elif state.listed:
         find_slots(positions, probes, scratch)
         for k in range(len(probes)):
             is_active = slots[k] >= 0

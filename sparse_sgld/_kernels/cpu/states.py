@@ -55,7 +55,8 @@ class States:
         return restore
 
     def free_old_blocks(self) -> None:
-        self._blocks = {x: self._blocks[x] for x in self.places[:, BLOCK].tolist() if x}
+        for address in self._blocks.keys() - self.places[:, BLOCK].tolist():
+            del self._blocks[address]
 
 
 def fields_of(state: Any, names: set[str]) -> dict[str, ndarray]:

@@ -31,8 +31,7 @@ def launch(name: str, programs: int, integers: Tensor, *arguments: Any) -> None:
 
 def _rows(backend: Backend) -> np.ndarray:
     """Return the table, with the addresses of each tensor's operands, flat."""
-    addresses = [[0 if x is None else x.data_ptr() for x in each] for each in backend.operands]
-    return np.hstack([backend.table.integers, np.array(addresses, np.int64)]).ravel()
+    return np.hstack([backend.table.integers, backend.addresses()]).ravel()
 
 
 class Fused(Tiled):
@@ -71,9 +70,7 @@ class Fused(Tiled):
         self.launch("add_probes", len(self.lengths), self._sums, self.probed)
 
     def score(self) -> None:
-        # These writes are hidden from autograd, which must know that the tensors changed.
-        moving = [each.weights for each in self.operands if each.gradient is not None]
-        torch.autograd.graph.increment_version(moving)
+        self.note_writes()
         if self.round.mode != TRIM:
             self._on_tiles("move", *self._state())
         results = self._keys, self.histogram
@@ -121,7 +118,5 @@ class Centered(Listed):
         return values
 
     def write(self, some: Places, values: Tensor) -> None:
-        # These writes are hidden from autograd, which must know that the tensors changed.
-        moving = [each.weights for each in self.operands if each.gradient is not None]
-        torch.autograd.graph.increment_version(moving)
+        self.note_writes()
         self._exchange(some, values, 0, writes=True)

@@ -16,7 +16,7 @@ from sparse_sgld.likelihoods import Likelihood, has_classes
 from sparse_sgld.posterior.borrowing import Borrowed
 from sparse_sgld.posterior.reading import Assumed, logits_of
 from sparse_sgld.posterior.sample_set import Samples
-from sparse_sgld.posterior.samples import Change, Sample
+from sparse_sgld.posterior.samples import Sample
 
 from . import moments
 from .moments import Moments
@@ -95,11 +95,7 @@ def _moments_of(
             if key in rows:
                 rows[key].add(call, output, inputs)
     own = (sample.tensors[x] for x, p in held.model.named_parameters() if p.requires_grad)
-    size = sum(
-        x.values.nbytes
-        + len(x.values) * (1 if isinstance(x, Change) else 4 * (x.index is not None))
-        for x in own
-    )
+    size = sum(x.stored_bytes for x in own)
     room = max(SPARE_BYTES / count, SHARE_OF_SAMPLE * size) / len(rows)
     # A warm chain's samples already differ as Laplace's method says, and a linear model's do so
     # everywhere.

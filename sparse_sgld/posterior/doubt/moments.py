@@ -157,9 +157,11 @@ class Gauge(nn.Module):
             ratio = ratio.maximum(
                 first if first.shape == ratio.shape else over_positions(first)[:, None]
             )
+        # An autoencoder's unfamiliar inputs may be near the others, and only point elsewhere.
+        strangeness = RECIPE.novel_distance * (score[:, None] - RECIPE.novel_score_from)
         return Doubt(
             hidden + laplace * distances + beyond * excess.square(),
-            growth * ratio.clamp(min=1).log().square(),
+            growth * ratio.clamp(min=1).log().maximum(strangeness).square(),
             own["output_variance"],
             score,
             self.has_channels_first,
