@@ -21,7 +21,7 @@ from sparse_sgld.datasets import fashion_mnist
 DISTILBERT = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 DISTILGPT2 = "distilbert/distilgpt2"
 TRAINING_ROWS, VALIDATION_ROWS, TEST_ROWS, BATCH = 3000, 1000, 2000, 32
-BLOCKS, BLOCK, BLOCKS_A_BATCH = 400, 64, 4  # of tokens, for the language model
+BLOCKS, BLOCK, BLOCKS_A_BATCH = 256, 64, 4  # of tokens, for the language model
 
 Batch = dict[str, Tensor]  # the model's inputs by name, and "labels"
 autocast = partial(torch.autocast, "cpu", torch.bfloat16)

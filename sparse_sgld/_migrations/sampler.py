@@ -16,7 +16,6 @@ FIRST_HONOURED = dict.fromkeys(["prior_center", "pretrained"], 5) | dict.fromkey
 
 def upgraded(head: dict[str, Any], groups: list[Group]) -> tuple[dict[str, Any], list[Group]]:
     """Return a header and its groups in format 7. Before 6 there were no roles."""
-    head = {"costs": None} | head
     version, plan = head["format_version"], head.get("plan")
     groups = [{x: g[x] for x in g if FIRST_HONOURED.get(x, 0) <= version} for g in groups]
     if version >= 6:

@@ -95,14 +95,14 @@ class Recipe:
     even_share: float = 0.5  # of the budget, which all tensors get alike
     least_importance: float = 0.1  # of an output, over the mean in its layer
     solved_epochs: float = 4
-    shortest_solved: int = 300
-    solved_lr: float = 1  # times that of a trained tensor
+    shortest_solved: int = 200
+    solved_lr: float = 3  # times that of a trained tensor
     teacher_temperature: float = 2
-    label_weight: float = 1
     block_weight: float = 4  # of the mean over the blocks, beside the outputs' divergence
     swapped_tokens: float = 0.15
-    outgrown: float = 0.1  # the teacher leaves once the student's loss is lower by this share,
-    outgrown_nats: float = 0.03  # and by this much more
+    well_fitted: float = 0.15  # nats a label, below which a model has little left to learn
+    trial_share: float = 0.2  # of the steps, which otherwise show whether the labels teach better
+    outgrown: float = 0.03  # they do if the held-out loss falls by this share
 
     # A sample's own doubt.
     variance_floor: float = 0.001  # of each direction of a layer's inputs, over their mean square

@@ -62,7 +62,7 @@ def header(run: Run) -> dict[str, Any]:
             [x.kind.value, x.place, x.name, numbers.get(x.layer), x.inputs, x.needs_rows]
             for x in specs
         ],
-        "costs": None if chain.store.costs is None else list(map(chain.store.cost, params)),
+        **({} if chain.store.costs is None else {"costs": [*map(chain.store.cost, params)]}),
         "padding": [[i, spec.padding] for i, spec in enumerate(specs) if spec.padding is not None],
         "fingerprints": [None] * len(params),
         **switcher,
@@ -105,7 +105,7 @@ def restored(
     settings = Settings(*(given[field.name] for field in dataclasses.fields(Settings)))
     chain = Chain(settings, check_integer("seed", head["seed"], 0), not head["plan"], units)
     chain.steps = check_integer("steps", head["steps"], 0)
-    if head["costs"] is not None:
+    if "costs" in head:
         pairs = zip(parameters_of(stored), head["costs"], strict=True)
         chain.store.costs = {p: check_integer("a cost", cost, 0) for p, cost in pairs}
     run = Run(chain, _plan_in(head), head["seed_is_shared"])

@@ -47,8 +47,6 @@ class Course:
         if saved := self.checkpoint.saved:
             *self.found, self._cycle = ([_sample(*x) for x in some] for some in saved["samples"])
             self.decided, self._first = saved["decided"], saved["step"]
-            if self.teacher is not None:
-                self.teacher.state = saved["teacher"]
             self._load_model()
         return bool(saved)
 
@@ -78,7 +76,7 @@ class Course:
         ]
         state = {"step": self.step, "samples": samples, "decided": self.decided}
         state |= {"model": self._live(), "sampler": sampler and sampler.state_dict()}
-        self.checkpoint.write(state | {"teacher": self.teacher and self.teacher.state})
+        self.checkpoint.write(state)
 
     def run(self, batches: Batches, sampler: SparseSGLD, chains: int | None) -> None:
         """Take a sampler's steps. With `chains`, keep the samples of each cycle that ends."""

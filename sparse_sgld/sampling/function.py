@@ -19,7 +19,7 @@ from sparse_sgld._fingerprints import fingerprint
 from sparse_sgld._modules import unwrap
 from sparse_sgld._progress import progress_bar
 from sparse_sgld._spec.recipe import RECIPE
-from sparse_sgld.likelihoods import Likelihood
+from sparse_sgld.likelihoods import Likelihood, has_noise
 from sparse_sgld.posterior import Posterior
 from sparse_sgld.posterior.samples import Stored, refuse_sharded, tensors_of
 
@@ -89,7 +89,7 @@ def sample(
         validation: Rows that are never trained on, in any form that `data` takes. They decide the
             temperature where that is measured, and the result is scored on them.
         teacher: Whether a trained model teaches its sparse copy. With None it does so after a
-            solved start, until the copy fits the labels better.
+            solved start, unless the labels alone do better.
         cost: With "macs", `density` is the share of the multiply-adds.
         checkpoint: A file. After a kill, the same call goes on from there, to the same result.
         num_data: The number of rows, if `data` cannot tell.
@@ -226,7 +226,9 @@ def _sampled(
     held.whole = [name for name, p in model.named_parameters() if p in set(strategy.whole)]
     for parameter in strategy.whole:
         parameter.requires_grad_()
-    if task.trained_likelihood is not task.likelihood or not strategy.steps:
+    if task.trained_likelihood is not task.likelihood or (
+        has_noise(task.reader) and not strategy.steps
+    ):
         verdict.fit_likelihood(held, task)
     last = held.items[-1].tensors
     given = {name: last[name] if own.equals(last[name]) else own for name, own in given.items()}

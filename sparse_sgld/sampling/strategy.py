@@ -1,10 +1,13 @@
 """How `sample` spends its steps: on cycles of one run, on forks, or after a solved start."""
 
+import itertools
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
+from torch import nn
 
 from sparse_sgld._copying import copied
 from sparse_sgld._spec.recipe import RECIPE, WARM_FROM
@@ -14,7 +17,9 @@ from sparse_sgld.optim.status import Status
 from sparse_sgld.posterior.samples import tensors_of
 
 from . import chains, warmth
+from .batches import Batches
 from .course import Course
+from .pretrained.outputs import Reading
 from .pretrained.solving import solve
 from .pretrained.teacher import Teacher
 from .pretrained.vocabulary import vocabularies
@@ -64,8 +69,10 @@ class Strategy:
         self._specs = {p: spec for p, spec in Status(trial).specs.items() if p.requires_grad}
         is_open = warmth.is_open(task, self._specs, options) and not self.keeps
         is_open &= self.is_trained or not any(spec.trained for spec in self._specs.values())
-        self._split = warmth.split(task) if is_open else None
+        self._is_small = Status(trial).workload.weights <= RECIPE.large_model
         self._is_warm = trial.param_groups[0]["temperature"] >= WARM_FROM
+        self._has_teacher, is_unsure = self._teacher_helps()
+        self._split = warmth.split(task) if is_open or is_unsure else None
         self.count = wishes.chains or (1 if self.keeps else RECIPE.chains)
         self._divide(trial)
         self._budget = Status(trial).budget()
@@ -97,8 +104,24 @@ class Strategy:
         found = vocabularies(self._task) if may_have and "units" not in self._options else []
         return [p for p in found if is_meant or specs[p].trained]
 
+    def _teacher_helps(self) -> tuple[bool, bool]:
+        """Say whether it may, and whether a first run without it has to show that.
+
+        It would narrow a warm chain, whose spread is meant to be the posterior's. And where there
+        are more labels than weights to fit, it would only hold the student back.
+        """
+        task, (steps, _, wish) = self._task, self._wishes
+        if wish is not None or steps == 0 or not self.keeps:
+            return bool(wish and steps != 0), False
+        weights = self._density * sum(parameter.numel() for parameter in self._specs)
+        if self._is_warm or task.num_data * task.labels_per_row > weights:
+            return False, False
+        with torch.no_grad():
+            loss = task.mean_loss(task.kept) / (task.labels_per_row if task.own_loss is None else 1)
+        return True, not (Reading(task).has_classes and 0 <= loss < RECIPE.well_fitted)
+
     def _divide(self, trial: SparseSGLD) -> None:
-        """Choose the steps of each chain, and of the run that measures the temperature."""
+        """Choose the steps of each chain, and of a first run that measures on held-out rows."""
         task, workload, steps = self._task, Status(trial).workload, self._wishes.steps
         share = RECIPE.fork_share if self.is_trained else 1
         needed = share * workload.cycle_steps()
@@ -109,12 +132,15 @@ class Strategy:
         usual = round(max(needed, least))
         if self.keeps:
             epochs = RECIPE.solved_epochs * task.num_data / task.rows_per_batch
-            is_cheap = workload.weights <= RECIPE.large_model or self._is_warm
+            is_cheap = self._is_small or self._is_warm
             least = RECIPE.chains * RECIPE.shortest_fork if is_cheap else RECIPE.shortest_solved
             most = workload.cycle_steps(labels=task.labels_per_row)
-            usual, needed = round(max(min(epochs, most), least) / self.count), 0
-        runs = self.count + (self._split is not None)
-        self._probe = min(round(needed / share), usual if steps is None else steps // runs)
+            steps, needed = round(max(min(epochs, most), least)) if steps is None else steps, 0
+            self._probe = round(RECIPE.trial_share * steps)
+        else:
+            self._probe = min(
+                round(needed / share), usual if steps is None else steps // (self.count + 1)
+            )
         self._probe *= self._split is not None
         self.each = usual if steps is None else (steps - self._probe) // self.count
         self.steps = self._probe + self.count * self.each
@@ -147,30 +173,37 @@ class Strategy:
             course.run(self._task.batches, sampler, self.count)
 
     def _run_from_solved_start(self, course: Course) -> None:
-        task, budget, wish = self._task, self._budget, self._wishes.teacher
+        task, budget = self._task, self._budget
         given = copied(task.model.eval(), torch.clone).requires_grad_(False)
-        # A teacher would narrow a warm chain, whose spread is meant to be the posterior's. And
-        # where there are more labels than weights to fit, it would only hold the student back.
-        weights = self._density * sum(parameter.numel() for parameter in self._specs)
-        helps = not self._is_warm and task.num_data * task.labels_per_row < weights
-        if self.each and (helps if wish is None else wish):
-            course.teacher = Teacher(task, given, stays=bool(wish))
         is_thin = budget is not None and self._density < 1
         is_solved = is_thin and "init" not in self._options
         if not course.begin() and budget is not None and is_solved:
             spent = sum(cost * int(p.count_nonzero()) for p, cost in budget.costs.items())
             if spent > budget.total:
                 solve(task, given, budget, course.reseed, course.bar)
+        if self._split is not None:
+            course.run(self._split.rest, self._gentle_sampler(self._probe, is_solved), None)
+            if not course.decided:
+                course.decided["has teacher"] = not _has_outgrown(task, given, self._split.held)
+            self._has_teacher, is_solved = course.decided["has teacher"], is_thin
+        course.teacher = Teacher(task, given) if self._has_teacher else None
         del given
-        for number in range(self.count):
-            options: Any = {"init": "nonzero"} if is_solved or (number and is_thin) else {}
-            sampler = self._sampler(self.each or 10, pretrained=True, **options)
-            for group in sampler.param_groups[:1] if "lr" not in self._options else ():
-                group["lr_scale"] = [RECIPE.solved_lr * x for x in group["lr_scale"]]
-            if self.each:
-                course.run(task.batches, sampler, self.count)
-            else:
-                course.found = [[course.sample_of(sampler)]]
+        if not self.each:
+            course.found = [[course.sample_of(self._gentle_sampler(10, is_solved))]]
+        for number in range(self.count if self.each else 0):
+            sampler = self._gentle_sampler(self.each, is_thin if number else is_solved)
+            course.run(task.batches, sampler, self.count)
+
+    def _gentle_sampler(self, steps: int, keeps_zeros: bool) -> SparseSGLD:
+        """Only a small network that learns from its labels alone takes a fresh one's steps."""
+        is_gentle = self._has_teacher or bool(self._options.get("pretrained"))
+        is_gentle |= steps < RECIPE.shortest_fork or not self._is_small
+        options: Any = {"init": "nonzero"} if keeps_zeros else {}
+        sampler = self._sampler(steps, pretrained=is_gentle, **options)
+        if is_gentle and "lr" not in self._options:
+            group = sampler.param_groups[0]
+            group["lr_scale"] = [RECIPE.solved_lr * scale for scale in group["lr_scale"]]
+        return sampler
 
     def _measure_temperature(self, split: warmth.Split, course: Course) -> None:
         options: dict[str, Any] = {"temperature": RECIPE.cold_temperature}
@@ -194,7 +227,7 @@ class Strategy:
 
     def description(self, course: Course) -> str:
         """Say what was decided, and how to change it."""
-        rows, teacher = f"{self._task.num_data:,} rows", course.teacher
+        rows = f"{self._task.num_data:,} rows"
         how = "forks of a trained network" if self.is_trained else "cycles of a run from the start"
         sentences = [f"The chains are {how}, of {self.each:,} steps each, on {rows}."]
         if self.keeps:
@@ -202,9 +235,10 @@ class Strategy:
             start = "solved layer by layer" if is_solved else "kept as it was"
             then = f", and then took {self.steps:,} steps" * bool(self.steps)
             sentences = [f"The trained network was {start}{then}, on {rows}."]
-            if teacher is not None:
-                end = ", until it fitted the labels better" * teacher.state["has_left"]
-                sentences.append(f"It was taught by the given model{end}.")
+            if self._has_teacher:
+                sentences.append("The given model was its teacher.")
+            elif self._split is not None:
+                sentences.append("It had no teacher, since it did better on held-out rows.")
         elif self.is_trained:
             sentences.append(
                 "Each chain starts from the trained weights, mixed half and half with a random "
@@ -217,3 +251,11 @@ class Strategy:
                 "The loader's weights were not used, since they would bend the probabilities."
             )
         return " ".join([*sentences, course.decided.get("why", "")]).rstrip()
+
+
+@torch.no_grad()
+def _has_outgrown(task: Task, given: nn.Module, held: Batches) -> bool:
+    """The given model may have seen these rows, so that this errs on the side of a teacher."""
+    batches = list(itertools.islice(held, len(task.kept)))
+    ours, theirs = (replace(task, model=x.eval()).mean_loss(batches) for x in (task.model, given))
+    return ours < theirs - RECIPE.outgrown * abs(theirs)

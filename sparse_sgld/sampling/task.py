@@ -29,7 +29,8 @@ from .sources import Stream, bytes_in, rows_in, tensors_in
 from .targets import Targets
 
 Loss = Callable[[nn.Module, Any], Tensor]
-KEPT_ROWS, KEPT_BYTES = 1024, 2**25  # on which the model is tried, and the result scored
+# The most on which the model is tried, and the result scored.
+KEPT_ROWS, KEPT_LABELS, KEPT_BYTES = 1024, 2**12, 2**25
 
 
 @dataclass
@@ -235,8 +236,9 @@ def _surveyed(task: Task, batches: Batches, call: Call | None, output: Tensor | 
         means = task.reader.mean_and_spread(output)[0]
         width = means.shape[1:].numel() if means.dim() <= 2 else means.shape[-1]
         task.targets = Targets(width if means.numel() == call.y.numel() else None)
+    wanted = min(max(KEPT_LABELS / task.labels_per_row, KEPT_ROWS / 16), KEPT_ROWS)
     for batch in batches.checked():
-        if sum(sizes[:KEPT_ROWS]) < KEPT_ROWS and len(sizes) < KEPT_ROWS and size < KEPT_BYTES:
+        if sum(sizes[:KEPT_ROWS]) < wanted and len(sizes) < KEPT_ROWS and size < KEPT_BYTES:
             task.kept.append(batch)
             size += bytes_in(batch)
         sizes.append(rows_in(batch))

@@ -95,7 +95,7 @@ def _restore(layer: nn.Module) -> None:
 
 def _packed(layers: list[nn.Module]) -> Iterator[tuple[Tensor, Packed]]:
     every = dict.fromkeys(x for layer in layers for x in layer._parameters.values())
-    frozen = (x for x in every if type(x) is nn.Parameter and not x.requires_grad)
+    frozen: Iterator[Tensor] = (x for x in every if type(x) is nn.Parameter and not x.requires_grad)
     families = defaultdict[object, list[tuple[Tensor, Tensor, Tensor]]](list)
     for tensor in (x for x in frozen if stored_bytes(x) < x.nbytes):
         values, gaps = _values_and_gaps(tensor)

@@ -123,7 +123,7 @@ def test_format_4_opens_whole():
     assert (posterior.predict_set(TOKENS, 0.8) != saved["sets"]).sum() <= 1  # one is at the bound
 
 
-@pytest.mark.parametrize("part", ["gaps", "values"])
+@pytest.mark.parametrize("part", ["positions", "values"])
 def test_a_damaged_change_is_refused(part):
     _, _, posterior = finetuned()
     state = through_file(posterior.state_dict())

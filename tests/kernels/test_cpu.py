@@ -103,6 +103,6 @@ def test_the_tests_check_bounds():
 def test_the_table_does_not_overflow_where_numpy_chooses_32_bits():
     sizes = np.array([2**31 - 1] * 3, np.int32)
     table = Table(sizes, sizes, 2**14, "f4")
-    table.screen(sizes.tolist())
+    table.screen(sizes)
     assert table.rows["screened_width"].tolist() == [2**30] * 3
     assert table.keys == 3 * 2**17 * (2**14 + 2)

@@ -151,7 +151,7 @@ def test_the_budget_keeps_exactly_the_best_scores(device):
 
 def test_ties_go_by_position_across_tensors_and_precisions(device):
     dtypes = [torch.float32, torch.float32 if device == "mps" else torch.float64, torch.bfloat16]
-    params = [torch.nn.Parameter(torch.ones(200, 100, dtype=d, device=device)) for d in dtypes]
+    params = [torch.nn.Parameter(torch.ones(100, 200, dtype=d, device=device)) for d in dtypes]
     sampler = SparseSGLD(params, 0.0, 10, spike_precision=2.0**50, density=0.61, density_steps=1)
     for parameter in params:
         parameter.grad = torch.zeros_like(parameter)

@@ -59,7 +59,7 @@ def spoil_index(state):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda state: state["sampler"].update(format_version=7), "version 7.*upgrade"),
+        (lambda state: state["sampler"].update(format_version=8), "version 8.*upgrade"),
         (lambda state: state.pop("sampler"), "not the state_dict of a SparseSGLD"),
         (
             lambda state: state.update(sampler_for(mlp(width=25)).state_dict()),
@@ -98,7 +98,7 @@ def test_each_format_opens_whole(version, device):
     if version == 3:  # which is stored in the shaped form
         expected = saved["compact"]
     expected["sampler"] |= {
-        "format_version": 6,
+        "format_version": 7,
         "mode": "unplanned",
         "roles": sampler.state_dict()["sampler"]["roles"],
         "plan": None,

@@ -1,7 +1,6 @@
 """What the recommended settings do, within bounds that any sensible tuning would keep."""
 
 import copy
-import re
 
 import pytest
 import torch
@@ -11,7 +10,8 @@ from sparse_sgld import SamplingSchedule, SparseSGLD
 from sparse_sgld._plan.plan import Keep
 from sparse_sgld.sampling import chains, warmth
 from sparse_sgld.sampling.batches import Batches
-from sparse_sgld.sampling.strategy import Strategy
+from sparse_sgld.sampling.sources import source_of
+from sparse_sgld.sampling.strategy import Strategy, Wishes
 from sparse_sgld.sampling.task import task_for
 from tests.helpers import backward, mlp
 
@@ -245,13 +245,18 @@ def test_a_small_classifier_turns_warm_once_its_errors_have_all_but_gone(rows, l
     assert temperature[0] < sampler.param_groups[0]["temperature"] < temperature[1]
 
 
+def task_on(model, x, y):
+    batches = Batches(source_of((x, y)), model.weight)
+    return task_for(model, batches, batches.first(), None, None, None)
+
+
 def task_of(model, rows=200, is_trained=True, flipped=0.0):
     """The labels are the model's own if it `is_trained`, but for a share of them."""
     x = torch.randn(rows, model.in_features)
     model.weight.data *= 10
     y = model(x).argmax(1) if is_trained else torch.randint(2, (rows,))
     y[: int(flipped * rows)] ^= 1
-    return task_for(model, Batches.of((x, y), model.weight), None, None, None)
+    return task_on(model, x, y)
 
 
 @pytest.mark.parametrize(
@@ -264,27 +269,21 @@ def task_of(model, rows=200, is_trained=True, flipped=0.0):
 )
 def test_sample_takes_fewer_steps_from_a_trained_model(is_trained, options, steps):
     task = task_of(nn.Linear(5, 2), is_trained=is_trained)
-    assert steps[0] <= Strategy(task, 0.5, 4, None, options).steps <= steps[1]
+    assert steps[0] <= Strategy(task, 0.5, Wishes(None, 4, None), options).steps <= steps[1]
 
 
-def test_forks_grow_with_the_rows_and_share_a_trunk_if_they_are_short():
+def test_forks_grow_with_the_rows_and_give_way_to_a_solved_start_if_they_are_short():
     task = task_of(nn.Linear(5, 2))
     task.num_data = 60_000
-    assert 3500 < Strategy(task, 0.5, 4, None, {}).steps < 7000
-    lengths = re.search(r"pruned in ([\d,]+) steps", Strategy(task, 0.5, 4, 2000, {}).description())
-    assert 900 < int(lengths[1].replace(",", "")) < 1700
+    usual, short = (Strategy(task, 0.5, Wishes(x, None, None), {}) for x in (None, 2000))
+    assert 3500 < usual.steps < 7000
+    assert (usual.keeps, usual.count, short.keeps, short.count) == (False, 4, True, 1)
 
 
-def test_a_fork_keeps_about_half_unless_the_model_is_far_too_large_for_its_rows():
-    def kept(inputs, rows):
-        task = task_of(nn.Linear(inputs, 2), 20)
-        task.num_data, before = rows, task.model.weight.detach().clone()
-        Strategy(task, 0.5, 4, None, {"temperature": 0})._fork()
-        return float((task.model.weight.detach() * before).sum() / before.square().sum())
-
-    assert 0.3 < kept(1000, 1) < 0.8
-    assert 0.3 < kept(510_000, 20_000) < 0.8
-    assert kept(510_000, 500) == pytest.approx(1)
+def test_a_large_model_is_kept_unless_it_is_said_to_have_learned_only_these_rows():
+    task, wishes = task_of(nn.Linear(510_000, 2), 20), Wishes(None, None, None)
+    assert Strategy(task, 0.5, wishes, {}).keeps
+    assert not Strategy(task, 0.5, wishes, {"pretrained": False}).keeps
 
 
 @pytest.mark.parametrize(
@@ -294,11 +293,11 @@ def test_the_more_overconfident_a_cold_network_is_the_warmer_sample_runs(flipped
     model = nn.Linear(1, 2, bias=False)
     model.weight.data = torch.tensor([[1.0], [-1.0]]) / 2
     split = warmth.split(task := task_of(model, 5000, flipped=flipped))
-    assert 500 <= split.held.loader.count <= 1500
-    assert temperature[0] <= warmth.choice(task, split)[0] <= temperature[1]
+    assert 500 <= len(split.held.source.rows) <= 1500
+    assert temperature[0] <= warmth.choice(task, split)[0]["temperature"] <= temperature[1]
 
 
 def test_the_noise_of_a_regression_can_fall_far_within_a_short_chain():
     model, x = nn.Linear(5, 1), torch.randn(99, 5)
-    task = task_for(model, Batches.of((x, x[:, 0]), model.weight), None, None, None)
+    task = task_on(model, x, x[:, 0])
     assert 0.02 < chains.sampler_for(task, 0.9, {}).param_groups[-1]["lr"] < 0.1

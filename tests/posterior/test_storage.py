@@ -59,9 +59,9 @@ def newer(header, _):
     ("spoil", "message"),
     [
         (newer, "version 7.*upgrade"),
-        (lambda _, tensors: tensors["index/0.weight"][-1:].fill_(240), "out of range"),
-        (lambda _, tensors: tensors["index/0.weight"][:1].fill_(-1), "out of range"),
-        (lambda _, tensors: tensors["index/0.weight"][:2].fill_(3), "repeated"),
+        (lambda _, tensors: tensors["positions/0.weight"][-1:].fill_(240), "out of range"),
+        (lambda _, tensors: tensors["positions/0.weight"][:1].fill_(255), "do not fit"),
+        (lambda _, tensors: tensors["positions/0.weight"][1:2].fill_(0), "repeated"),
         (lambda _, tensors: tensors["counts/0.weight"].add_(1), "do not fit"),
         (lambda _, tensors: tensors["which/0.bias"].add_(1), "do not fit"),
         (lambda _, tensors: tensors.pop("values/2.bias"), "damaged"),

@@ -163,5 +163,8 @@ def test_a_posterior_runs_sparse(calls):
     module = posterior.to_module()
     sparse = to_sparse(module)
     sparse.load_state_dict(sparse.state_dict())
+    calls.clear()
     assert_close(sparse(x), module(x))
     assert len(calls) == len(posterior) * sum(isinstance(x, nn.Linear) for x in model)
+    assert_close(posterior.predict(x), module(x)["samples"])
+    assert len(calls) == 2 * len(posterior) * sum(isinstance(x, nn.Linear) for x in model)

@@ -25,6 +25,7 @@ from .moments import Moments
 FEWEST_ROWS, FEWEST_RAW_ROWS, ROWS_A_DIRECTION = 8, 32, 8
 MOST_DIRECTIONS, MOST_OUTPUTS, QUANTILES = 64, 4, 99
 MOST_POSITIONS, MOST_FEATURES = 32, 2**25  # that are kept of a row, and of all rows
+MOST_LOGITS = 2**18  # of a row, that are all looked at
 # All moments of a posterior take so many bytes, or if that is more, this share of its samples'.
 SPARE_BYTES, SHARE_OF_SAMPLE = 40_000, 0.25
 
@@ -128,10 +129,13 @@ class _Rows:
             mask = moments.padding_mask(call, *features.shape[:2])
             found[name] = _some_positions(features, mask)
         if has_classes(self._reader):
-            logits = logits_of(self._reader, output).nan_to_num(neginf=-1e4).clamp(min=-1e4)
+            logits = logits_of(self._reader, output).clamp(min=-1e4)
+            margin = moments.low_margin(logits, call)
+            if logits[0].numel() > MOST_LOGITS:  # of a large vocabulary, or of many pixels
+                logits = _some_positions(logits.reshape(rows, -1, logits.shape[-1]), None, 4)
             spread = logits.var(-1, correction=0) if logits.shape[-1] > 1 else logits[..., 0] ** 2
             chances = logits.softmax(-1) if logits.shape[-1] > 1 else logits.sigmoid()
-            each = moments.low_margin(logits, call), spread, (chances * (1 - chances)).sum(-1)
+            each = margin, spread, (chances * (1 - chances)).sum(-1)
             found["/classes"] = torch.stack([x.reshape(rows, -1).mean(1) for x in each], 1)
         means = self._reader.mean_and_spread(output)[0]
         is_small = means.dim() <= 2 and means[0].numel() <= 1024
@@ -205,13 +209,13 @@ class _Rows:
         }
 
 
-def _some_positions(features: Tensor, mask: Tensor | None) -> Tensor:
+def _some_positions(features: Tensor, mask: Tensor | None, most: int = MOST_POSITIONS) -> Tensor:
     """Return a few positions of each row, evenly spaced over those that are no padding."""
     rows, positions = features.shape[:2]
     if positions == 1:
         return features
     mask = features.new_ones(rows, positions, dtype=torch.bool) if mask is None else mask
-    count, real = min(positions, MOST_POSITIONS), mask.long().argsort(descending=True, stable=True)
+    count, real = min(positions, most), mask.long().argsort(descending=True, stable=True)
     # A step of the golden ratio does not fall into step with an image's lines.
     steps = torch.arange(rows * count, device=features.device).view(rows, count) * 0.618034 % 1
     places = real.gather(1, (steps * mask.sum(1, keepdim=True)).long().clamp(max=positions - 1))

@@ -52,7 +52,7 @@ class Reading:
                 has_labels or (has_logits and _has_head(task))
             )
             reader = Assumed(task.model, is_quiet=True) if is_unknown else None
-        self._reader = reader
+        self._reader, self.has_classes = reader, reader is not None
 
     def logits(self, output: Tensor) -> Tensor | None:
         """Return them with two or more classes last, or None for a regression."""

@@ -3,7 +3,6 @@
 The blocks' squared errors are SquareHead's (Kurtic et al. 2023).
 """
 
-import dataclasses
 from contextlib import ExitStack
 from typing import Any
 
@@ -18,13 +17,9 @@ from sparse_sgld.sampling.task import Loss, Task
 from .blocks import blocks_in
 from .outputs import Reading, prediction_in, recorded, relative_error
 
-LOOK_EVERY = 25  # steps, over which the student's loss is averaged
-
 
 class Teacher:
-    """Unless it `stays`, it leaves once the student fits the labels clearly better than it does."""
-
-    def __init__(self, task: Task, given: nn.Module, stays: bool) -> None:
+    def __init__(self, task: Task, given: nn.Module) -> None:
         self._task, self._given, self._reading = task, given, Reading(task)
         self._blocks = [
             name
@@ -35,18 +30,11 @@ class Teacher:
         with recorded(task.model.eval(), [""]) as found, torch.no_grad():
             task.loss(task.kept[0])
         self._roots = [""] if found else [name for name, _ in task.model.named_children()]
-        with torch.no_grad():
-            own = dataclasses.replace(task, model=given).mean_loss(task.kept)
         self._weight = task.labels_per_row if task.own_loss is None else 1
-        margin = RECIPE.outgrown * abs(own) + RECIPE.outgrown_nats * self._weight
-        self._bar = None if stays else own - margin
         self._swaps = task.has_vocabulary and task.labels_per_row == 1
-        self.state: dict[str, Any] = {"has_left": False, "losses": []}  # for a checkpoint
 
     def losses(self, batch: Any) -> tuple[Tensor, Tensor]:
         """Return the task's loss, and the same with the teacher's terms."""
-        if self.state["has_left"]:
-            return (loss := self._task.loss(batch)), loss
         model, names, calls = self._task.model, {*self._blocks, *self._roots}, []
 
         def noting(name: str) -> Any:
@@ -71,11 +59,8 @@ class Teacher:
             for own, wanted in zip(outputs, theirs[name], strict=False):
                 if own.shape == wanted.shape:
                     terms[name == ""].append(self._distance(batch, own, wanted, name == ""))
-        self._note(loss)
         last, inner = (sum(x) / max(len(x), 1) for x in (terms[True], terms[False]))
-        return loss, RECIPE.label_weight * loss + self._weight * (
-            last + RECIPE.block_weight * inner
-        )
+        return loss, loss + self._weight * (last + RECIPE.block_weight * inner)
 
     def _distance(self, batch: Any, own: Tensor, wanted: Tensor, is_last: bool) -> Tensor:
         is_real = self._reading.real_tokens(batch, own)
@@ -86,13 +71,6 @@ class Teacher:
         ours, theirs = ((x / warmth).log_softmax(-1) for x in (ours, theirs))
         each = warmth**2 * F.kl_div(ours, theirs, reduction="none", log_target=True).sum(-1)
         return each.mean() if is_real is None else (each * is_real).sum() / is_real.sum()
-
-    def _note(self, loss: Tensor) -> None:
-        if self._bar is not None:
-            self.state["losses"].append(loss.detach().float())
-            if len(self.state["losses"]) == LOOK_EVERY:
-                mean = sum(map(float, self.state["losses"])) / LOOK_EVERY
-                self.state = {"has_left": mean < self._bar, "losses": []}
 
 
 def imitation(given: nn.Module) -> Loss:

@@ -1,0 +1,1 @@
+"""Other ways to make a trained network sparse."""
