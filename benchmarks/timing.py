@@ -35,8 +35,10 @@ def mlp(*widths: int, bias: bool = True) -> nn.Module:
     return nn.Sequential(nn.Flatten(), *itertools.chain(*layers))[:-1]
 
 
-def phases(model: nn.Module, optimizer: torch.optim.Optimizer, x: Tensor) -> dict[str, Any]:
-    labels = torch.randint(10, (len(x),), device=x.device)
+def phases(
+    model: nn.Module, optimizer: torch.optim.Optimizer, x: Tensor, classes: int = 10
+) -> dict[str, Any]:
+    labels = torch.randint(classes, (len(x),), device=x.device)
 
     def backward() -> None:
         optimizer.zero_grad()

@@ -36,10 +36,14 @@ def as_gaps(positions: Tensor) -> Tensor:
     The type's largest number stands for no position, and only adds to the next difference.
     """
     gaps = positions.long().diff(prepend=positions.new_zeros(1))
-    kind = min(GAP_TYPES, key=lambda x: x.itemsize * int((gaps // torch.iinfo(x).max + 1).sum()))
+    long = gaps[gaps >= torch.iinfo(torch.uint8).max]
+    fillers = {kind: int((long // torch.iinfo(kind).max).sum()) for kind in GAP_TYPES}
+    kind = min(fillers, key=lambda x: x.itemsize * (len(gaps) + fillers[x]))
+    if not fillers[kind]:
+        return gaps.to(kind)
     ends = (gaps // (most := torch.iinfo(kind).max) + 1).cumsum(0)
-    written = gaps.new_full((int(ends[-1]) if len(ends) else 0,), most)
-    return written.scatter_(0, ends - 1, gaps % most).to(kind)
+    written = gaps.new_full((len(gaps) + fillers[kind],), most, dtype=kind)
+    return written.scatter_(0, ends - 1, (gaps % most).to(kind))
 
 
 def from_gaps(gaps: Tensor) -> Tensor:

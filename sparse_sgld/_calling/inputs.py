@@ -72,6 +72,11 @@ class Call(NamedTuple):
         return self.map(lambda tensor: tensor[first:end] if tensor.dim() else tensor)
 
 
+def are_flat(item: Any) -> bool:
+    """Say whether this is a plain tuple or list of tensors, which needs no slow walk of a tree."""
+    return type(item) in (tuple, list) and set(map(type, item)) == {Tensor}
+
+
 def map_tensors(function: Callable[[Tensor], Tensor], item: Any) -> Any:
     """Apply a function to each tensor. A packed sequence's batch sizes must stay on the CPU."""
 
@@ -81,7 +86,11 @@ def map_tensors(function: Callable[[Tensor], Tensor], item: Any) -> Any:
             return PackedSequence(function(data), sizes, *map(apply, orders))
         return function(leaf) if isinstance(leaf, Tensor) else leaf
 
-    return tree_map(apply, item, is_leaf=is_packed)
+    return (
+        type(item)(map(function, item))
+        if are_flat(item)
+        else tree_map(apply, item, is_leaf=is_packed)
+    )
 
 
 def cloned(item: Any, detached: bool = False) -> Any:

@@ -138,9 +138,9 @@ class Backend(ABC):
                 second = self.readable(row, screen_gradients[row], tensor)
             rows.append((tensor, first, second))
             layouts.append(layout)
-            for field, option in _FIELDS.items() if first is not None else ():
-                if field not in self.held[row] and self.table.options[option][row]:
-                    self.hold(row, field)
+            wanted = {field for field, option in _FIELDS.items() if self.table.options[option][row]}
+            if first is not None and not wanted <= self.held[row]:
+                self.hold(row, wanted - self.held[row])
         self.table.enter(layouts, self.moving)
         return Operands(*zip(*rows, strict=True))
 
@@ -209,8 +209,8 @@ class Backend(ABC):
         self._staged, self.operands = [], Operands()
 
     @abstractmethod
-    def hold(self, row: int, field: str) -> None:
-        """Give a tensor a field of zeros, unless it has that field."""
+    def hold(self, row: int, fields: set[str]) -> None:
+        """Give a tensor these new fields, with zeros."""
 
     @abstractmethod
     def active(self, row: int) -> Tensor:

@@ -90,9 +90,9 @@ class Listed(Backend):
     def layout(self, weights: Tensor) -> table.Layout | None:
         return table.ROW_MAJOR if weights.is_contiguous() else None
 
-    def hold(self, row: int, field: str) -> None:
-        self.held[row].add(field)
-        if field not in self.fields:
+    def hold(self, row: int, fields: set[str]) -> None:
+        self.held[row] |= fields
+        for field in sorted(fields - self.fields.keys()):
             self.fields[field] = self._zeros(len(self.slots.places))
 
     def _of(self, values: Tensor, row: int) -> Tensor:

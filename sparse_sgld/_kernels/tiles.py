@@ -27,8 +27,8 @@ class Tiled(Backend):
         for row, (entry, length) in enumerate(zip(entries, self.lengths, strict=True)):
             ages = ages_of(length, entry).to(self.device)
             self._of(self.age, row).copy_(spread_out(ages, length, entry))
+            self.hold(row, set(self.held[row]))
             for name in self.held[row]:
-                self.hold(row, name)
                 if name in entry:
                     values = entry[name].to(self.dtype).to(self.device)
                     self._of(self.fields[name], row).copy_(spread_out(values, length, entry))
@@ -37,9 +37,9 @@ class Tiled(Backend):
         first = int(self.table.rows["first_tile"][row]) * self.tile
         return field.view(-1)[first : first + self.lengths[row]]
 
-    def hold(self, row: int, field: str) -> None:
-        self.held[row].add(field)
-        if field not in self.fields:
+    def hold(self, row: int, fields: set[str]) -> None:
+        self.held[row] |= fields
+        for field in sorted(fields - self.fields.keys()):
             self.fields[field] = torch.zeros_like(self.age, dtype=self.dtype)
 
     def active(self, row: int) -> Tensor:

@@ -23,6 +23,7 @@ from sparse_sgld.likelihoods import (
     has_noise,
     has_scale,
     shaped_like,
+    widened,
 )
 
 from . import correction, summaries
@@ -36,6 +37,7 @@ MOST_SCORES = 2**20
 # Rows may tie with a bound, and rounding differs with the size of a batch. So bounds have this
 # share of slack, and the ties stay inside.
 SLACK = 1e-4
+BINS, BINNED = 256, 64  # for the logits of a row with many classes, and the span that they cover
 OPTIONAL = "familiar", "powers", "shifts"
 
 
@@ -202,7 +204,10 @@ class Scoring:
         def by_power(reader: Likelihood, output: Tensor) -> Tensor:
             if isinstance(reader, Assumed):  # it searches the output, so ask it only once
                 output, reader = reader.logits_of(output), Categorical()
-            powers = map(math.exp, LOG_POWERS)
+            powers = [*map(math.exp, LOG_POWERS)]
+            is_plain = type(reader) is Categorical and labels.shape == output.shape[:-1]
+            if is_plain and reader.dim == -1 and output.shape[-1] > 4 * BINS:
+                return _of_many_classes(output, labels, powers)
             return torch.stack([reader.tempered_log_density(output, labels, x) for x in powers])
 
         densities = y.new_zeros(len(LOG_POWERS), len(y), dtype=torch.float32)
@@ -288,6 +293,20 @@ class Scoring:
                 standard = self._reader._standard_log_density
                 result.powers = correction.of_real_targets(*held, power, standard).powers
         return result
+
+
+def _of_many_classes(logits: Tensor, labels: Tensor, powers: list[float]) -> Tensor:
+    """Return each row's log density under each power. Logits that are close count as their mean."""
+    logits = widened(logits).clamp(min=-1e4)
+    depths = logits.amax(-1, keepdim=True) - logits
+    width = depths.amax(-1, keepdim=True).clamp(1e-6, BINNED) / BINS
+    bins = (depths / width).nan_to_num_(0).clamp_(max=BINS - 1).long()
+    zeros = depths.new_zeros(*labels.shape, BINS)
+    counts = zeros.scatter_add(-1, bins, depths.new_ones(()).expand_as(depths))
+    means, logs = zeros.scatter_add(-1, bins, depths) / counts.clamp(min=1), counts.log()
+    own = depths.gather(-1, labels.long().clamp(min=0)[..., None])[..., 0]
+    each = torch.stack([-x * own - (logs - x * means).logsumexp(-1) for x in powers])
+    return (each * (labels != IGNORED)).reshape(len(powers), len(labels), -1).sum(2)
 
 
 def _are_outputs(shape: torch.Size) -> bool:

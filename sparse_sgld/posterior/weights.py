@@ -1,7 +1,6 @@
 """Statistics of the samples' weights. An inactive weight counts as 0."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,10 +11,11 @@ from sparse_sgld.pruning.units import structure_of
 from .samples import Sample, Stored
 
 ByName = dict[str, Tensor]
+Term = Callable[[Tensor], Tensor]
 
 
 def inclusion(samples: Sequence[Sample], model: nn.Module) -> ByName:
-    return _average(samples, model, lambda _, values, __: torch.ones_like(values))
+    return _average(samples, model, torch.ones_like)
 
 
 def inclusion_of_units(samples: Sequence[Sample], model: nn.Module, units: Units) -> ByName:
@@ -37,29 +37,31 @@ def _mask(stored: Stored, shape: torch.Size) -> Tensor:
 
 
 def mean(samples: Sequence[Sample], model: nn.Module) -> ByName:
-    return _average(samples, model, lambda _, values, __: values)
+    return _average(samples, model, Tensor.double)
 
 
 def std(samples: Sequence[Sample], model: nn.Module) -> ByName:
-    centre, included = mean(samples, model), inclusion(samples, model)
-    spread = _average(
-        samples, model, lambda name, at_hand, at: (at_hand - centre[name].view(-1)[at]) ** 2
-    )
-    return {
-        name: (spread[name] + (1 - included[name]) * centre[name] ** 2).sqrt() for name in centre
-    }
-
-
-def _average(
-    samples: Sequence[Sample], model: nn.Module, term: Callable[[str, Tensor, Any], Tensor]
-) -> ByName:
-    """Average a function of the active weights over samples, parameter by parameter."""
-    result = {}
+    found = {}
     for name, parameter in model.named_parameters():
-        total = torch.zeros(parameter.numel(), dtype=torch.float64, device="cpu")
-        for stored in (sample.tensors[name] for sample in samples):
-            at = slice(None) if stored.index is None else stored.index
-            total[at] += term(name, stored.values.double(), at)
-        dtype = torch.promote_types(parameter.dtype, torch.float32)
-        result[name] = (total / len(samples)).to(dtype).view(parameter.shape)
-    return result
+        center, square = (
+            _mean_of(samples, name, parameter, x) for x in (Tensor.double, torch.square)
+        )
+        found[name] = _like(square.sub_(center.square_()).clamp_(min=0).sqrt_(), parameter)
+    return found
+
+
+def _average(samples: Sequence[Sample], model: nn.Module, term: Term) -> ByName:
+    return {x: _like(_mean_of(samples, x, p, term), p) for x, p in model.named_parameters()}
+
+
+def _mean_of(samples: Sequence[Sample], name: str, parameter: Tensor, term: Term) -> Tensor:
+    """Average a function of a tensor's active weights over samples, flat and in 64 bits."""
+    total = torch.zeros(parameter.numel(), dtype=torch.float64, device="cpu")
+    for stored in (sample.tensors[name] for sample in samples):
+        own = term(stored.values.double())
+        total.add_(own) if stored.index is None else total.index_add_(0, stored.index, own)
+    return total.div_(len(samples))
+
+
+def _like(flat: Tensor, parameter: Tensor) -> Tensor:
+    return flat.to(torch.promote_types(parameter.dtype, torch.float32)).view(parameter.shape)

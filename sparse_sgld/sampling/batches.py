@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from sparse_sgld._calling.inputs import as_tensor, is_packed, map_tensors, moved
+from sparse_sgld._calling.inputs import are_flat, as_tensor, is_packed, map_tensors, moved
 
 from .sources import BATCH_SIZE, ONE_SHOT, Rows, Stream, rows_in, tensors_in
 
@@ -47,7 +47,11 @@ class Batches:
                 return map_tensors(move, leaf)
             return leaf.to(self.like.device) if hasattr(leaf, "to") else leaf
 
-        return tree_map(move_leaf, batch, is_leaf=is_packed)
+        return (
+            type(batch)(map(move, batch))
+            if are_flat(batch)
+            else tree_map(move_leaf, batch, is_leaf=is_packed)
+        )
 
     def first(self) -> Any:
         if (batch := next(iter(self), None)) is None:

@@ -12,10 +12,19 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.utils import data as loading
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from sparse_sgld._calling.inputs import as_tensor, cloned, is_array, is_packed, is_sequence, moved
+from sparse_sgld._calling.inputs import (
+    are_flat,
+    as_tensor,
+    cloned,
+    is_array,
+    is_packed,
+    is_sequence,
+    map_tensors,
+    moved,
+)
 
 BATCH_SIZE = 64  # of rows that come without a loader, or in very small batches
 POOL_BYTES, POOL_BATCHES = 2**26, 2000  # of a stream, which are mixed at a time
@@ -36,6 +45,8 @@ def tensors_in(batch: Any) -> list[Tensor]:
 
 
 def rows_in(batch: Any) -> int:
+    if are_flat(batch) and batch[0].dim():
+        return batch[0].shape[0]
     if packed := next(filter(is_packed, tree_leaves(batch, is_packed)), None):
         return int(packed.batch_sizes[0])
     return next((len(tensor) for tensor in tensors_in(batch) if tensor.dim()), 0)
@@ -81,7 +92,7 @@ class InMemory(Rows):
         return map(self._at, self.numbers())
 
     def _at(self, rows: Tensor) -> Any:
-        return tree_map_only(Tensor, lambda x: x[moved(rows, x.device)], self._tensors)
+        return map_tensors(lambda x: x[moved(rows, x.device)], self._tensors)
 
 
 class OfDataset(Rows):

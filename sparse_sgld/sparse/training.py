@@ -12,7 +12,7 @@ from sparse_sgld._modules import StandIn
 from sparse_sgld._shards import world_size
 
 from . import layers
-from .costs import Size
+from .costs import TRAINING_CALL, Size
 
 Patterns = tuple[Tensor, Tensor]  # the active and the screened positions
 # Gives a weight's patterns, if computing on their numbers of weights is said to be faster.
@@ -98,7 +98,8 @@ class _Forward(StandIn):
         """Return the active and the screened weights of the coming step; None to stay dense."""
         weight, size = self._weight, self._size
         if (
-            self.layer.weight is not weight  # swapped for a posterior sample
+            3 * size.dense(x.numel() // max(size.inputs, 1)) < TRAINING_CALL
+            or self.layer.weight is not weight  # swapped for a posterior sample
             or not layers.suits(x, weight, self.layer.bias)
             or layers.is_recorded()
             or not (weight.requires_grad and weight.is_contiguous())

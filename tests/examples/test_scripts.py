@@ -22,6 +22,7 @@ SCRIPTS = {
     "finetune_text": ("--model tiny --csv rows.csv --steps 30 --density .2", r"accuracy (.*)%", 90),
     "linear_regression": ("--steps 200", r"(\d+) of them true", 10),
     "logistic_regression": ("--steps 400", r"test accuracy (.*)%", 75),
+    "prune_pretrained": ("--model tiny --text rows.csv --steps 40", r"cosine is (.*)", 0.9),
     "regression_interval": ("--steps 400", r"R² (.*),", 0.8),
     "resnet18_fashion_mnist": ("--steps 60 --data .", r"test accuracy (.*)%", 40),
     "wine_inputs": ("--cycle-steps 40 --chains 1", r"test accuracy (.*)%", 80),

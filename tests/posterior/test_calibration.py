@@ -8,6 +8,7 @@ from torch import nn
 
 from sparse_sgld import Posterior, SparseSGLD, likelihoods, metrics
 from sparse_sgld.posterior import calibration
+from sparse_sgld.posterior.calibration import _of_many_classes
 from tests.helpers import assert_same
 
 
@@ -185,3 +186,12 @@ def test_each_output_gets_its_own_scale_and_coverage():
     close(posterior.to_module()(x)["std"].mean(0), noise, rtol=0.07, atol=0)
     expected = -noise.log().sum() - math.log(2 * math.pi * math.e)
     assert posterior.log_likelihood(x, y).mean() == pytest.approx(float(expected), abs=0.06)
+
+
+@pytest.mark.parametrize("size", [0.1, 3, 30])
+def test_the_densities_of_many_classes_are_all_but_exact(size):
+    logits, labels = size * torch.randn(5, 3, 4000), torch.randint(4000, (5, 3))
+    logits[0, 0, labels[0, 0] - 1], labels[1, 1], powers = -torch.inf, -100, [0.25, 1.0, 4.0]
+    exact = [likelihoods.Categorical().log_density(x * logits, labels) for x in powers]
+    found = _of_many_classes(logits, labels, powers)
+    torch.testing.assert_close(found, torch.stack(exact), atol=0.05, rtol=1e-4)

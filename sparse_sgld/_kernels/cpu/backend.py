@@ -62,12 +62,11 @@ class Fused(Backend):
         active = entry["active"].numpy() if "active" in entry else np.arange(length * listed)
         self._states.put(row, by_slot(ages_of(length, entry)), active if listed else None, **fields)
 
-    def hold(self, row: int, field: str) -> None:
-        if field not in self.held[row]:
-            old = self._states[row]
-            fields = {**fields_of(old, self.held[row]), field: np.zeros(1)}
-            self._states.put(row, old.age, old.positions if old.listed else None, **fields)
-            self.held[row].add(field)
+    def hold(self, row: int, fields: set[str]) -> None:
+        old = self._states[row]
+        every = fields_of(old, self.held[row]) | dict.fromkeys(fields, np.zeros(1))
+        self._states.put(row, old.age, old.positions if old.listed else None, **every)
+        self.held[row] |= fields
 
     def _is_listed(self, row: int) -> bool:
         return bool(self._states.places[row, passes.LISTED])
@@ -244,10 +243,10 @@ class Fused(Backend):
             states.free_old_blocks()
         for row in to_spread:
             self._enter(row, self.entry(row))
+        if to_list:  # which holds a tensor's state twice, so the keys make room for it
+            self._tensors = self._tensors._replace(keys=np.empty(0, np.int32))
         for row in to_list:
-            old, slots = states[row], self._positions(row)
-            fields = {name: x.take(slots) for name, x in fields_of(old, self.held[row]).items()}
-            states.put(row, old.age.take(slots), slots, **fields)
+            states.make_listed(row, int(self._active[row]), self.held[row])
 
 
 def _memory_of(tensor: Tensor | None, piece: int = 0, count: int = 0) -> tuple[int, int, bool]:

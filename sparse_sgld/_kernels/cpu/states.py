@@ -10,6 +10,8 @@ from . import passes
 from .arrays import FIELDS, State, block_size, state_in
 from .passes import BLOCK, HELD, NEW_BLOCK
 
+PIECE = 2**18
+
 
 class States:
     """`places` says where each state is. A pass changes it, so Ctrl-C cannot leave it stale."""
@@ -32,6 +34,20 @@ class States:
         new.age[:], new.positions[:] = age, () if positions is None else positions
         for name, values in fields.items():
             getattr(new, name)[:] = values
+        self.places[row, : HELD + 1] = address, *shape
+        self.free_old_blocks()
+
+    def make_listed(self, row: int, active: int, fields: set[str]) -> None:
+        """Keep the state of the active weights alone. Small pieces need no further memory."""
+        old, shape, end = self[row], (active, True, int(self.places[row, HELD])), 0
+        address = self._allocate(*shape)
+        new: Any = state_in(self._blocks[address], *shape, self._like)
+        for first in range(0, len(old.age), PIECE):
+            slots = first + np.flatnonzero(old.age[first : first + PIECE] != 0)
+            own = slice(end, end := end + len(slots))
+            new.positions[own] = slots
+            for name in ("age", *fields):
+                getattr(new, name)[own] = getattr(old, name).take(slots)
         self.places[row, : HELD + 1] = address, *shape
         self.free_old_blocks()
 
