@@ -28,8 +28,9 @@ from . import running
 
 SCRIPTS = (
     "scheduled", "convolutions", "beginner", "with_skorch", "recurrent", "resnet", "pretrained",
-    "gpt", "lora", "regression", "autoencoder", "recommender",
+    "gpt", "lora",
 )  # fmt: skip
+REGRESSIONS = "regression", "autoencoder", "recommender"
 IMAGES = "scheduled", "convolutions", "beginner", "with_skorch", "recurrent", "resnet", "pretrained"
 SEEDS, MEMBERS = range(3), 4
 Task = tuple[str, ...]  # a script and its flags
@@ -137,14 +138,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--regressions", action="store_true", help="in place of the classifiers")
     options = parser.parse_args()
     paths = sorted(options.data.resolve().glob("classes/*.npz"))
     tables: dict[str, Task] = {x.stem: ("table", "--table", str(x)) for x in paths}
     tables["texture, wide"] = (*tables["texture"], "--width", "1024")
     tasks = {script: (script,) for script in SCRIPTS} | tables
+    tasks = {script: (script,) for script in REGRESSIONS} if options.regressions else tasks
     with ProcessPoolExecutor(options.jobs) as pool:
         jobs = {
-            name: [pool.submit(runs_of, task, seed, name in SCRIPTS) for seed in SEEDS]
+            name: [pool.submit(runs_of, task, seed, name not in tables) for seed in SEEDS]
             for name, task in tasks.items()
         }
     found = {
@@ -152,9 +155,10 @@ def main() -> None:
         for name, own in jobs.items()
     }
     rows = [{"script": x, "run": run, **row} for x in found for run, row in found[x].items()]
-    store("swaps", rows)
-    classifiers = [name for name in found if "NLL" in found[name]["swapped"]]
-    groups = {"all": classifiers, "images": IMAGES, "tables": tables, "text": ("gpt", "lora")}
+    store("swapped_regressions" if options.regressions else "swaps", rows)
+    if options.regressions:
+        return
+    groups = {"all": found, "images": IMAGES, "tables": tables, "text": ("gpt", "lora")}
     store("doubt", [row for x in groups for row in means_over({y: found[y] for y in groups[x]}, x)])
 
 
