@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
-from sparse_sgld import Posterior, sample
+from sparse_sgld import Posterior, sample, to_sparse
 
 from . import scores
 from .data import Scored
@@ -50,7 +50,12 @@ def sampled(task: str, seed: int, part: str) -> dict[str, Row]:
     posterior = sample(model, loader, DENSITY, seed=seed, progress=False)
     seconds = {"seconds": time.process_time() - start}
     found = posterior, posterior.select(samples=1)
-    return {x: figures_of_posterior(y, problem) | seconds for x, y in zip(OURS, found, strict=True)}
+    return {
+        name: figures_of_posterior(own, problem)
+        | seconds
+        | rivals.time_to_predict(to_sparse(own.to_module()), problem, model)
+        for name, own in zip(OURS, found, strict=True)
+    }
 
 
 def figures_of(task: str, seed: int, part: str) -> dict[str, Row]:
@@ -85,9 +90,10 @@ def main() -> None:
             x: by_seed([jobs[x, seed].result()[method] for seed in SEEDS]) for x in tables | others
         }
         own["tables"] = averaged([own[name] for name in tables])
+        own["classifiers"] = averaged([own[x] for x in ("tables", *others) if x != "regression"])
         own["mean"] = averaged([own[name] for name in ("tables", *others)])
         rows += [{"task": name, "method": method, **figures} for name, figures in own.items()]
-    order = ["mean", "tables", *others, *tables]
+    order = ["mean", "classifiers", "tables", *others, *tables]
     store("after", sorted(rows, key=lambda row: order.index(row["task"])))
 
 

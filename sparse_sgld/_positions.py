@@ -9,9 +9,9 @@ from torch import Tensor
 GAP_TYPES = torch.uint8, torch.int16, torch.int32
 
 
-def _index(tensor: Tensor, positions: Tensor) -> tuple[Tensor, ...]:
+def unravelled(positions: Tensor, shape: torch.Size) -> tuple[Tensor, ...]:
     index = []
-    for size in reversed(tensor.shape):
+    for size in reversed(shape):
         index.append(positions % size)
         positions = positions // size
     return tuple(reversed(index))
@@ -20,14 +20,14 @@ def _index(tensor: Tensor, positions: Tensor) -> tuple[Tensor, ...]:
 def take(tensor: Tensor, positions: Tensor) -> Tensor:
     if tensor.is_contiguous():
         return tensor.view(-1).index_select(0, positions)
-    return tensor[_index(tensor, positions)]
+    return tensor[unravelled(positions, tensor.shape)]
 
 
 def put(tensor: Tensor, positions: Tensor, values: Tensor) -> None:
     if tensor.is_contiguous():
         tensor.view(-1)[positions] = values
     else:
-        tensor[_index(tensor, positions)] = values
+        tensor[unravelled(positions, tensor.shape)] = values
 
 
 def as_gaps(positions: Tensor) -> Tensor:

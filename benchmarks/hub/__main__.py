@@ -1,8 +1,8 @@
 """`sample` on pretrained models, untuned, beside other pruners that get the same processor time.
 
 DATA has clinc.npz, trec.npz and sst2.npz, each with `text`, `y` and `is_test`. The rivals'
-learning rate is the best of three on validation rows, in runs of a fifth of that time, and of a
-minute at most. `nncf.prune` ranks as gradual magnitude pruning does, and runs on the small models.
+learning rate is the best of three on validation rows, in runs of 40 seconds.
+`nncf.prune` ranks as gradual magnitude pruning does, and runs on the small models.
 """
 
 import argparse
@@ -24,12 +24,13 @@ from sparse_sgld import sample, to_sparse
 
 from .tasks import autocast, fine_tuned, scores, task_of
 
+TUNING = 40  # seconds
 LR_FACTORS = 1, 3, 9  # times the fine-tuning's, or for the ResNet a third of that
 CASES = [
     ("DistilBERT, SST-2", 0.1, "weights"),
     ("distilgpt2", 0.25, "weights"),
-    ("distilgpt2", 0.5, "weights"),
     ("MiniLM, CLINC", 0.1, "weights"),
+    ("distilgpt2", 0.5, "weights"),
     ("ResNet-18", 0.1, "weights"),
     ("MiniLM, TREC", 0.1, "weights"),
     ("ResNet-18", 0.15, "macs"),
@@ -80,7 +81,8 @@ def figures_of(case: tuple[str, float, str], folder: Path, seed: int) -> dict[st
         return methods.figures(method, name, folder, seed, density, *rest)
 
     def error(lr: float) -> float:
-        own = rival(first, "validation", min(seconds / 5, 60), lr)
+        lowest = min(x[1] for x in CASES if x[0] == name)
+        own = methods.figures(first, name, folder, seed, lowest, "validation", TUNING, lr)
         return own.get("perplexity") or -own["accuracy"]
 
     lr = min((task.lr * x / (3 if name == "ResNet-18" else 1) for x in LR_FACTORS), key=error)

@@ -2,6 +2,8 @@
 
 import copy
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,6 +14,7 @@ from benchmarks import detectors
 from benchmarks.networks import outputs_and_features
 from benchmarks.results import Row, resumable
 from benchmarks.scores import of_normals, of_outputs
+from benchmarks.timing import interleaved, ratio
 
 from .scripts import Problem, problem_of, trained
 
@@ -25,6 +28,7 @@ class Prediction(NamedTuple):
     unfamiliar: Tensor
     shifted: Tensor
     weights: int  # that have to be stored
+    predict: Callable[[Tensor], object]
     noise: tuple[Tensor, Tensor] | None = None  # a regression's, on both
 
 
@@ -37,7 +41,12 @@ def _of_networks(
         outputs = [torch.stack([m(some) for m in models]) for some in problem.sets()]
         errors = [problem.loss(m(x), y).sqrt() for m in models if problem.is_regression]
     noise = (torch.stack(errors).view(-1, 1, 1),) * 2 if errors else None
-    return Prediction(*outputs, sum(p.numel() for m in models for p in m.parameters()), noise)
+    return Prediction(
+        *outputs,
+        sum(p.numel() for m in models for p in m.parameters()),
+        lambda x: [m(x) for m in models],
+        noise,
+    )
 
 
 def network(problem: Problem, model: nn.Module) -> Prediction:
@@ -51,7 +60,7 @@ def temperature_scaling(problem: Problem, model: nn.Module) -> Prediction:
         return found
     logits, y = model(problem.held[0]), problem.held[1]
     power = min(torch.logspace(-1, 1, 101), key=lambda x: problem.loss(x * logits, y))
-    return Prediction(*(power * outputs for outputs in found[:3]), found.weights)
+    return Prediction(*(power * outputs for outputs in found[:3]), found.weights, found.predict)
 
 
 def laplace(problem: Problem, model: nn.Module) -> Prediction:
@@ -60,17 +69,26 @@ def laplace(problem: Problem, model: nn.Module) -> Prediction:
     y = problem.y if problem.is_regression else problem.y.flatten()
     fitted = detectors.fitted_laplace(copy.deepcopy(head), known.flatten(0, -2), y)
     weights = sum(p.numel() for p in model.parameters()) + sum(x**2 for x in head.weight.shape)
+
+    def predict(x: Tensor) -> object:
+        features = outputs_and_features(model, x)[1]
+        if problem.is_regression:
+            return fitted(features)
+        return detectors.laplace_probabilities(
+            fitted, features.flatten(0, -2), y.dim() < problem.y.dim()
+        )
+
     if problem.is_regression:
         means, variances = zip(*(fitted(features) for _, features in found), strict=True)
         noise = tuple((x[None, :, 0] + fitted.sigma_noise**2).sqrt() for x in variances[:2])
-        return Prediction(*(mean[None] for mean in means), weights, noise)
+        return Prediction(*(mean[None] for mean in means), weights, predict, noise)
     drawn = (
         detectors.laplace_probabilities(
             fitted, features.flatten(0, -2), y.dim() < problem.y.dim()
         ).view(-1, *outputs.shape)
         for outputs, features in found
     )
-    return Prediction(*drawn, weights)
+    return Prediction(*drawn, weights, predict)
 
 
 def swag(problem: Problem, model: nn.Module) -> Prediction:
@@ -106,6 +124,15 @@ def scored(problem: Problem, found: Prediction) -> Row:
     return of_normals(problem.scored[1], found.outputs, found.unfamiliar, *found.noise)
 
 
+@torch.no_grad()
+def time_to_predict(predict: Callable[[Tensor], object], problem: Problem, model: nn.Module) -> Row:
+    """Return the time for one batch, over the trained network's."""
+    x = problem.scored[0][: 4 * problem.batch_size]
+    rivals = {"plain": {"run": partial(model.eval(), x)}, "own": {"run": partial(predict, x)}}
+    times = interleaved(rivals, 3, x.device)
+    return {"time to predict": ratio(times["own"]["all"], times["plain"]["all"])}
+
+
 def _figures(method: str, task: str, seed: int, part: str) -> Row:
     """The seconds are those after the script has run. The ensemble runs it three more times."""
     problem, model = problem_of(task, seed, part), trained(task, seed, part)[0]
@@ -118,7 +145,8 @@ def _figures(method: str, task: str, seed: int, part: str) -> Row:
         others = [trained(task, seed, part, member) for member in range(1, MEMBERS)]
         found = _of_networks(problem, [model, *(run[0] for run in others)])
         seconds = sum(run[2] for run in others)
-    return scored(problem, found) | {"kB": found.weights * 4 / 1000, "seconds": seconds}
+    costs = {"kB": found.weights * 4 / 1000, "seconds": seconds}
+    return scored(problem, found) | costs | time_to_predict(found.predict, problem, model)
 
 
 figures = resumable(_figures, of_a_rival=True)

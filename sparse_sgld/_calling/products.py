@@ -9,6 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from sparse_sgld._positions import unravelled
+
 _CONVOLUTIONS = torch.conv1d, torch.conv2d, torch.conv3d
 _OF_CONVOLUTION = {"input": None, "weight": None, "bias": None, "stride": 1, "padding": 0}
 _OF_CONVOLUTION |= {"dilation": 1, "groups": 1}
@@ -56,7 +58,7 @@ class Product(NamedTuple):
         for axis, (span, step, gap) in enumerate(zip(spans, stride, dilation, strict=True)):
             x = x.unfold(2 + axis, span + 1, step)[..., ::gap]
         windows = x.movedim(1, 1 + len(kernel))
-        return windows[torch.unravel_index(positions, windows.shape[: 1 + len(kernel)])].flatten(1)
+        return windows[unravelled(positions, windows.shape[: 1 + len(kernel)])].flatten(1)
 
 
 class Products(TorchFunctionMode):

@@ -75,7 +75,10 @@ class Centers:
     def before_step(self, store: Store) -> None:
         """Center the tensors that have taken no step yet, and check the others."""
         centered = store.centered()
-        if new := [*itertools.filterfalse(self.fingerprints.__contains__, centered)]:
+        is_known = (
+            self._seen is not None and self._watch is not None and self._watch.params is centered
+        )
+        if new := [] if is_known else [p for p in centered if p not in self.fingerprints]:
             store.enter({p: centered_now(p, store.entry(p)) for p in new})
         watch = self._watching(centered)
         before, now, self._seen = self._seen, watch.glance(), None
@@ -124,7 +127,7 @@ class _Watch:
     """Views of a few weights of each tensor, which one operator can then read."""
 
     def __init__(self, params: list[Tensor]) -> None:
-        self._params, self._own = params, [_shards.local(parameter) for parameter in params]
+        self.params, self._own = params, [_shards.local(parameter) for parameter in params]
         self._addresses, self._views = [*map(Tensor.data_ptr, self._own)], list[Tensor]()
         for own in map(Tensor.detach, self._own):
             count = min(own.numel(), WATCHED)
@@ -135,7 +138,7 @@ class _Watch:
         self._is_one_device = len({view.device for view in self._views}) == 1
 
     def is_of(self, params: list[Tensor]) -> bool:
-        return params is self._params and [*map(Tensor.data_ptr, self._own)] == self._addresses
+        return params is self.params and [*map(Tensor.data_ptr, self._own)] == self._addresses
 
     def glance(self) -> Glance:
         views = self._views if self._is_one_device else [view.cpu() for view in self._views]

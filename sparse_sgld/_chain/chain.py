@@ -241,16 +241,16 @@ class Chain:
         self, parts: list[Part], members: list[Member], budget: Budget | None
     ) -> list[np.ndarray]:
         """Return each tensor's J: what its group asks for, or more if the budget falls fast."""
-        least = budget.least_screen(self.steps + 1) if budget else 0.0
 
         def of_part(part: Part) -> np.ndarray:
-            rows = zip(part.numbers, part.sizes, strict=True)
-            counts = [
-                max(screen_count(members[i].screen, n), screen_count(least, n)) for i, n in rows
-            ]
-            return np.array(counts, np.int64) * part.sparse
+            screens = (members[number].screen for number in part.numbers)
+            asked = [*map(screen_count, screens, part.sizes)]
+            return np.array([asked, part.sizes], np.int64) * part.sparse
 
-        return self._remembered("screened", (members, parts, least), lambda: [*map(of_part, parts)])
+        known = self._remembered("screened", (members, parts), lambda: [*map(of_part, parts)])
+        if not (least := budget.least_screen(self.steps + 1) if budget else 0.0):
+            return [asked for asked, _ in known]
+        return [np.maximum(x, np.ceil(least * sizes).astype(np.int64)) for x, sizes in known]
 
     def _check(self, step: Step, for_scores: Gradients) -> None:
         """Hand the back ends a round, and have them check its gradients."""

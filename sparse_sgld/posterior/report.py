@@ -30,7 +30,8 @@ DEAD = (
 )
 COLD_NOISE = (
     "the noise was sampled at temperature {:.2g}, where the model can overfit it, so the intervals "
-    "may be far too narrow. Give the sampler the likelihood, or set temperature=1."
+    "may be far too narrow. Give the sampler the likelihood, or set temperature=1, or call "
+    "calibrate(x, y) on held-out rows."
 )
 NO_MOMENTS = (
     "The samples have no moments{}, so they cannot tell unfamiliar rows. Call linearize(x) on the "

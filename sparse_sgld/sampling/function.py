@@ -15,7 +15,6 @@ from sparse_sgld._calling.recorder import FEWEST_ROWS, SHARE
 from sparse_sgld._checks import check_choice, check_flag, check_integer, check_number
 from sparse_sgld._copying import copied, copied_with
 from sparse_sgld._files import PathLike
-from sparse_sgld._fingerprints import fingerprint
 from sparse_sgld._modules import unwrap
 from sparse_sgld._progress import progress_bar
 from sparse_sgld._spec.recipe import RECIPE
@@ -23,7 +22,7 @@ from sparse_sgld.likelihoods import Likelihood, has_noise
 from sparse_sgld.posterior import Posterior
 from sparse_sgld.posterior.samples import Stored, refuse_sharded, tensors_of
 
-from . import verdict
+from . import call, verdict
 from .batches import Batches
 from .chains import joined
 from .checkpoint import Checkpoint
@@ -31,7 +30,7 @@ from .course import Course
 from .pretrained.teacher import imitation
 from .randomness import seeded
 from .scaling import Scaling
-from .sources import generators_in, source_of, tensors_in
+from .sources import generators_in, source_of
 from .strategy import Strategy, Wishes, looks_trained
 from .task import KEPT_ROWS, Loss, Task, has_targets, refuse_ways_back, task_for
 
@@ -123,6 +122,8 @@ def sample(
         like = next(p for p in model.parameters() if p.requires_grad)
         with seeded(seed, like.device, generators_in(data) + generators_in(validation)) as reseed:
             batches = Batches(source_of(data), like)
+            repeats = checkpoint is not None and call.repeats_under_a_seed(batches, reseed)
+            reseed(-1)
             first = batches.first()
             if (
                 loss is None
@@ -141,7 +142,9 @@ def sample(
             columns = columns_of(data[0] if isinstance(data, tuple | list) and data else data)
             scored = _hold_out(task, validation, columns)
             if checkpoint is not None:
-                file.require_same_call(_call(task, seed, density, wishes, overrides))
+                file.require_same_call(
+                    call.description_of(task, repeats, seed, density, wishes, overrides)
+                )
             course = Course(task, reseed, file, None)
             posterior, is_trained = _sampled(course, density, wishes, progress, overrides)
             posterior._samples.columns = columns
@@ -162,24 +165,6 @@ def _can_teach(model: nn.Module, batches: Batches, wishes: Wishes) -> bool:
     if wishes.teacher is False and wishes.steps != 0:
         return False
     return wishes.keep_the_model or looks_trained(Task(model, batches, None, None, num_data=1), {})
-
-
-def _call(
-    task: Task, seed: int, density: float, wishes: Wishes, overrides: dict[str, Any]
-) -> dict[str, Any]:
-    """Return what a checkpoint has to agree with. A fresh model's weights may be drawn anew."""
-    tensors = tensors_of(task.model, task.likelihood)
-    is_trained = wishes.keep_the_model or looks_trained(task, overrides)
-    plain = {
-        x: y if isinstance(y, int | float | str | None) else True for x, y in overrides.items()
-    }
-    rows = (x.to_dense() for batch in task.kept for x in tensors_in(batch))
-    return {"seed": seed, "density": density, **wishes._asdict(), **plain} | {
-        "model": [(x, list(y.shape), y.requires_grad, str(y.dtype)) for x, y in tensors.items()],
-        "weights": [fingerprint(x) for x in tensors.values() if is_trained],
-        "data": [task.num_data, sum(map(fingerprint, rows))],
-        "loss": [repr(task.likelihood), task.own_loss is None, task.held_out is None],
-    }
 
 
 def _hold_out(task: Task, validation: Any, columns: list[str] | None) -> Batches | None:
@@ -266,6 +251,8 @@ def _copy_of(model: nn.Module, overrides: dict[str, Any]) -> tuple[nn.Module, di
         {x: overrides[x] for x in ("units", "pretrained") if x in overrides},
     )
     refuse_sharded(model)
+    if isinstance(model, torch.jit.ScriptModule):
+        raise TypeError("sample cannot train a copy of a scripted model: pass the original module")
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise ValueError("all of the model's parameters are frozen: call model.requires_grad_()")
     if isinstance(said := naming.get("pretrained"), Iterable) and not isinstance(

@@ -1,6 +1,7 @@
 """How `sample` spends its steps: on cycles of one run, on forks, or after a solved start."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
@@ -189,7 +190,14 @@ class Strategy:
         course.teacher = Teacher(task, given) if self._has_teacher else None
         del given
         if not self.each:
-            course.found = [[course.sample_of(self._gentle_sampler(10, is_solved))]]
+            course.found = [
+                [
+                    replace(
+                        course.sample_of(self._gentle_sampler(10, is_solved)),
+                        temperatures=(0.0, math.nan),
+                    )
+                ]
+            ]
         for number in range(self.count if self.each else 0):
             sampler = self._gentle_sampler(self.each, is_thin if number else is_solved)
             course.run(task.batches, sampler, self.count)

@@ -238,3 +238,13 @@ def test_a_sparse_copy_that_was_made_on_a_device_runs_sparse_on_the_cpu(accelera
     with _disable_current_modes(), mock.patch.object(F, "linear", wraps=F.linear) as dense:
         served(torch.randn(256, 1024))
     assert not dense.called
+
+
+@pytest.mark.filterwarnings("ignore:.*learned nothing")
+def test_a_solved_start_its_teacher_and_a_budget_in_operations(accelerator, tmp_path):
+    layers = nn.Unflatten(1, (2, 5)), nn.Conv1d(2, 8, 3), nn.Tanh(), nn.Flatten(), nn.Linear(24, 3)
+    model, x = nn.Sequential(*layers).to(accelerator), torch.randn(64, 10)
+    options = {"teacher": True, "cost": "macs", "checkpoint": tmp_path / "run"}
+    posterior = sample(model, x, 0.7, steps=10, chains=1, **options)
+    wanted = model(x.to(accelerator)).detach().cpu()
+    assert (posterior.predict(x)[0] - wanted).square().mean() < 0.15 * wanted.var(0).mean()

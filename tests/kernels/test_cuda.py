@@ -6,8 +6,10 @@ import sys
 
 import pytest
 import torch
+from torch import nn
 
-from sparse_sgld import _kernels
+from sparse_sgld import SparseSGLD, _kernels
+from sparse_sgld._chain import store
 from sparse_sgld._kernels import table
 from tests.kernels.cases import CASES, assert_same_chain, run
 
@@ -83,3 +85,28 @@ def test_a_step_is_a_few_launches_and_reads_nothing_back():
     few, many = (launches(tensors, 5, density=0.1, density_steps=4)[1:] for tensors in (3, 60))
     assert few == many
     assert 0 < few[0].total() < few[2].total() <= 22  # the budget lands at the third of these
+
+
+@pytest.mark.parametrize("build", [SparseSGLD.auto, SparseSGLD.finetune])
+def test_a_steps_operators_and_python_calls_do_not_grow_with_the_model(build, monkeypatch):
+    """The launches are left out, so `finetune` reads zeros for its weights."""
+    from sparse_sgld._kernels.cuda import backend
+
+    monkeypatch.setattr(_kernels, "choose", lambda *_: backend.Fused)
+    monkeypatch.setattr(_kernels, "for_centered", lambda *_: backend.Centered)
+    monkeypatch.setattr(backend, "launch", lambda *_: None)
+    monkeypatch.setattr(backend.Centered, "read", lambda _, __, some: torch.zeros(len(some.places)))
+    monkeypatch.setattr(store, "LEAST_IN_PART", 1)
+
+    def calls(layers):
+        model, seen = nn.Sequential(*(nn.Linear(16, 16, bias=False) for _ in range(layers))), []
+        sampler = build(model, 50_000, 0.5, total_steps=9000)
+        for parameter in model.parameters():
+            parameter.grad = torch.ones_like(parameter)
+        for number in range(13):
+            sys.setprofile((lambda *event: seen.append(event[1])) if number == 12 else None)
+            sampler.step()
+        sys.setprofile(None)
+        return len(seen)
+
+    assert calls(70) < calls(20) + 25

@@ -1,6 +1,7 @@
 """Going on after a kill."""
 
 import itertools
+import random
 
 import pytest
 import torch
@@ -130,3 +131,13 @@ def test_format_1_goes_on(killing, tmp_path):
         mlp(), (rows, rows[:, :3].argmax(1)), 0.4, steps=60, chains=2, checkpoint=path
     )
     assert (next(counter), posterior.chains) == (15, [0, 1])
+
+
+def test_data_with_random_numbers_of_their_own_go_on_too(tmp_path):
+    def shaken(rows):
+        x, y = torch.utils.data.default_collate(rows)
+        return x + 0.01 * random.SystemRandom().random(), y
+
+    loader = DataLoader(TensorDataset(X, Y), 40, collate_fn=shaken)
+    first, again = (sample(mlp(), loader, 0.4, steps=40, checkpoint=tmp_path / "run") for _ in "12")
+    assert torch.equal(first.predict(X), again.predict(X))

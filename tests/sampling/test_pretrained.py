@@ -260,3 +260,30 @@ def test_a_budget_in_operations_is_met(steps):
         )
     assert 0.19 < spent / counter.get_total_flops() <= 0.2
     assert (posterior.predict_proba(X).argmax(1) == Y).float().mean() > 0.85
+
+
+@pytest.mark.parametrize("form", ["bfloat16", "recurrent", "weight_norm"])
+def test_models_that_cannot_be_solved_in_full_still_keep_what_they_know(form):
+    class Recurrent(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.gru, self.head = nn.GRU(12, 32, batch_first=True), nn.Linear(32, 3)
+
+        def forward(self, x):
+            return self.head(self.gru(x.view(-1, 2, 12))[0][:, -1])
+
+    model = Recurrent() if form == "recurrent" else perceptron()
+    if form == "weight_norm":
+        nn.utils.parametrizations.weight_norm(model[2])
+    model = trained(model, X, Y, steps=40)
+    model = model.bfloat16() if form == "bfloat16" else model
+    posterior = sample(model, (X, Y), 0.3, steps=40, pretrained=True, seed=0)
+    assert (posterior.predict_proba(X).argmax(1) == Y).float().mean() > 0.9
+
+
+def test_a_solved_regression_gets_its_noise_from_the_validation_rows():
+    y, model = 100 + 20 * X[:, :1] + 5 * torch.randn(600, 1), nn.Linear(24, 1)
+    model.weight.data, model.bias.data = 20 * torch.eye(1, 24), torch.tensor([100.0])
+    posterior = sample(model, (X[:300], y[:300]), 0.5, steps=0, validation=(X[300:], y[300:]))
+    _, lower, upper, _ = posterior.predict_interval(X)
+    assert float((upper - lower).median()) == pytest.approx(2 * 1.96 * 5, rel=0.15)

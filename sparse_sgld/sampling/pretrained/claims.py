@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from sparse_sgld._calling.products import Product, Products
@@ -14,7 +13,7 @@ from sparse_sgld._spec.recipe import RECIPE
 from sparse_sgld.optim.status import Allowance
 from sparse_sgld.sampling.task import Task
 
-from .outputs import Reading, recorded
+from .outputs import Reading, pull_towards, recorded
 
 Site = tuple[Tensor, int | None]  # a weight, and the part of it that a product uses
 RANKED = 2**14  # weights of each tensor, which stand for all in the ranking
@@ -71,15 +70,14 @@ class Survey:
 
 def _disturbance(reading: Reading, output: Tensor, is_real: Tensor | None) -> Tensor:
     """Return a loss under labels that are drawn from the model itself."""
+    weights: Any = 1 if is_real is None else is_real[..., None]
     if (logits := reading.logits(output)) is None:
-        each = output.float() * torch.randn_like(output, dtype=torch.float32)
-    else:
-        logits = logits / RECIPE.teacher_temperature
-        edges = logits.detach().softmax(-1).cumsum(-1)
-        drawn = (edges < torch.rand_like(edges[..., :1])).sum(-1).clamp(max=edges.shape[-1] - 1)
-        each = F.cross_entropy(logits.flatten(0, -2), drawn.flatten(), reduction="none")
-        each = each.view(drawn.shape)
-    return each.sum() if is_real is None else each[is_real].sum()
+        return (output * torch.randn_like(output, dtype=torch.float32) * weights).sum()
+    edges = (logits.detach() / RECIPE.teacher_temperature).softmax(-1).cumsum_(-1)
+    drawn = torch.searchsorted(edges, torch.rand_like(edges[..., :1])).clamp(
+        max=edges.shape[-1] - 1
+    )
+    return pull_towards(logits, edges.zero_().scatter_(-1, drawn, 1), weights)
 
 
 def shares(survey: Survey, budget: Allowance) -> dict[Tensor, float]:

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from sparse_sgld._calling import taps
-from sparse_sgld.likelihoods import Likelihood, has_classes
+from sparse_sgld._spec.recipe import RECIPE
+from sparse_sgld.likelihoods import Categorical, Likelihood, has_classes
 from sparse_sgld.posterior.reading import Assumed, logits_of
 from sparse_sgld.sampling.task import Task
 
@@ -46,19 +47,20 @@ class Reading:
         reader: Likelihood | None = task.reader
         if not has_classes(reader):
             has_labels = task.targets is not None and task.targets.width is None
-            # The models of transformers that have a head end in classes, but for a single output.
-            has_logits = task.targets is None and hasattr(task.model, "can_generate")
+            # A model of transformers ends in logits, unless it is a bare body.
+            is_named = getattr(task.model, "base_model", task.model) is not task.model
             is_unknown = task.likelihood is None and (
-                has_labels or (has_logits and _has_head(task))
+                has_labels or (is_named and task.targets is None)
             )
-            reader = Assumed(task.model, is_quiet=True) if is_unknown else None
+            reader = Categorical() if is_named else Assumed(task.model, is_quiet=True)
+            reader = reader if is_unknown else None
         self._reader, self.has_classes = reader, reader is not None
 
     def logits(self, output: Tensor) -> Tensor | None:
         """Return them with two or more classes last, or None for a regression."""
         if self._reader is None:
             return None
-        logits = logits_of(self._reader, output).clamp(min=-1e4)
+        logits = logits_of(self._reader, output)
         return logits if logits.shape[-1] > 1 else torch.cat([torch.zeros_like(logits), logits], -1)
 
     @staticmethod
@@ -71,8 +73,14 @@ class Reading:
         return None
 
 
-def _has_head(task: Task) -> bool:
-    return task.model.base_model is not task.model
+def pull_towards(logits: Tensor, wanted: Tensor, weights: Tensor | float) -> Tensor:
+    """Return a number with the gradient of the cross-entropy to the `wanted` probabilities.
+
+    Both are softened. With a large vocabulary, this takes far less than the entropy itself would.
+    """
+    with torch.no_grad():
+        slopes = (logits / RECIPE.teacher_temperature).softmax(-1).sub_(wanted).mul_(weights)
+    return torch.dot(logits.flatten(), slopes.flatten())
 
 
 def relative_error(own: Tensor, wanted: Tensor, is_real: Tensor | None = None) -> Tensor:

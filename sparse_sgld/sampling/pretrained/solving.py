@@ -119,7 +119,6 @@ class _Solver:
         seed: Callable[[int], None],
     ) -> None:
         products, most = self._survey.products, max(MOST_POSITIONS // len(batches), 1)
-        without_autocast = torch.autocast(stage[0][0].device.type, enabled=False)
         regressions = {site: Regression(*_layer_of(products[site])) for site in stage}
         for number, (batch, uses) in enumerate(zip(batches, self._survey.positions, strict=True)):
             chosen = {
@@ -139,10 +138,10 @@ class _Solver:
             dense, pruned = (inputs(i, self._shortcuts[i, number]) for i in range(2))
             if bytes_in([x.results for x in self._shortcuts.values()]) > MOST_KEPT_BYTES:
                 del self._shortcuts[0, number], self._shortcuts[1, number]
-            with without_autocast:
+            with torch._C._DisableAutocast():
                 for use in (use for use in pruned if use in dense):
                     regressions[use[0]].add(pruned[use], dense[use], chosen[use].weights)
-        with without_autocast:
+        with torch._C._DisableAutocast():
             for site in stage:
                 self._write(products[site], regressions.pop(site), densities[site[0]])
         torch.clear_autocast_cache()

@@ -15,7 +15,7 @@ from sparse_sgld._spec.recipe import RECIPE
 from sparse_sgld.sampling.task import Loss, Task
 
 from .blocks import blocks_in
-from .outputs import Reading, prediction_in, recorded, relative_error
+from .outputs import Reading, prediction_in, pull_towards, recorded, relative_error
 
 
 class Teacher:
@@ -34,7 +34,7 @@ class Teacher:
         self._swaps = task.has_vocabulary and task.labels_per_row == 1
 
     def losses(self, batch: Any) -> tuple[Tensor, Tensor]:
-        """Return the task's loss, and the same with the teacher's terms."""
+        """Return the task's loss, and a number whose gradient has the teacher's terms too."""
         model, names, calls = self._task.model, {*self._blocks, *self._roots}, []
 
         def noting(name: str) -> Any:
@@ -68,9 +68,11 @@ class Teacher:
         if ours is None or theirs is None:
             return relative_error(own, wanted, is_real)
         warmth = RECIPE.teacher_temperature
-        ours, theirs = ((x / warmth).log_softmax(-1) for x in (ours, theirs))
-        each = warmth**2 * F.kl_div(ours, theirs, reduction="none", log_target=True).sum(-1)
-        return each.mean() if is_real is None else (each * is_real).sum() / is_real.sum()
+        if is_real is None:
+            is_real = torch.ones_like(ours[..., 0])
+        return pull_towards(
+            ours, (theirs / warmth).softmax(-1), warmth * is_real[..., None] / is_real.sum()
+        )
 
 
 def imitation(given: nn.Module) -> Loss:
