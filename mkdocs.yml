@@ -7,6 +7,7 @@ nav:
   - Guides:
       - sampling.md
       - prediction.md
+      - outputs.md
       - pretrained.md
       - finetuning.md
       - deployment.md

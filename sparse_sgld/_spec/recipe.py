@@ -83,6 +83,7 @@ class Recipe:
     shortest_measured_fork: int = 400  # where one more run chooses between cold and warm
     chains: int = 4  # unless the start is solved
     shortest_fresh_chain: int = 1000
+    weights_per_label: int = 500  # beyond which a trained model must have learned elsewhere too
     noise_lr: float = 0.04  # for its logarithm, which has far to go in a short chain
     held_out: float = 0.2  # of the rows, to choose between cold and warm
     overconfident: float = 1.2  # times the NLL on them that softer probabilities would give

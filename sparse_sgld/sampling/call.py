@@ -6,9 +6,10 @@ from sparse_sgld._fingerprints import fingerprint
 from sparse_sgld.posterior.samples import tensors_of
 
 from .batches import Batches
+from .chains import Wishes
 from .randomness import Reseed
 from .sources import tensors_in
-from .strategy import Wishes, looks_trained
+from .strategy import looks_trained
 from .task import Task
 
 

@@ -1,6 +1,7 @@
 """The function `sample`."""
 
 import collections
+import math
 import secrets
 import warnings
 from collections.abc import Iterable
@@ -24,14 +25,15 @@ from sparse_sgld.posterior.samples import Stored, refuse_sharded, tensors_of
 
 from . import call, verdict
 from .batches import Batches
-from .chains import joined
+from .chains import Strategy, Wishes, joined
 from .checkpoint import Checkpoint
 from .course import Course
+from .pretrained.keeping import Keeping
 from .pretrained.teacher import imitation
 from .randomness import seeded
 from .scaling import Scaling
 from .sources import generators_in, source_of
-from .strategy import Strategy, Wishes, looks_trained
+from .strategy import looks_trained, strategy_for
 from .task import KEPT_ROWS, Loss, Task, has_targets, refuse_ways_back, task_for
 
 REDRAWN = (
@@ -125,19 +127,13 @@ def sample(
             repeats = checkpoint is not None and call.repeats_under_a_seed(batches, reseed)
             reseed(-1)
             first = batches.first()
-            if (
-                loss is None
-                and not has_targets(model, first)
-                and _can_teach(model, batches, wishes)
-            ):
-                loss, wishes = (
-                    imitation(copied(model, torch.clone).eval()),
-                    wishes._replace(teacher=True),
-                )
+            lacks_labels = loss is None and not has_targets(model, first)
+            if lacks_labels and _can_teach(model, batches, wishes):
+                loss = imitation(copied(model, torch.clone).eval())
+                wishes = wishes._replace(teacher=True)
             task = task_for(model, batches, first, likelihood, loss, num_data)
-            task.is_fitted = (
-                True if task.is_fitted is None and wishes.keep_the_model else task.is_fitted
-            )
+            if task.is_fitted is None and wishes.keep_the_model:
+                task.is_fitted = True
             refuse_ways_back(task, original)
             columns = columns_of(data[0] if isinstance(data, tuple | list) and data else data)
             scored = _hold_out(task, validation, columns)
@@ -199,28 +195,28 @@ def _sampled(
         total = sum(x.numel() for x in live if x.requires_grad)
         is_counted = is_by_weights and density < 1 and "units" not in overrides
         reserved = scaling.reserve(int(round(density * total, 6))) if is_counted else 0
-        strategy = Strategy(task, density - reserved / total, wishes, overrides)
+        strategy = strategy_for(task, density - reserved / total, wishes, overrides)
         _run(strategy, course, progress)
-    total -= sum(parameter.numel() for parameter in strategy.whole)
+    total -= sum(parameter.numel() for parameter in task.whole)
     budget = int(round(density * total, 6)) if is_counted else None
     posterior = Posterior(model.eval(), None, likelihood=task.likelihood)
     held = posterior._samples
     held.items = [scaling.folded(each, budget) for each in joined(course.found)]
-    held.origin = strategy.description(course) + REDRAWN * scaling.has_redrawn
+    held.origin = strategy.description() + REDRAWN * scaling.has_redrawn
     # They are the posterior's own, and so belong in its file, which a frozen body would not be.
-    held.whole = [name for name, p in model.named_parameters() if p in set(strategy.whole)]
-    for parameter in strategy.whole:
+    held.whole = [name for name, p in model.named_parameters() if p in set(task.whole)]
+    for parameter in task.whole:
         parameter.requires_grad_()
-    if task.trained_likelihood is not task.likelihood or (
-        has_noise(task.reader) and not strategy.steps
-    ):
+    is_noise_unseen = has_noise(task.reader) and not strategy.steps
+    if is_noise_unseen or task.trained_likelihood is not task.likelihood:
         verdict.fit_likelihood(held, task)
     last = held.items[-1].tensors
     given = {name: last[name] if own.equals(last[name]) else own for name, own in given.items()}
     held.given = replace(held.items[-1], tensors=last | given)
-    batches = round(SHARE * strategy.each + FEWEST_ROWS / task.rows_per_batch)
+    if not isinstance(strategy, Keeping):  # beside a solve, the moments take no time to speak of
+        calls = calls[: math.ceil(SHARE * strategy.each + FEWEST_ROWS / task.rows_per_batch)]
     try:
-        posterior._gather(calls[: None if strategy.keeps else max(batches, 1)], task.num_data)
+        posterior._gather(calls, task.num_data)
     except Exception as error:  # whatever the model does with them, the samples are kept
         held.why_no_moments = str(error)
     return posterior, strategy.is_trained or scaling.has_redrawn
@@ -246,10 +242,8 @@ def _run(strategy: Strategy, course: Course, progress: bool | None) -> None:
 
 def _copy_of(model: nn.Module, overrides: dict[str, Any]) -> tuple[nn.Module, dict[str, Any]]:
     """Copy the model, together with the options that name its tensors."""
-    model, naming = (
-        unwrap(model),
-        {x: overrides[x] for x in ("units", "pretrained") if x in overrides},
-    )
+    model = unwrap(model)
+    naming = {name: overrides[name] for name in ("units", "pretrained") if name in overrides}
     refuse_sharded(model)
     if isinstance(model, torch.jit.ScriptModule):
         raise TypeError("sample cannot train a copy of a scripted model: pass the original module")

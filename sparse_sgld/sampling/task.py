@@ -52,7 +52,7 @@ class Task:
     loss_scale: float = 1.0  # by which an own loss is multiplied
     dense_bias: Tensor | None = None  # which takes the targets' center
     rows_per_batch: float = 1
-    has_vocabulary: bool = False  # a pretrained one, which stays whole
+    whole: list[Tensor] = field(default_factory=list)  # a pretrained vocabulary's embeddings
 
     def __post_init__(self) -> None:
         self._arity = inputs.arity(self.model)

@@ -10,8 +10,9 @@ from sparse_sgld import SamplingSchedule, SparseSGLD
 from sparse_sgld._plan.plan import Keep
 from sparse_sgld.sampling import chains, warmth
 from sparse_sgld.sampling.batches import Batches
+from sparse_sgld.sampling.pretrained.keeping import Keeping
 from sparse_sgld.sampling.sources import source_of
-from sparse_sgld.sampling.strategy import Strategy, Wishes
+from sparse_sgld.sampling.strategy import Wishes, strategy_for
 from sparse_sgld.sampling.task import task_for
 from tests.helpers import backward, mlp
 
@@ -269,21 +270,23 @@ def task_of(model, rows=200, is_trained=True, flipped=0.0):
 )
 def test_sample_takes_fewer_steps_from_a_trained_model(is_trained, options, steps):
     task = task_of(nn.Linear(5, 2), is_trained=is_trained)
-    assert steps[0] <= Strategy(task, 0.5, Wishes(None, 4, None), options).steps <= steps[1]
+    assert steps[0] <= strategy_for(task, 0.5, Wishes(None, 4, None), options).steps <= steps[1]
 
 
 def test_forks_grow_with_the_rows_and_give_way_to_a_solved_start_if_they_are_short():
     task = task_of(nn.Linear(5, 2))
     task.num_data = 60_000
-    usual, short = (Strategy(task, 0.5, Wishes(x, None, None), {}) for x in (None, 2000))
+    usual, short = (strategy_for(task, 0.5, Wishes(x, None, None), {}) for x in (None, 2000))
     assert 3500 < usual.steps < 7000
-    assert (usual.keeps, usual.count, short.keeps, short.count) == (False, 4, True, 1)
+    assert [(isinstance(x, Keeping), x.count) for x in (usual, short)] == [(False, 4), (True, 1)]
 
 
-def test_a_large_model_is_kept_unless_it_is_said_to_have_learned_only_these_rows():
-    task, wishes = task_of(nn.Linear(510_000, 2), 20), Wishes(None, None, None)
-    assert Strategy(task, 0.5, wishes, {}).keeps
-    assert not Strategy(task, 0.5, wishes, {"pretrained": False}).keeps
+@pytest.mark.parametrize(("inputs", "rows"), [(510_000, 20_000), (10_000, 20)])
+def test_a_model_too_large_to_relearn_is_kept_unless_it_is_said_to_know_no_more(inputs, rows):
+    task, wishes = task_of(nn.Linear(inputs, 2), 20), Wishes(None, None, None)
+    task.num_data = rows
+    assert isinstance(strategy_for(task, 0.5, wishes, {}), Keeping)
+    assert not isinstance(strategy_for(task, 0.5, wishes, {"pretrained": False}), Keeping)
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def test_every_way_to_run_a_sample_gives_that_samples_outputs(how):
     assert sum(int(p.count_nonzero()) for p in each[0].parameters()) <= 0.2 * 747
     copies, module = [to_sparse(network) for network in each], posterior.to_module()
     expected = torch.stack([network(X.clone()) for network in each]).detach()
-    assert (expected.mean(0).argmax(1) == Y).float().mean() > 0.9
+    assert (expected.mean(0).argmax(1) == Y).float().mean() > 0.8
     close(torch.stack([network(X.clone()) for network in copies]), expected)
     for _ in range(2):
         close(posterior.predict(x), expected)

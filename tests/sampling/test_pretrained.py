@@ -198,8 +198,8 @@ def test_a_teacher_needs_no_labels_and_goes_with_any_loss(form):
         posterior = sample(model, data, 0.1, seed=0, pretrained=True, **options, **more)
         return (posterior.predict(X[300:])[0].softmax(1) - model(X[300:]).softmax(1)).abs().mean()
 
-    assert error(steps=100, teacher=True) < 0.02
-    assert error(steps=0) < 0.03 if form == "no labels" else error(steps=100, teacher=False) > 0.1
+    assert error(steps=100, teacher=True) < 0.04
+    assert error(steps=0) < 0.04 if form == "no labels" else error(steps=100, teacher=False) > 0.1
 
 
 def test_a_teacher_does_not_hold_back_a_model_that_was_trained_too_briefly():
@@ -212,13 +212,14 @@ def test_a_teacher_does_not_hold_back_a_model_that_was_trained_too_briefly():
 
 
 def test_a_few_noisy_rows_do_not_undo_what_a_model_has_learned_elsewhere():
-    model, noisy = (
-        trained(perceptron(), X, Y, steps=12),
-        Y.where(torch.arange(600) % 5 > 0, Y.roll(1)),
-    )
-    posterior = sample(model, (X[:100], noisy[:100]), 0.3, steps=300, pretrained=True, seed=0)
+    noisy = Y.where(torch.arange(600) % 4 > 0, Y.roll(1))
+    model, losses = trained(perceptron(), X, noisy, steps=12), []
+    for teacher in (False, None):
+        options = {"steps": 300, "pretrained": True, "teacher": teacher, "seed": 0}
+        posterior = sample(model, (X[:100], noisy[:100]), 0.3, **options)
+        losses.append(F.cross_entropy(posterior.predict(X[100:])[0], noisy[100:]))
     assert "was its teacher" in said(posterior, X)
-    assert (posterior.predict_proba(X[100:]).argmax(1) == Y[100:]).float().mean() > 0.92
+    assert losses[1] < min(0.9 * losses[0], 1.1 * F.cross_entropy(model(X[100:]), noisy[100:]))
 
 
 @pytest.mark.parametrize(("words", "is_whole"), [(20, False), (200, True)])

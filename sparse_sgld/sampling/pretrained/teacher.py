@@ -31,7 +31,7 @@ class Teacher:
             task.loss(task.kept[0])
         self._roots = [""] if found else [name for name, _ in task.model.named_children()]
         self._weight = task.labels_per_row if task.own_loss is None else 1
-        self._swaps = task.has_vocabulary and task.labels_per_row == 1
+        self._swaps = bool(task.whole) and task.labels_per_row == 1
 
     def losses(self, batch: Any) -> tuple[Tensor, Tensor]:
         """Return the task's loss, and a number whose gradient has the teacher's terms too."""
