@@ -8,6 +8,7 @@ other rows is held out too, to score near the data.
 import argparse
 import dataclasses
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -98,10 +99,15 @@ def _ensemble(known: Rows, *scored: Rows) -> list[Row]:
     ]
 
 
+def _by_method(found: dict[str, list[Row]]) -> dict[str, Row]:
+    return {
+        method: {"coverage": far["coverage"], "NLL": far["NLL"], "NLL near the data": near["NLL"]}
+        for method, (near, far) in found.items()
+    }
+
+
 @resumable
-def figures(data: Path, problem: str, seed: int) -> dict[str, Row]:
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
+def ours(data: Path, problem: str, seed: int) -> dict[str, Row]:
     known, *scored = rows_of(data, problem)
     torch.manual_seed(seed)
     posterior = sample(mlp(known[0].shape[1], WIDTH, WIDTH, 1), known, 0.1, steps=STEPS, seed=seed)
@@ -109,14 +115,20 @@ def figures(data: Path, problem: str, seed: int) -> dict[str, Row]:
     held = posterior._samples
     held.items = [dataclasses.replace(each, moments=None) for each in held.items]
     found["its samples alone"] = [_of_posterior(posterior, *rows) for rows in scored]
-    found["Gaussian process"], found["dense ensemble"] = (
-        _process(known, *scored),
-        _ensemble(known, *scored),
-    )
-    return {
-        method: {"coverage": far["coverage"], "NLL": far["NLL"], "NLL near the data": near["NLL"]}
-        for method, (near, far) in found.items()
-    }
+    return _by_method(found)
+
+
+@partial(resumable, of_a_rival=True)
+def rivals(data: Path, problem: str, seed: int) -> dict[str, Row]:
+    rows = rows_of(data, problem)
+    torch.manual_seed(seed)
+    return _by_method({"Gaussian process": _process(*rows), "dense ensemble": _ensemble(*rows)})
+
+
+def figures(data: Path, problem: str, seed: int) -> dict[str, Row]:
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    return ours(data, problem, seed) | rivals(data, problem, seed)
 
 
 def main() -> None:

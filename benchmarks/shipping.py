@@ -63,7 +63,7 @@ def in_onnxruntime(module: nn.Module, x: Tensor) -> tuple[int, Callable[[], obje
 def rows_of(name: str, model: nn.Module, rows: Tensor, batch: int, **options: Any) -> Iterator[Row]:
     x, one = rows[:batch], rows[:1]
     dense_bytes, dense_runtime = in_onnxruntime(model.eval(), x)
-    for samples in (1, 4):
+    for samples in (1,) if isinstance(model, Bert) else (1, 4):
         posterior = posterior_of(model, rows, samples, **options)
         module = to_sparse(posterior.to_module())
         size, runtime = in_onnxruntime(module, x)
