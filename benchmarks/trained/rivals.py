@@ -21,6 +21,7 @@ from .scripts import Problem, problem_of, trained
 EXTRA_STEPS = 2000  # for SWAG: what `sample` takes on all of these problems
 SWAG_LR, SNAPSHOTS, SWAG_SAMPLES = 0.01, 20, 12
 MEMBERS = 4
+MOST_LABELS = 2**16  # on which laplace-torch is fitted, since it takes a pass for each class
 
 
 class Prediction(NamedTuple):
@@ -64,9 +65,10 @@ def temperature_scaling(problem: Problem, model: nn.Module) -> Prediction:
 
 
 def laplace(problem: Problem, model: nn.Module) -> Prediction:
-    _, known, head = outputs_and_features(model, problem.x)
+    rows = MOST_LABELS // problem.y[0].numel()
+    _, known, head = outputs_and_features(model, problem.x[:rows])
     found = [outputs_and_features(model, x)[:2] for x in problem.sets()]
-    y = problem.y if problem.is_regression else problem.y.flatten()
+    y = problem.y if problem.is_regression else problem.y[:rows].flatten()
     fitted = detectors.fitted_laplace(copy.deepcopy(head), known.flatten(0, -2), y)
     weights = sum(p.numel() for p in model.parameters()) + sum(x**2 for x in head.weight.shape)
 

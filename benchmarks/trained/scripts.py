@@ -151,8 +151,12 @@ _kept = resumable(_trained, of_a_rival=True)
 
 
 def trained(task: str, seed: int, part: str, member: int = 0) -> tuple[nn.Module, int, float]:
-    """Return the script's network, its steps and its seconds. Only tables train on other rows."""
-    state, steps, seconds = _kept(task, seed, part if task.endswith(".npz") else "test", member)
+    """Return the script's network, its steps and its seconds.
+
+    Only tables train on other rows for each seed. Elsewhere, three ensembles share six networks.
+    """
+    key = (seed, part, member) if task.endswith(".npz") else (seed + member, "test", 0)
+    state, steps, seconds = _kept(task, *key)
     model = problem_of(task, seed, part).build().eval()
     model.load_state_dict(state)
     return model, steps, seconds
