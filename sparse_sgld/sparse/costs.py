@@ -40,6 +40,8 @@ class Size(NamedTuple):
 
     def is_faster_in_training(self, screened: int, rows: int, goes_back: bool = True) -> bool:
         """Compare a forward pass, and perhaps a backward one. The matrix is indexed anew."""
+        if 3 * self.dense(rows) < TRAINING_CALL:  # as in every step of a small model
+            return False
         sparse = TRAINING_CALL + INDEXING * (self.nonzeros + screened) + self.in_tiles(rows)
         if not goes_back:
             return sparse < self.dense(rows)

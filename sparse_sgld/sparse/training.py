@@ -12,7 +12,7 @@ from sparse_sgld._modules import StandIn
 from sparse_sgld._shards import world_size
 
 from . import layers
-from .costs import TRAINING_CALL, Size
+from .costs import Size
 
 Patterns = tuple[Tensor, Tensor]  # the active and the screened positions
 # Gives a weight's patterns, if computing on their numbers of weights is said to be faster.
@@ -97,8 +97,9 @@ class _Forward(StandIn):
     def _patterns(self, x: Tensor) -> Patterns | None:
         """Return the active and the screened weights of the coming step; None to stay dense."""
         weight, size = self._weight, self._size
+        rows, goes_back = x.numel() // max(size.inputs, 1), torch.is_grad_enabled()
         if (
-            3 * size.dense(x.numel() // max(size.inputs, 1)) < TRAINING_CALL
+            not size.is_faster_in_training(0, rows, goes_back)
             or self.layer.weight is not weight  # swapped for a posterior sample
             or not layers.suits(x, weight, self.layer.bias)
             or layers.is_recorded()
@@ -108,12 +109,11 @@ class _Forward(StandIn):
             or world_size() > 1
         ):
             return None
-        rows, goes_back = x.numel() // size.inputs, torch.is_grad_enabled()
 
         def is_faster(active: int, screened: int) -> bool:
             return size._replace(nonzeros=active).is_faster_in_training(screened, rows, goes_back)
 
-        return self._sampler(weight, is_faster) if is_faster(0, 0) and layers.kernels() else None
+        return self._sampler(weight, is_faster) if layers.kernels() else None
 
 
 def _convert_gradient(weight: Tensor, patterns: Patterns | None) -> None:
