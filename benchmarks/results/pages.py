@@ -20,7 +20,7 @@ from . import STORED, Row, spread, table_lines
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ASKED = re.compile(r"(<!-- (results|figure) (\{.*?\}) -->).*?(<!-- end -->)", re.DOTALL)
 # The digits of a column whose name has one of these words. Other means are whole numbers.
-DIGITS = dict.fromkeys(["accuracy", "coverage", "seconds", "(1)", "(2)"], 1)
+DIGITS = dict.fromkeys(["accuracy", "coverage", "seconds", "(1)", "(2)", "perplexity"], 1)
 DIGITS |= dict.fromkeys(["AUROC", "time", "×"], 2)
 DIGITS |= dict.fromkeys(["NLL", "RMSE", "error", "loss", "distance", "width"], 3)
 

@@ -97,6 +97,7 @@ class Recipe:
     least_importance: float = 0.1  # of an output, over the mean in its layer
     solved_epochs: float = 4
     shortest_solved: int = 200
+    shortest_small_solved: int = 3000  # whose steps are cheap
     solved_lr: float = 3  # times that of a trained tensor
     teacher_temperature: float = 2
     block_weight: float = 4  # of the mean over the blocks, beside the outputs' divergence

@@ -38,8 +38,8 @@ class Keeping(Strategy):
         self._split = warmth.split(task) if is_unsure else None
         if (steps := wishes.steps) is None:
             epochs = RECIPE.solved_epochs * task.num_data / task.rows_per_batch
-            is_cheap = self._is_small or self._is_warm
-            least = RECIPE.chains * RECIPE.shortest_fork if is_cheap else RECIPE.shortest_solved
+            least = RECIPE.shortest_warm_cycle if self._is_warm else RECIPE.shortest_solved
+            least = RECIPE.shortest_small_solved if self._is_small else least
             steps = round(max(min(epochs, workload.cycle_steps(labels=task.labels_per_row)), least))
         self.count = wishes.chains or 1
         self.probe = 0 if self._split is None else round(RECIPE.trial_share * steps)
