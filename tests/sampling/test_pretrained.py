@@ -218,7 +218,7 @@ def test_a_few_noisy_rows_do_not_undo_what_a_model_has_learned_elsewhere():
         options = {"steps": 300, "pretrained": True, "teacher": teacher, "seed": 0}
         posterior = sample(model, (X[:100], noisy[:100]), 0.3, **options)
         losses.append(F.cross_entropy(posterior.predict(X[100:])[0], noisy[100:]))
-    assert "was its teacher" in said(posterior, X)
+    assert "no teacher" not in said(posterior, X)
     assert losses[1] < min(0.9 * losses[0], 1.1 * F.cross_entropy(model(X[100:]), noisy[100:]))
 
 
@@ -288,3 +288,19 @@ def test_a_solved_regression_gets_its_noise_from_the_validation_rows():
     posterior = sample(model, (X[:300], y[:300]), 0.5, steps=0, validation=(X[300:], y[300:]))
     _, lower, upper, _ = posterior.predict_interval(X)
     assert float((upper - lower).median()) == pytest.approx(2 * 1.96 * 5, rel=0.15)
+
+
+def test_training_that_makes_the_solved_start_worse_is_undone(tmp_path):
+    noisy = Y.where(torch.arange(600) % 4 > 0, Y.roll(1))
+    model, data = trained(perceptron(), X, noisy, steps=12), (X[:100], noisy[:100])
+    options = {
+        "steps": 500,
+        "pretrained": True,
+        "lr": 0.05,
+        "seed": 0,
+        "checkpoint": tmp_path / "run",
+    }
+    for _ in range(2):
+        posterior = sample(model, data, 0.5, **options)
+        assert "was undone" in said(posterior, X)
+        assert (posterior.predict(X)[0] - model(X)).abs().mean() < 0.05

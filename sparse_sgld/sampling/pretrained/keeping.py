@@ -11,10 +11,11 @@ from torch import nn
 from sparse_sgld._copying import copied
 from sparse_sgld._spec.recipe import RECIPE
 from sparse_sgld.optim.optimizer import SparseSGLD
+from sparse_sgld.posterior.samples import tensors_of
 from sparse_sgld.sampling import warmth
-from sparse_sgld.sampling.batches import Batches
 from sparse_sgld.sampling.chains import Strategy, Wishes
 from sparse_sgld.sampling.course import Course
+from sparse_sgld.sampling.folding import write
 from sparse_sgld.sampling.sources import rows_in
 from sparse_sgld.sampling.task import Task
 
@@ -68,21 +69,51 @@ class Keeping(Strategy):
             spent = sum(cost * int(p.count_nonzero()) for p, cost in budget.costs.items())
             if spent > budget.total:
                 solve(task, given, budget, course.reseed, course.bar)
+        if self._split is not None:
+            self._try_labels_alone(course, given, self._split)
+            keeps_zeros = self._is_thin
         if not self.each:
             alone = course.sample_of(self._gentle_sampler(10, keeps_zeros))
             course.found = [[replace(alone, temperatures=(0.0, math.nan))]]
             return
-        if self._split is not None:
-            course.run(self._split.rest, self._gentle_sampler(self.probe, keeps_zeros), None)
-            if not course.decided:
-                course.decided["has teacher"] = not _has_outgrown(task, given, self._split.held)
-            self._has_teacher, keeps_zeros = course.decided["has teacher"], self._is_thin
         course.teacher = Teacher(task, given) if self._has_teacher else None
         del given
         for _ in range(self.count):
             course.run(task.batches, self._gentle_sampler(self.each, keeps_zeros), self.count)
             keeps_zeros = self._is_thin
         course.teacher = None
+
+    def _try_labels_alone(self, course: Course, given: nn.Module, split: warmth.Split) -> None:
+        """Take some steps with no teacher, and judge them on the rows that were held out.
+
+        The given model may have seen those rows, so this errs on the side of what it knows.
+        """
+        task, decided = self._task, course.decided
+        course.reseed(-2)
+        held = list(itertools.islice(split.held, len(task.kept)))
+        live = {name: x for name, x in tensors_of(task.model).items() if x not in set(task.whole)}
+
+        @torch.no_grad()
+        def loss_of(model: nn.Module) -> float:
+            return replace(task, model=model.eval()).mean_loss(held)
+
+        if not decided:
+            start = {name: x.detach().to("cpu", copy=True) for name, x in live.items()}
+            decided.update(start=start, loss=loss_of(task.model))
+        course.run(split.rest, self._gentle_sampler(self.probe, self._is_solved), None)
+        if (start := decided.pop("start", None)) is not None:
+            ours, theirs, before = loss_of(task.model), loss_of(given), decided["loss"]
+            chance = 1 / math.sqrt(max(sum(map(rows_in, held)) * task.labels_per_row, 1))
+            margin = max(RECIPE.outgrown, chance)
+            decided["has teacher"] = not ours < theirs - margin * abs(theirs)
+            # Whoever asks for several chains wants them to differ, which takes steps.
+            may_stop = self._is_solved and self.count == 1
+            decided["stops"] = may_stop and ours > before + margin * abs(before)
+            if decided["stops"]:
+                write({live[name]: values for name, values in start.items()})
+        self._has_teacher = decided["has teacher"] and not decided["stops"]
+        if decided["stops"]:
+            self.probe = self.each = 0
 
     def _gentle_sampler(self, steps: int, keeps_zeros: bool) -> SparseSGLD:
         """Only a small network that learns from its labels alone takes a fresh one's steps."""
@@ -101,15 +132,8 @@ class Keeping(Strategy):
         sentences = [f"The trained network was {start}{then}, on {self._task.num_data:,} rows."]
         if self._has_teacher:
             sentences.append("The given model was its teacher.")
+        elif self._split is not None and not self.steps:
+            sentences.append("Training made it worse on held-out rows, and was undone.")
         elif self._split is not None:
             sentences.append("It had no teacher, since it did better on held-out rows.")
         return sentences
-
-
-@torch.no_grad()
-def _has_outgrown(task: Task, given: nn.Module, held: Batches) -> bool:
-    """The given model may have seen these rows, so that this errs on the side of a teacher."""
-    batches = list(itertools.islice(held, len(task.kept)))
-    ours, theirs = (replace(task, model=x.eval()).mean_loss(batches) for x in (task.model, given))
-    chance = 1 / math.sqrt(max(sum(map(rows_in, batches)) * task.labels_per_row, 1))
-    return ours < theirs - max(RECIPE.outgrown, chance) * abs(theirs)
