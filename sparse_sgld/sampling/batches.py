@@ -101,16 +101,25 @@ class Batches:
         source = self.source
         if isinstance(source, Stream):
             if source.size is None or num_data > source.size * MOST_CHECKED:
-                return None
+                return self._split_by_batches(source, count / num_data)
             try:
                 source = source.joined(list(itertools.islice(source, -(-num_data // source.size))))
             except (RuntimeError, TypeError, ValueError):
-                return None
+                return self._split_by_batches(source, count / num_data)  # type: ignore[arg-type]
         order = source.rows[torch.randperm(len(source.rows), device="cpu")]
         rest, held = (source.but(rows=x, _drops_last=False) for x in (order[count:], order[:count]))
         return (
             (Batches(rest, self.like), Batches(held, self.like)) if 0 < count < len(order) else None
         )
+
+    def _split_by_batches(self, source: Stream, share: float) -> "tuple[Batches, Batches] | None":
+        """Hold out whole batches of a list, whose rows cannot be mixed."""
+        batches = source.batches if isinstance(source.batches, list | tuple) else ()
+        if not 0 < (count := round(share * len(batches))) < len(batches):
+            return None
+        order = [batches[i] for i in torch.randperm(len(batches), device="cpu").tolist()]
+        rest, held = (Stream(some, source.size) for some in (order[count:], order[:count]))
+        return Batches(rest, self.like), Batches(held, self.like)
 
     def endless(self, skips_single_rows: bool) -> Iterator[Any]:
         """Each chain goes on where the last one stopped, so that all rows are reached."""

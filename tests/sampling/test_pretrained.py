@@ -290,7 +290,8 @@ def test_a_solved_regression_gets_its_noise_from_the_validation_rows():
     assert float((upper - lower).median()) == pytest.approx(2 * 1.96 * 5, rel=0.15)
 
 
-def test_training_that_makes_the_solved_start_worse_is_undone(tmp_path):
+@pytest.mark.parametrize("has_own_loss", [False, True])
+def test_training_that_makes_the_solved_start_worse_is_undone(has_own_loss, tmp_path):
     noisy = Y.where(torch.arange(600) % 4 > 0, Y.roll(1))
     model, data = trained(perceptron(), X, noisy, steps=12), (X[:100], noisy[:100])
     options = {
@@ -300,6 +301,9 @@ def test_training_that_makes_the_solved_start_worse_is_undone(tmp_path):
         "seed": 0,
         "checkpoint": tmp_path / "run",
     }
+    if has_own_loss:  # whose batches stay whole
+        data = list(zip(*(x.split(20) for x in data), strict=True))
+        options["loss"] = lambda model, batch: F.cross_entropy(model(batch[0]), batch[1])
     for _ in range(2):
         posterior = sample(model, data, 0.5, **options)
         assert "was undone" in said(posterior, X)
