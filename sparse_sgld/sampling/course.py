@@ -24,6 +24,7 @@ from sparse_sgld.sparse.training import sampled_layers
 
 from .batches import Batches
 from .checkpoint import Checkpoint
+from .folding import write
 from .pretrained.teacher import Teacher
 from .randomness import Reseed
 from .task import Task
@@ -37,7 +38,7 @@ class Course:
     bar: Any
     teacher: Teacher | None = None
     found: list[list[Sample]] = field(default_factory=list)  # of each chain that has finished
-    decided: dict[str, Any] = field(default_factory=dict)  # plain values that a run has measured
+    decided: dict[str, Any] = field(default_factory=dict)  # what a first run measures or needs
     step: int = 0  # over all runs
     _cycle: list[Sample] = field(default_factory=list)  # the samples of the present one so far
     _first: int = 0  # the step from which there is work to do
@@ -56,11 +57,8 @@ class Course:
             x: y for x, y in tensors if y.requires_grad or not isinstance(y, torch.nn.Parameter)
         }
 
-    @torch.no_grad()
     def _load_model(self) -> None:
-        for name, tensor in self._live().items():
-            tensor.copy_(self.checkpoint.saved["model"][name])
-        torch.clear_autocast_cache()
+        write({x: self.checkpoint.saved["model"][name] for name, x in self._live().items()})
 
     def save(self, sampler: SparseSGLD | None) -> None:
         samples = [

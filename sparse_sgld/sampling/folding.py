@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 NEAR_UNIT = 5  # the factor by which data may differ from size 1, and be left as it is
-Values = dict[Tensor, Tensor]  # of some parameters, in 64 bits on the CPU
+Values = dict[Tensor, Tensor]  # of some tensors, on the CPU
 
 
 @dataclass

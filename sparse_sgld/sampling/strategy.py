@@ -16,6 +16,7 @@ from sparse_sgld.posterior.samples import tensors_of
 from . import warmth
 from .chains import Strategy, Wishes, sampler_for
 from .course import Course
+from .folding import write
 from .pretrained.keeping import Keeping
 from .pretrained.vocabulary import vocabularies
 from .task import Task
@@ -115,9 +116,7 @@ class Relearning(Strategy):
             course.run(task.batches, self._sampler(count * self.each, count), count)
             return
         for _ in range(count):
-            with torch.no_grad():
-                for tensor, values in given.items():
-                    tensor.copy_(values)
+            write(given)
             _blend(self._specs, RECIPE.kept_in_fork)
             course.run(task.batches, self._sampler(self.each, pretrained=False), count)
 
